@@ -1,0 +1,206 @@
+"""The door: arrays and matrices are checked here, once, in linear time, and made fit for kernels.
+
+Fit means float64 or complex128, native byte order, contiguous and finite. What is already fit is
+not copied, and nothing the caller owns is ever written to.
+"""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from krylane.errors import InputError
+
+#: Kernels index with 32 unsigned bits, and share their index arrays with SciPy's signed ones.
+LARGEST_DIMENSION = MOST_ENTRIES = 2**31 - 1
+
+
+def as_array(name: str, value: Any, *, real: bool = False, finite: bool = True) -> np.ndarray:
+    """Return any array of numbers in fit form, keeping its shape."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; fill or remove them")
+    try:
+        array = np.asarray(value.toarray() if sp.issparse(value) else value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    dtype = number_type(name, array.dtype, real=real)
+    with np.errstate(over="ignore"):
+        array = _unlocked(np.require(array, dtype, ["C", "A"]))
+    if finite and (at := _first_not_finite(array)) is not None:
+        place = ", ".join(str(index) for index in np.unravel_index(at, array.shape))
+        raise InputError(f"{name}[{place}] is {array.flat[at]}; every entry must be finite")
+    return array
+
+
+def as_vector(
+    name: str, value: Any, length: int | None = None, *, real: bool = False, finite: bool = True
+) -> np.ndarray:
+    """Return a vector, given flat or as one column, in fit form."""
+    array = as_array(name, value, real=real, finite=finite)
+    is_vector = array.ndim <= 1 or array.shape[1:] == (1,)
+    if not is_vector or (length is not None and array.size != length):
+        wanted = "a vector" if length is None else f"a vector of length {length}"
+        raise InputError(f"{name} has shape {array.shape}, but must be {wanted}")
+    return array.reshape(array.size)
+
+
+def as_columns(name: str, value: Any, length: int) -> np.ndarray:
+    """Return a vector or several columns as an array of `length` rows, in fit form."""
+    array = as_array(name, value)
+    if array.ndim not in (1, 2) or len(array) != length:
+        raise InputError(
+            f"{name} has shape {array.shape}, but must have shape ({length},) or ({length}, k)"
+        )
+    return array if array.ndim == 2 else array[:, None]
+
+
+def number_type(name: str, dtype: Any, *, real: bool = False) -> np.dtype:
+    """Return the type in which values of `dtype` are computed with."""
+    kind = np.dtype(dtype).kind
+    if kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, not values of type {np.dtype(dtype)}")
+    if real and kind == "c":
+        raise InputError(f"{name} must be real, not complex")
+    return np.dtype(np.complex128 if kind == "c" else np.float64)
+
+
+def is_matrix_free(value: Any) -> bool:
+    """Say whether a matrix is known by its products alone, as a `LinearOperator` is."""
+    return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
+def as_csr(name: str, value: Any) -> sp.csr_array:
+    """Return a sparse or dense matrix as sound CSR with int32 indices and fit values.
+
+    Columns may still be unsorted or repeated. The result may share memory with the caller's
+    matrix, so never tidy it in place.
+    """
+    if not sp.issparse(value):
+        value = as_array(name, value)
+    if value.ndim != 2:
+        raise InputError(f"{name} has shape {value.shape}, but must be a matrix")
+    check_size(name, value.shape, value.nnz if _is_format(value, "coo") else 0)
+    dtype = number_type(name, value.dtype)
+    # SciPy's conversions trust the indices, so these are checked first.
+    if _is_format(value, "csr", "csc", "bsr"):
+        _check_compressed(name, value)
+    elif _is_format(value, "coo"):
+        _check_coordinates(name, value)
+    if not _is_format(value, "csr"):
+        # Convert the values first: repeated entries are summed, which small integers overflow.
+        value = sp.csr_array(value if value.dtype == dtype else _with_values_as(value, dtype))
+    entries = int(value.indptr[-1])
+    check_size(name, value.shape, entries)
+    matrix = csr_from_arrays(
+        as_array(name, value.data[:entries], finite=False),
+        _unlocked(np.require(value.indices[:entries], np.int32, ["C", "A"])),
+        _unlocked(np.require(value.indptr, np.int32, ["C", "A"])),
+        value.shape,
+    )
+    if (at := _first_not_finite(matrix.data)) is not None:
+        place = f"{_row_of(matrix.indptr, at)}, {matrix.indices[at]}"
+        raise InputError(f"{name}[{place}] is {matrix.data[at]}; every entry must be finite")
+    return matrix
+
+
+def csr_from_arrays(
+    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, shape: tuple[int, int]
+) -> sp.csr_array:
+    """Put arrays into SciPy's container as they are: no copy, and no check until `as_csr`."""
+    matrix = sp.csr_array((0, 0))
+    matrix._shape = (int(shape[0]), int(shape[1]))
+    matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
+    return matrix
+
+
+def check_size(name: str, shape: tuple[int, ...], entries: int = 0) -> None:
+    """Refuse a matrix that the kernels cannot index."""
+    if max(shape) > LARGEST_DIMENSION or entries > MOST_ENTRIES:
+        raise InputError(
+            f"{name} has shape {shape} and {entries} entries; one process takes at most "
+            f"{LARGEST_DIMENSION} rows, columns and entries"
+        )
+
+
+def _is_format(value: Any, *formats: str) -> bool:
+    return sp.issparse(value) and value.format in formats
+
+
+def _with_values_as(matrix: Any, dtype: np.dtype) -> Any:
+    if _is_format(matrix, "coo"):
+        return sp.coo_array((matrix.data.astype(dtype), matrix.coords), shape=matrix.shape)
+    converted = matrix.copy()
+    if _is_format(matrix, "csc", "bsr"):
+        converted.data = converted.data.astype(dtype)
+    return converted
+
+
+def _check_compressed(name: str, matrix: Any) -> None:
+    block = matrix.blocksize if matrix.format == "bsr" else (1, 1)
+    lines, width = (size // step for size, step in zip(matrix.shape, block, strict=True))
+    line, across = "row", "column"
+    if matrix.format == "csc":
+        lines, width, line, across = width, lines, across, line
+    indptr, indices = np.asarray(matrix.indptr), np.asarray(matrix.indices)
+    for label, array in (("indptr", indptr), ("indices", indices)):
+        if array.ndim != 1 or array.dtype.kind not in "iu":
+            raise InputError(f"{name}.{label} must be a flat array of integers")
+    if len(indptr) != lines + 1 or indptr[0] != 0:
+        raise InputError(f"{name}.indptr must start at 0 and have {lines + 1} entries")
+    if (falls := indptr[1:] < indptr[:-1]).any():
+        raise InputError(f"{name}.indptr falls at {line} {falls.argmax()}; it must never decrease")
+    if np.ndim(matrix.data) != (3 if matrix.format == "bsr" else 1):
+        raise InputError(f"{name}.data has shape {np.shape(matrix.data)}, unlike its indices")
+    if len(indices) != len(matrix.data) or indptr[-1] > len(indices):
+        raise InputError(
+            f"{name}.indptr counts {indptr[-1]} entries, but {name} has {len(indices)} indices "
+            f"and {len(matrix.data)} values"
+        )
+    if (at := _first_outside(indices[: indptr[-1]], width)) is not None:
+        raise InputError(
+            f"{name} has {across} index {indices[at]} in {line} {_row_of(indptr, at)}; "
+            f"indices run from 0 to {width - 1}"
+        )
+
+
+def _check_coordinates(name: str, matrix: Any) -> None:
+    for label, indices, size in zip(("row", "column"), matrix.coords, matrix.shape, strict=True):
+        if (at := _first_outside(indices, size)) is not None:
+            raise InputError(
+                f"{name} has {label} index {indices[at]} at entry {at}; "
+                f"indices run from 0 to {size - 1}"
+            )
+
+
+def _first_outside(indices: np.ndarray, size: int) -> int | None:
+    # Seen as unsigned, a negative index is a huge one, so one pass tests both ends.
+    wide = indices if indices.itemsize >= 4 else indices.astype(np.int32)
+    unsigned = wide.view(wide.dtype.str.replace("i", "u"))
+    if unsigned.size == 0 or unsigned.max() < size:
+        return None
+    return int((unsigned >= size).argmax())
+
+
+def _first_not_finite(array: np.ndarray) -> int | None:
+    # A sum is finite only if every term is, and needs no array of flags.
+    with np.errstate(all="ignore"):
+        if np.isfinite(np.einsum("i->", array.reshape(-1))):
+            return None
+    bad = ~np.isfinite(array)
+    return int(bad.argmax()) if bad.any() else None
+
+
+def _row_of(indptr: np.ndarray, entry: int) -> int:
+    return int(np.searchsorted(indptr, entry, side="right")) - 1
+
+
+def _unlocked(array: np.ndarray) -> np.ndarray:
+    """Return a view that is not marked read-only, though it is never written to.
+
+    To Numba a read-only array is a type of its own, for which each kernel would be compiled again.
+    """
+    if array.flags.writeable:
+        return array
+    interface = dict(array.__array_interface__, data=(array.ctypes.data, False))
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))

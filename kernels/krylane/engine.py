@@ -1,0 +1,24 @@
+"""The one function that the library, a server worker and a batch task all hand a problem to."""
+
+from krylane import threads
+from krylane.driver import Hooks
+from krylane.options import Options
+from krylane.problems import LeastSquares, LinearSystem, Problem
+from krylane.result import Result
+
+__all__ = ["Hooks", "execute"]
+
+
+def execute(problem: Problem, options: Options, hooks: Hooks) -> Result:
+    """Check the problem, solve it and verify the answer. Imports only what the problem needs."""
+    with threads.limited_to(options.threads):
+        match problem:
+            case LinearSystem():
+                from krylane.linear.system import PreparedSystem
+
+                return PreparedSystem(problem.A, options).solve_once(problem.b, hooks)
+            case LeastSquares():
+                from krylane.linear.least_squares import solve_least_squares
+
+                return solve_least_squares(problem, options, hooks)
+        raise NotImplementedError(type(problem).__name__)

@@ -1,0 +1,20 @@
+"""What Krylane raises and warns of."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Bad input. The message names the argument, or the file and line, and the mend."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A call returned a point that does not meet the tolerance; the Result says why."""
+
+
+def unknown_name(what: str, name: object, choices: Iterable[str]) -> InputError:
+    """Return the error for a name that is none of `choices`, suggesting the nearest."""
+    known = list(choices)
+    nearest = get_close_matches(str(name)[:80].lower(), known, n=1)
+    suggestion = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return InputError(f"unknown {what} {name!r:.80}.{suggestion} Choose from: {', '.join(known)}")

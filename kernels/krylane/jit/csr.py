@@ -1,0 +1,103 @@
+"""Products with a matrix in compressed rows."""
+
+from typing import Any
+
+from krylane.jit.compiler import Array, kernel, span
+
+
+@kernel
+def product(
+    start: int, stop: int, indptr: Array, indices: Array, data: Array, x: Array, out: Array
+) -> None:
+    """out = A x"""
+    for i in span(start, stop):
+        total = 0.0
+        for k in span(indptr[i], indptr[i + 1]):
+            total += data[k] * x[indices[k]]
+        out[i] = total
+
+
+@kernel
+def product_dot(
+    start: int, stop: int, indptr: Array, indices: Array, data: Array, x: Array, out: Array
+) -> Any:
+    """out = A x; returns x · out."""
+    inner = 0.0
+    for i in span(start, stop):
+        total = 0.0
+        for k in span(indptr[i], indptr[i + 1]):
+            total += data[k] * x[indices[k]]
+        out[i] = total
+        inner += x[i].conjugate() * total
+    return inner
+
+
+@kernel
+def adjoint_product(
+    start: int, stop: int, indptr: Array, indices: Array, data: Array, y: Array, out: Array
+) -> None:
+    """out = (these rows of A)ᴴ y. Each thread needs an `out` of its own."""
+    for j in span(0, len(out)):
+        out[j] = 0.0
+    for i in span(start, stop):
+        factor = y[i]
+        for k in span(indptr[i], indptr[i + 1]):
+            out[indices[k]] += data[k].conjugate() * factor
+
+
+@kernel
+def column_squares(
+    start: int, stop: int, indptr: Array, indices: Array, data: Array, weights: Array, out: Array
+) -> None:
+    """outⱼ = Σᵢ weightsᵢ |Aᵢⱼ|² over these rows. Each thread needs an `out` of its own."""
+    for j in span(0, len(out)):
+        out[j] = 0.0
+    for i in span(start, stop):
+        for k in span(indptr[i], indptr[i + 1]):
+            out[indices[k]] += (weights[i] * data[k].conjugate() * data[k]).real
+
+
+@kernel
+def count_untidy_rows(start: int, stop: int, indptr: Array, indices: Array) -> int:
+    """Count the rows whose columns do not strictly increase."""
+    count = 0
+    for i in span(start, stop):
+        untidy = False
+        for k in span(indptr[i] + 1, indptr[i + 1]):
+            untidy |= indices[k] <= indices[k - 1]
+        count += untidy
+    return count
+
+
+@kernel
+def bidiagonalise(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    weights: Array,
+    v: Array,
+    keep: float,
+    u: Array,
+    out: Array,
+) -> float:
+    """u = W A v + keep u and out = (W A)ᴴ u, in one pass over A; returns ‖u‖².
+
+    W is diag(weights), or the identity if they are empty. Each thread needs an `out` of its own.
+    """
+    for j in span(0, len(out)):
+        out[j] = 0.0
+    square = 0.0
+    for i in span(start, stop):
+        weight = weights[i] if len(weights) else 1.0
+        total = 0.0
+        for k in span(indptr[i], indptr[i + 1]):
+            total += data[k] * v[indices[k]]
+        value = weight * total + keep * u[i]
+        u[i] = value
+        square += (value.conjugate() * value).real
+        value *= weight
+        for k in span(indptr[i], indptr[i + 1]):
+            out[indices[k]] += data[k].conjugate() * value
+    return square

@@ -1,0 +1,25 @@
+"""CGLS (Hestenes and Stiefel, 1952): CG on the normal equations, recurring the residual."""
+
+import numpy as np
+
+from krylane.driver import Step, Steps
+from krylane.linear.design import Design
+from krylane.space import LOCAL, Vector
+
+
+def cgls(B: Design, y: Vector, r: Vector, s: Vector) -> Steps:
+    """Add to y the solution of min ‖r − B y‖, given s = Bᴴr. Yields the unscaled gradient's norm."""
+    p, q, norm = s.copy(), np.empty_like(r), LOCAL.norm(s)
+    # Past the level of rounding in Bᴴr the iteration is unstable, so it ends there.
+    while norm > 1e-16 * B.norm(r):
+        B.forward(p, q)
+        if (length := B.norm(q)) == 0:
+            break
+        alpha = (norm / length) * (norm / length)
+        LOCAL.update(alpha, p, 1.0, y)
+        LOCAL.update(-alpha, q, 1.0, r)
+        B.backward(r, s)
+        yield Step(LOCAL.norm(s / B.D))
+        previous, norm = norm, LOCAL.norm(s)
+        LOCAL.update(1.0, s, (norm / previous) * (norm / previous), p)
+    return None

@@ -1,0 +1,114 @@
+"""The matrix of a least-squares problem, with its weights, damping and column scales folded in."""
+
+import math
+
+import numpy as np
+
+from krylane.jit import csr
+from krylane.operators.base import Operator
+from krylane.operators.csr import Csr
+from krylane.space import LOCAL, Space, Vector, power_of_two
+
+_NONE = np.empty(0)
+
+
+class Design:
+    """B = [√W A D; damp D], never formed. Its unknowns are y = D⁻¹x, so damping acts on x.
+
+    The rows of A may be split across processes, as `rows` knows; every process holds all of x.
+    """
+
+    def __init__(
+        self, A: Operator, weights: Vector | None, damp: float, scale: bool, rows: Space = LOCAL
+    ) -> None:
+        self.A, self.damp, self.rows = A, damp, rows
+        self.roots = _NONE if weights is None else np.sqrt(weights)
+        m, n = A.shape
+        #: The length of B's columns in this process.
+        self.height = m + n if damp else m
+        norms = self._column_norms(np.ones(m) if weights is None else weights)
+        used = norms[norms > 0]
+        self.equations = int(rows.total(m if weights is None else np.count_nonzero(weights)))
+        # Scaling would change which of an underdetermined problem's solutions has least norm.
+        self.is_scaled = scale and self.equations >= len(used) > 0 and used.max() > 4 * used.min()
+        norms = np.hypot(norms, damp)
+        peak = power_of_two(norms.max(initial=0.0))
+        self.D = 1 / (np.where(norms > 0, norms, peak) if self.is_scaled else np.full(n, peak))
+
+    def residual(self, b: Vector, x: Vector | None) -> tuple[Vector, Vector]:
+        """Return the residual of B's system, and the gradient AᴴW(b − A x) − damp² x."""
+        m, n = self.A.shape
+        u, gradient = np.zeros(self.height, b.dtype), np.empty(n, b.dtype)
+        top = u[:m]
+        if x is not None:
+            self.A.apply(x, top)
+        LOCAL.combine(1.0, b, -1.0, top, top)
+        self._adjoint(self._weighted(top, top), gradient)
+        if self.damp and x is not None:
+            u[m:] = -self.damp * x
+            gradient += self.damp * u[m:]
+        return u, gradient
+
+    def forward(self, y: Vector, out: Vector) -> None:
+        """out = B y"""
+        m, x = self.A.shape[0], self.D * y
+        self.A.apply(x, out[:m])
+        self._weighted(out[:m], out[:m])
+        if self.damp:
+            out[m:] = self.damp * x
+
+    def backward(self, u: Vector, out: Vector) -> None:
+        """out = Bᴴ u"""
+        self._adjoint(u[: self.A.shape[0]], out)
+        self._finish_backward(u, out)
+
+    def sweep(self, y: Vector, keep: float, u: Vector, out: Vector) -> float:
+        """u = B y + keep u and out = Bᴴ u; returns ‖u‖. A matrix is read only once for both."""
+        if not isinstance(self.A, Csr):
+            self.forward(y, product := np.empty_like(u))
+            LOCAL.combine(1.0, product, keep, u, u)
+            self.backward(u, out)
+            return self.norm(u)
+        m, x = self.A.shape[0], self.D * y
+        parts = self.A.scatter(csr.bidiagonalise, out, self.roots, x, keep, u[:m])
+        square = self.rows.total(sum(parts))
+        out[:] = self.rows.total(out)
+        if self.damp:
+            square += LOCAL.update(self.damp, x, keep, u[m:]) ** 2
+        self._finish_backward(u, out)
+        return math.sqrt(square)
+
+    def norm(self, u: Vector) -> float:
+        m = self.A.shape[0]
+        return math.hypot(self.rows.norm(u[:m]), LOCAL.norm(u[m:]) if self.damp else 0.0)
+
+    def _finish_backward(self, u: Vector, out: Vector) -> None:
+        if self.damp:
+            LOCAL.update(self.damp, u[self.A.shape[0] :], 1.0, out)
+        out *= self.D
+
+    def _weighted(self, top: Vector, out: Vector | None = None) -> Vector:
+        return np.multiply(self.roots, top, out=out) if len(self.roots) else top
+
+    def _adjoint(self, top: Vector, out: Vector) -> None:
+        self.A.apply_adjoint(self._weighted(top), out)
+        out[:] = self.rows.total(out)
+
+    def _column_norms(self, weights: Vector) -> Vector:
+        A = self.A
+        squares = A.column_squares(weights)
+        if squares is not None:
+            squares = self.rows.total(squares)
+            if 1e-200 < squares.max(initial=0.0) < 1e200:
+                return np.sqrt(squares)
+        if isinstance(A, Csr):  # the squares left the range of double precision
+            unit = power_of_two(self.rows.largest(np.abs(A.data).max(initial=0.0)))
+            squares = A.with_values(A.data / unit).column_squares(weights)
+            return unit * np.sqrt(self.rows.total(squares))
+        # The mean of |Aᴴz|² over random z, good to a small factor, which is all that scaling needs.
+        generator, probes = np.random.default_rng(0), 6
+        norms, image = np.zeros(A.shape[1]), np.empty(A.shape[1], A.dtype)
+        for _ in range(probes):
+            self._adjoint(generator.standard_normal(A.shape[0]).astype(A.dtype), image)
+            norms = np.hypot(norms, np.abs(image))
+        return np.nan_to_num(norms / math.sqrt(probes), nan=1.0, posinf=1.0)

@@ -1,0 +1,189 @@
+"""What can be learnt of a square matrix in linear time."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from krylane import threads
+from krylane.jit import survey
+from krylane.operators.base import Operator
+from krylane.operators.csr import Csr
+from krylane.space import LOCAL, Space
+
+#: Asymmetry up to this is put down to rounding.
+_SYMMETRIC = 1e-9
+#: The size of the neighbourhood whose surface tells a mesh from a network.
+_BALL = 8000
+
+
+class Factorisation(NamedTuple):
+    """A rough forecast of a complete factorisation, from the widths of breadth-first levels."""
+
+    seconds: float
+    nbytes: float
+
+
+class Findings:
+    """Findings that products alone can give: symmetry, size, and the diagonal if it is offered."""
+
+    #: The sign that all diagonal entries share: 1, −1, or 0 for none or unknown.
+    sign = 0
+    #: ‖A − Aᴴ‖ / ‖A‖, roughly, from two random vectors.
+    asymmetry = 0.0
+    #: The size of A's larger rows.
+    magnitude = 1.0
+
+    def __init__(self, A: Operator, space: Space = LOCAL, seed: int = 0) -> None:
+        self.A, self.size = A, A.shape[0]
+        self.diagonal = A.diagonal()
+        if self.diagonal is not None:
+            real = self.diagonal.real
+            self.sign = (not space.largest(float((real < 0).any()))) - (
+                not space.largest(float((real > 0).any()))
+            )
+        u, v = np.random.default_rng(seed).uniform(-1, 1, (2, self.size)).astype(A.dtype)
+        Au, Av = np.empty_like(u), np.empty_like(v)
+        A.apply(u, Au)
+        A.apply(v, Av)
+        if 0 < (length := space.norm(Av)) < math.inf:
+            self.magnitude = length / space.norm(v)
+            self.asymmetry = abs(space.dot(u, Av) - space.dot(Au, v)) / length
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether A is symmetric or, if complex, Hermitian."""
+        return self.asymmetry <= _SYMMETRIC
+
+
+class MatrixFindings(Findings):
+    """Findings on the entries. The dearer ones are worked out when they are first asked for."""
+
+    A: Csr
+    diagonal: np.ndarray
+
+    def __init__(self, A: Csr) -> None:
+        self.size = n = A.shape[0]
+        self.diagonal, probes = np.empty(n, A.dtype), np.empty((n, 2))
+        while True:
+            parts = threads.run(survey.scan_rows, A.bounds, *A.arrays, self.diagonal, probes)
+            sums, maxima = zip(*parts, strict=True)
+            positive, negative, zero, balanced, dominant, untidy, energy, excess, distance = map(
+                sum, zip(*sums, strict=True)
+            )
+            if not untidy:
+                break
+            A = A.tidied()
+        #: The matrix, with sorted columns and no repeats.
+        self.A = A
+        self.positive, self.negative, self.zero = positive, negative, zero
+        self.sign = (negative == 0 < positive) - (positive == 0 < negative)
+        #: Rows that sum to zero, and rows that their diagonal entry all but settles.
+        self.balanced_rows, self.dominant_rows = balanced, dominant
+        #: The mean of |row sum| / Σ|row|: near zero where constants are nearly null vectors.
+        self.constant_energy = energy / max(n, 1)
+        #: The mean share of a row by which it misses diagonal dominance.
+        self.excess = excess / max(n, 1)
+        #: The mean distance of an entry from the diagonal, as a share of n: ⅓ if random.
+        self.scatter = distance / max(len(A.data) * n, 1)
+        self.magnitude, self.largest_diagonal, smallest = map(max, zip(*maxima, strict=True))
+        self.smallest_diagonal = -smallest
+        difference = sum(threads.run(survey.asymmetry, A.bounds, *A.arrays, probes))
+        self.asymmetry = 3 * abs(difference) / math.sqrt(max(n, 1))
+
+    @cached_property
+    def usable_diagonal(self) -> bool:
+        """Whether the diagonal is positive, but for empty rows."""
+        if self.positive == self.size:
+            return True
+        return self.positive + np.count_nonzero(self.row_sizes == 0) == self.size
+
+    @cached_property
+    def row_sizes(self) -> np.ndarray:
+        """Σⱼ |Aᵢⱼ| for each row."""
+        return self.A.with_values(np.abs(self.A.data)).matrix @ np.ones(self.size)
+
+    @cached_property
+    def fixed_rows(self) -> np.ndarray:
+        """The identity rows and penalty rows, by which boundary values are imposed."""
+        if self.dominant_rows in (0, self.size):
+            return np.empty(0, np.intp)
+        size = np.abs(self.diagonal)
+        others = self.row_sizes - size
+        dominant = size > survey.DOMINANT * others
+        heavy = size > survey.DOMINANT * np.median(self.row_sizes[~dominant])
+        return np.flatnonzero(dominant & (heavy | ((others == 0) & (not self.symmetric))))
+
+    @cached_property
+    def floating_pieces(self) -> np.ndarray:
+        """Number the connected pieces whose rows all sum to zero; −1 marks the other unknowns."""
+        if not self.balanced_rows:
+            return np.full(self.size, -1)
+        from scipy.sparse.csgraph import connected_components
+
+        links = self.A.with_values((self.A.data != 0).astype(float)).matrix
+        if not links.data.all():
+            links = links.copy()
+            links.eliminate_zeros()
+        count, piece = connected_components(
+            links, connection="strong" if self.symmetric else "weak"
+        )
+        tied = np.abs(self.A.matrix @ np.ones(self.size)) > survey.BALANCED * self.row_sizes
+        floating = np.bincount(piece[tied], minlength=count) == 0
+        return np.where(floating, np.cumsum(floating) - 1, -1)[piece]
+
+    @cached_property
+    def is_network(self) -> bool:
+        """Whether neighbourhoods grow as in a social network rather than as in a mesh."""
+        limit = min(_BALL, self.size // 8)
+        if limit < 100:
+            return False
+        depth, ball = np.zeros(self.size, np.uint32), np.empty(limit, np.uint32)
+        pattern, count = (self.A.indptr, self.A.indices), 0
+        for root in range(self.size // 2, self.size, self.size // 16):
+            if count < limit and not depth[root]:
+                count = survey.breadth_first(*pattern, root, depth, ball, count, limit)
+        return survey.leaving_share(*pattern, depth, ball[:count]) > 0.45
+
+    @cached_property
+    def block_size(self) -> int:
+        """The number of consecutive unknowns that share their neighbours, as at a mesh node."""
+        if len(self.A.data) < 8 * self.size:
+            return 1
+        for size in (6, 5, 4, 3, 2):
+            if self.size % size == 0:
+                seen = np.zeros(self.size // size, np.uint32)
+                stride = self.size // 3000 | 1
+                entries, blocks = survey.count_blocks(*self.A.arrays[:2], size, stride, seen)
+                # Neighbours along a grid line fill such blocks by up to a half, or ¾ for pairs.
+                if entries > (0.76 if size == 2 else 0.6) * blocks * size**2:
+                    return size
+        return 1
+
+    @cached_property
+    def dense_rows(self) -> np.ndarray:
+        """Which rows are so full that an ordering puts them last."""
+        return np.diff(self.A.indptr) > max(16, 3 * math.sqrt(self.size))
+
+    @cached_property
+    def factorisation(self) -> Factorisation:
+        """Forecast the cheaper of a band solver and dissection across the widest level."""
+        graph, dense = self.A, self.dense_rows
+        if not self.symmetric:
+            pattern = self.A.with_values(np.ones(len(self.A.data), bool)).matrix
+            graph = Csr(pattern + pattern.T)
+            dense = np.diff(graph.indptr) > max(16, 3 * math.sqrt(self.size))
+        depth, order = dense.astype(np.uint32), np.empty(self.size, np.uint32)
+        count = survey.order_by_levels(graph.indptr, graph.indices, depth, order, True)
+        squares, cubes, widest_squares, widest_cubes = survey.level_costs(depth, order[:count])
+        border, entries = self.size - count, len(self.A.data)
+        fill = min(2 * squares, 12 * widest_squares + 8 * entries) + 2 * border * self.size
+        fill = min(fill + entries, self.size**2)
+        work = min(2 * cubes, 30 * widest_cubes) + border**2 * self.size
+        work = min(work, self.size**3)
+        return Factorisation(4e-7 * self.size + 2e-8 * fill + 1e-10 * work, 1.5 * 12 * fill)
+
+
+def examine(A: Operator) -> Findings:
+    return MatrixFindings(A) if isinstance(A, Csr) else Findings(A)

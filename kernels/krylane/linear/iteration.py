@@ -1,0 +1,206 @@
+"""One right-hand side on its way: running a method, and checking what it claims."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from krylane.driver import LIMITS, Driver, Step, Stop, iterations_left
+from krylane.linear.cg import Coefficients
+from krylane.linear.estimates import estimate
+from krylane.linear.nullspace import NullSpace
+from krylane.linear.plans import Plan
+from krylane.linear.working import Working
+from krylane.operators.base import Operator
+from krylane.operators.csr import Csr
+from krylane.result import Estimates, Status
+from krylane.space import Vector, power_of_two
+
+_EPSILON = float(np.finfo(float).eps)
+_ROUNDING = Stop(
+    Status.ROUNDING_LIMIT,
+    "Rounding allows no smaller residual for this matrix. Loosen rtol or atol.",
+)
+_STAGNATED = Stop(
+    Status.STAGNATED,
+    "The residual stopped falling. Try a stronger preconditioner or method='auto'.",
+)
+_DIVERGED = Stop(
+    Status.DIVERGED, "The residual grew without bound: A may be singular. Try gmres, or lstsq."
+)
+_OVERFLOW = Stop(Status.NOT_FINITE, "x or A x is NaN, or too large for double precision.")
+TOO_SLOW = Stop(Status.STAGNATED, "The residual fell too slowly. Try a stronger preconditioner.")
+
+
+class Iteration:
+    """Holds the best x so far, with the norm of its true residual.
+
+    A method solves W d = r for a correction d, in units where ‖r‖ is about one. When its own
+    estimate passes, the residual is recomputed; if that fails the test, the method starts again
+    from there, for as long as this helps.
+    """
+
+    def __init__(self, working: Working, b: Vector, x0: Vector | None, driver: Driver) -> None:
+        self.working, self.b, self.driver, self.space = working, b, driver, driver.space
+        self.reference = self.space.norm(b)
+        self.estimates: Estimates | None = None
+        self._estimated_with: Plan | None = None
+        self.nullspace: NullSpace | None = None
+        #: The norm of b's component in the null space, which no x can remove.
+        self.inconsistency = 0.0
+        self._r: Vector | None = None
+        self._at_zero = x0 is None or self.reference == 0
+        self.x = np.zeros(len(b), b.dtype) if x0 is None or self._at_zero else x0.astype(b.dtype)
+        #: The true residual norm, and the part of it that a method can still reduce.
+        self.norm = self.reducible = self.reference
+        if len(working.fixed):
+            settled = np.zeros_like(b)
+            working.settle(settled, b)
+            free_reference = self._measure(settled)[2]
+            working.settle(self.x, b)
+            self._at_zero = False
+        if not self._at_zero:
+            self._r, self.norm, self.reducible = self._measure(self.x)
+        self.size = int(self.space.total(len(b)))
+        driver.start(self.reference, Step(self.norm), max(10 * self.size, 10_000))
+        self.target = driver.tolerance
+        if len(working.fixed):
+            # A penalty in b makes the tolerance so loose that it says nothing of the other rows.
+            strict = max(driver.options.rtol * free_reference, driver.options.atol)
+            self.target = min(self.target, strict or self.target)
+
+    @property
+    def done(self) -> bool:
+        if self.inconsistency > self.driver.tolerance:
+            return self.reducible <= self.target
+        return self.norm <= self.driver.tolerance and self.reducible <= self.target
+
+    def exclude(self, nullspace: NullSpace) -> None:
+        """From now on, keep x out of the null space and leave b's part in it alone."""
+        self.nullspace = nullspace
+        if self.working.findings.symmetric:
+            self.inconsistency = nullspace.remove(self.b.copy())
+        nullspace.remove(self.x)
+        self._r, self.norm, self.reducible = self._measure(self.x)
+
+    def run(self, plan: Plan, M: Operator | None) -> Stop | None:
+        """Follow a plan until the residual passes, which returns None, or the plan fails."""
+        watch, reach = _Watch(plan, self), _EPSILON
+        target = self.target
+        if 0 < self.inconsistency < self.driver.tolerance:
+            target *= math.sqrt(1 - (self.inconsistency / self.driver.tolerance) ** 2)
+        while not self.done:
+            if not math.isfinite(self.norm):
+                return _OVERFLOW
+            before = self.reducible
+            if before == 0:
+                return _ROUNDING
+            stop = self._correct(plan, M, max(target, reach * before), watch)
+            if self.done:
+                break
+            if stop and stop.status in LIMITS:
+                return stop
+            if stop or not self.reducible < before / 2:
+                return _ROUNDING if self._at_rounding_level() else stop or _STAGNATED
+            target, reach = min(self.target, self.reducible) / 2, 1e-3
+        return None
+
+    def _correct(self, plan: Plan, M: Operator | None, target: float, watch: Any) -> Stop | None:
+        space, driver = self.space, self.driver
+        unit = power_of_two(self.reducible)
+        if self._r is None:
+            self._r = np.empty_like(self.b) if self._at_zero else self._measure(self.x)[0]
+        r, self._r = space.scale(1 / unit, self.b if self._at_zero else self._r, self._r), None
+        d, record, first = np.zeros(len(r), r.dtype), Coefficients(), driver.iterations
+        stretch = unit * self.working.scale
+        steps = self._method(plan, record)(self.working.W, M, d, r, space)
+        stop = driver.follow(
+            steps, lambda: self.x + stretch * d, target=target, unit=unit, watch=watch
+        )
+        if driver.iterations == first:
+            return stop
+        step_norm = abs(stretch) * space.norm(d) if plan.method == "cg" else 0.0
+        x = space.combine(1.0, self.x, stretch, d, d)
+        self.working.settle(x, self.b)
+        if self.nullspace:
+            self.nullspace.remove(x)
+        r, norm, reducible = self._measure(x, r)
+        # CG's last iterate is its best in the energy norm, even where the residual has risen.
+        cut_short = plan.method == "cg" and stop is not None and stop.status in LIMITS
+        better = reducible < self.reducible or (cut_short and math.isfinite(norm))
+        if better and math.isfinite(norm) and math.isfinite(space.norm(x)):
+            self.x, self._r, self.norm, self.reducible = x, r, norm, reducible
+            self._at_zero = False
+            self._estimate(plan, M, record, step_norm)
+        elif not (stop or math.isfinite(norm)):
+            return _OVERFLOW
+        return stop
+
+    def _method(self, plan: Plan, record: Coefficients) -> Callable[..., Any]:
+        module = import_module(f"krylane.linear.{plan.method}")
+        extra: dict[str, Any] = {}
+        if plan.method == "cg":
+            extra = {"sign": 0.0, "record": record}
+        elif plan.method == "gmres":
+            extra = {"restart": self.driver.options.restart or module.default_restart(self.size)}
+        method = getattr(module, "refine" if plan.method == "direct" else plan.method)
+        return lambda *arguments: method(*arguments, **extra)
+
+    def _estimate(self, plan: Plan, M: Operator | None, record: Coefficients, step: float) -> None:
+        earlier = self.driver.history[-2]
+        unit = 1 / self.working.scale if M is None else 1.0
+        new = estimate(record, step, self.reducible / earlier if earlier else 1.0, unit)
+        if new and self.estimates and self._estimated_with is plan:
+            # A restart is short, and sees less of the spectrum than the run before it.
+            new = replace(self.estimates, error_norm=min(new.error_norm, self.estimates.error_norm))
+        self.estimates, self._estimated_with = new, plan
+
+    def _measure(self, x: Vector, r: Vector | None = None) -> tuple[Vector, float, float]:
+        """Return the reducible part of b − A x, the norm of the whole, and that of the part."""
+        r = np.empty_like(x) if r is None else r
+        self.working.A.apply(x, r)
+        norm = reducible = self.space.norm(self.space.combine(1.0, self.b, -1.0, r, r))
+        r[self.working.fixed] = 0
+        if self.nullspace and self.working.findings.symmetric:
+            self.nullspace.remove(r)
+        if self.nullspace or len(self.working.fixed):
+            reducible = self.space.norm(r)
+        return r, norm, reducible
+
+    def _at_rounding_level(self) -> bool:
+        """Say whether the residual is no larger than the error of computing it."""
+        if not self.reducible < 1e-2 * self.reference:
+            return False
+        A = self.working.A
+        if isinstance(A, Csr):
+            noise = self.space.norm(A.with_values(np.abs(A.data)).matrix @ np.abs(self.x))
+        else:
+            noise = self.working.original.magnitude * self.space.norm(self.x)
+        return self.reducible <= 10 * _EPSILON * (noise + self.reference)
+
+
+class _Watch:
+    """Gives up on a plan whose residual diverges, stands still, or outlasts the plan's patience."""
+
+    def __init__(self, plan: Plan, iteration: Iteration) -> None:
+        self._best = [iteration.reducible]
+        self._patience = plan.patience
+        self._target = max(iteration.target, _EPSILON * iteration.reference)
+        # CG gains in energy even while its residual stands still.
+        self._window = math.inf if plan.method == "cg" else max(500, 2 * iteration.size)
+
+    def __call__(self, norm: float) -> Stop | None:
+        best = self._best
+        best.append(min(norm, best[-1]))
+        if norm > 1e14 * best[0]:
+            return _DIVERGED
+        if len(best) > self._window and best[-1] > 0.999 * best[-int(self._window)]:
+            return _STAGNATED
+        if len(best) > max(12, self._patience / 4):
+            left = iterations_left(best, self._target)
+            if (math.inf if left is None else left) > max(self._patience, len(best)):
+                return TOO_SLOW
+        return None

@@ -1,0 +1,159 @@
+"""Which method and preconditioner to try on a matrix, in which order, and for how long."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from krylane.linear.findings import Findings, MatrixFindings
+from krylane.options import Options
+
+#: The name under which a Result reports a user's own operator or hierarchy.
+USER = "user"
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: str
+    preconditioner: str
+    reason: str
+    #: The cost of an iteration, and that expected of the whole plan, in products with A.
+    iteration_cost: float = 1.0
+    cost: float = 0.0
+    #: Move on when more iterations than this seem to be left.
+    patience: float = math.inf
+    #: The careful variant: multigrid in double precision, or incomplete factors with more fill.
+    strong: bool = False
+
+
+def _definite(A: Findings) -> bool:
+    return A.symmetric and (not isinstance(A, MatrixFindings) or A.usable_diagonal)
+
+
+def _assembled(A: Findings) -> bool:
+    return isinstance(A, MatrixFindings)
+
+
+def _near_dominant(A: Findings) -> bool:
+    return isinstance(A, MatrixFindings) and A.usable_diagonal and A.excess < 0.25
+
+
+def _easy(A: Findings) -> bool:
+    """Whether the smooth errors that call for multigrid may be absent or few."""
+    return not isinstance(A, MatrixFindings) or A.constant_energy > 0.04 or A.is_network
+
+
+def _coarsens(A: Findings) -> bool:
+    return _assembled(A) and A.A.dtype.kind != "c"
+
+
+_SPD = "symmetric with a diagonal of one sign"
+_DOMINANT = "nonsymmetric with a strong diagonal"
+
+# A plan is a candidate if all its conditions hold. Columns: method, preconditioner, reason,
+# cost of an iteration, cost of the whole, patience.
+PLANS: tuple[tuple[Plan, tuple[Callable[[Findings], bool], ...]], ...] = (
+    (Plan("cg", "jacobi", f"{_SPD}, and perhaps well conditioned", 2, 60, 100),
+        (_definite, _easy)),
+    (Plan("cg", "amg", f"{_SPD}: multigrid removes the smooth errors", 5, 150, 200),
+        (_definite, _coarsens)),
+    (Plan("cg", "amg", "multigrid again, in double precision", 6, 600, 500, strong=True),
+        (_definite, _coarsens)),
+    (Plan("cg", "ic", f"{_SPD}, but hard for the plans before", 5, 1500, 2000),
+        (_definite, _assembled)),
+    (Plan("minres", "jacobi", "symmetric, but perhaps indefinite", 3, 300, 500),
+        (lambda A: A.symmetric,)),
+    (Plan("bicgstab", "jacobi", f"{_DOMINANT}, and perhaps well conditioned", 4, 80, 60),
+        (lambda A: not A.symmetric, _near_dominant, _easy)),
+    (Plan("gmres", "amg", f"{_DOMINANT}: multigrid removes the smooth errors", 8, 200, 150),
+        (lambda A: not A.symmetric, _near_dominant, _coarsens)),
+    (Plan("gmres", "amg", "multigrid again, in double precision", 9, 800, 300, strong=True),
+        (lambda A: not A.symmetric, _near_dominant, _coarsens)),
+    (Plan("gmres", "ilu", "incomplete factors suit a general matrix", 15, 1000, 400),
+        (_assembled,)),
+    (Plan("gmres", "ilu", "incomplete factors with more fill", 40, 5000, 1000, strong=True),
+        (_assembled,)),
+    (Plan("gmres", "jacobi", "gmres needs nothing of the matrix", 8, 10000, 2000),
+        ()),
+    (Plan("bicgstab", "jacobi", "bicgstab does not stall at restarts as gmres can", 4, 10000, 2000),
+        (lambda A: not A.symmetric,)),
+)  # fmt: skip
+
+#: `auto` never starts a factorisation that is forecast to take more than this.
+_MOST_SECONDS, _MOST_BYTES = 30.0, 2e9
+
+
+def choose(A: Findings, options: Options, *, first_only: bool = False) -> list[Plan]:
+    """List the plans for a matrix, within what the options fix.
+
+    `first_only` asks for no more than the first to be right, which can spare a forecast.
+    """
+    method = options.method if options.method not in ("auto", "iterative") else None
+    named = options.preconditioner if isinstance(options.preconditioner, str) else USER
+    if method == "direct":
+        return [Plan("direct", "none", "asked for")]
+    if method and named != "auto":
+        asked = Plan(method, named, "asked for", patience=200 if named == "amg" else math.inf)
+        return _with_double_precision([asked])
+    plans = [plan for plan, conditions in PLANS if all(holds(A) for holds in conditions)]
+    if not isinstance(A, MatrixFindings):
+        name = "none" if A.diagonal is None else "jacobi"
+        plans = [replace(plan, preconditioner=name) for plan in plans]
+        if A.symmetric:  # nothing stronger follows, so only failure is a reason to move on
+            plans = [replace(plan, patience=math.inf) for plan in plans]
+    elif options.near_nullspace is not None or options.coordinates is not None:
+        plans.sort(key=lambda plan: plan.preconditioner != "amg")
+    if named != "auto":
+        methods = {plan.method: plan.reason.partition(":")[0] for plan in reversed(plans)}
+        order = ("cg", "minres", "gmres") if A.symmetric else ("gmres", "bicgstab")
+        plans = [
+            Plan(each, named, methods[each], patience=2000) for each in order if each in methods
+        ]
+        if named in ("amg", "ilu", "pyamg-air"):  # which minres cannot use
+            plans = [plan for plan in plans if plan.method != "minres"]
+        return _with_double_precision(plans)
+    if method:
+        return _for_method(method, plans)
+    if options.method == "auto" and isinstance(A, MatrixFindings):
+        return _with_direct(A, plans, first_only)
+    return plans
+
+
+def _with_double_precision(plans: list[Plan]) -> list[Plan]:
+    first, *others = plans
+    if first.preconditioner != "amg":
+        return plans
+    again = replace(first, reason="multigrid again, in double precision", strong=True)
+    return [replace(first, patience=200), again, *others]
+
+
+def _for_method(method: str, plans: list[Plan]) -> list[Plan]:
+    """Keep the sequence of preconditioners, as far as the method can use them."""
+    usable = {"cg": ("jacobi", "none", "amg", "ic"), "minres": ("jacobi", "none", "ic")}
+    kept: dict[tuple[str, bool], Plan] = {}
+    for plan in plans:
+        if method not in usable or plan.preconditioner in usable[method]:
+            reason = plan.reason if plan.method == method else "the method was asked for"
+            key = (plan.preconditioner, plan.strong)
+            kept.setdefault(key, replace(plan, method=method, reason=reason))
+    return list(kept.values())
+
+
+def _with_direct(A: MatrixFindings, plans: list[Plan], first_only: bool) -> list[Plan]:
+    """Put a factorisation before the first plan that is expected to take longer."""
+    product = 1e-5 + 8e-10 * (len(A.A.data) + 3 * A.size)
+    least = 4e-7 * A.size + 2e-8 * len(A.A.data)  # a factorisation with no fill at all
+    if first_only and A.size > 50_000 and plans[0].cost * product < 3 * least:
+        return plans
+    seconds, nbytes = A.factorisation
+    if seconds > _MOST_SECONDS or nbytes > _MOST_BYTES:
+        return plans
+    reason = f"a factorisation is forecast to take {seconds:.2g} s and {nbytes / 1e6:.2g} MB"
+    budget = seconds / product
+    # Setting up anything but a diagonal has a fixed cost of some milliseconds.
+    cheaper = [p.cost + (p.preconditioner != "jacobi") * 0.02 / product < budget for p in plans]
+    place = cheaper.index(False) if False in cheaper else len(plans)
+    before = [
+        replace(plan, patience=min(plan.patience, max(30, budget / plan.iteration_cost)))
+        for plan in plans[:place]
+    ]
+    return [*before, Plan("direct", "none", reason), *plans[place:]]

@@ -1,0 +1,84 @@
+"""A matrix in compressed rows, multiplied on all threads."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from krylane import threads
+from krylane.checks import csr_from_arrays
+from krylane.jit import csr
+from krylane.operators.base import Operator
+from krylane.space import LOCAL
+
+
+class Csr(Operator):
+    """Wraps, without copying, a matrix that came through `krylane.checks.as_csr`."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self.matrix = matrix
+        self.shape, self.dtype = matrix.shape, matrix.dtype
+        self.indptr = matrix.indptr.view(np.uint32)
+        self.indices = matrix.indices.view(np.uint32)
+        self.data = matrix.data
+        self.arrays = (self.indptr, self.indices, self.data)
+        self._bounds: dict[int, list[int]] = {}
+
+    @property
+    def bounds(self) -> list[int]:
+        """The row ranges of the running call's threads."""
+        count = threads.current()
+        if count not in self._bounds:
+            self._bounds[count] = threads.split_rows(self.indptr)
+        return self._bounds[count]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays)
+
+    def tidied(self) -> "Csr":
+        """Return the same matrix with sorted columns and no repeats, copying only if need be."""
+        if not any(threads.run(csr.count_untidy_rows, self.bounds, self.indptr, self.indices)):
+            return self
+        matrix = self.matrix.copy()
+        matrix.sum_duplicates()
+        return Csr(matrix)
+
+    def with_values(self, data: np.ndarray) -> "Csr":
+        """Return the matrix with this pattern and other values."""
+        return Csr(csr_from_arrays(data, self.matrix.indices, self.matrix.indptr, self.shape))
+
+    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
+        threads.run(csr.product, self.bounds, *self.arrays, x, out)
+
+    def apply_dot(self, x: np.ndarray, out: np.ndarray) -> Any:
+        return sum(threads.run(csr.product_dot, self.bounds, *self.arrays, x, out))
+
+    def apply_adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
+        self.scatter(csr.adjoint_product, out, y)
+
+    def diagonal(self) -> np.ndarray:
+        return self.matrix.diagonal()
+
+    def column_squares(self, weights: np.ndarray) -> np.ndarray:
+        out = np.empty(self.shape[1])
+        self.scatter(csr.column_squares, out, weights)
+        return out
+
+    def scatter(self, kernel: Callable[..., Any], out: np.ndarray, *arguments: Any) -> list[Any]:
+        """Run `kernel(start, stop, *CSR arrays, *arguments, share)` and sum the shares into out.
+
+        Each thread fills a share as long as `out`, so a wide matrix gets fewer threads.
+        """
+        with threads.limited_to(min(threads.current(), max(1, len(self.data) // (len(out) + 1)))):
+            ranges = list(pairwise(self.bounds))
+        shares = np.empty((len(ranges) - 1, len(out)), out.dtype)
+        calls = zip(ranges, (out, *shares), strict=True)
+        outcomes = threads.run_each(
+            kernel, [(*ends, *self.arrays, *arguments, share) for ends, share in calls]
+        )
+        if len(shares):
+            LOCAL.accumulate(np.ones(len(shares), out.dtype), shares, out)
+        return outcomes

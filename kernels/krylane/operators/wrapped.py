@@ -1,0 +1,58 @@
+"""Any matrix that a user gives, as an Operator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from krylane.checks import as_csr, as_vector, check_size, is_matrix_free, number_type
+from krylane.errors import InputError
+from krylane.operators.base import Operator
+from krylane.operators.csr import Csr
+
+
+def as_operator(name: str, value: Any) -> Operator:
+    """Check a sparse matrix, a dense array or a `LinearOperator`, and wrap it."""
+    if isinstance(value, Operator):
+        return value
+    return Wrapped(name, value) if is_matrix_free(value) else Csr(as_csr(name, value))
+
+
+class Wrapped(Operator):
+    """A `LinearOperator`. It is given copies, since it may keep or overwrite its argument."""
+
+    def __init__(self, name: str, operator: Any) -> None:
+        if len(operator.shape) != 2:
+            raise InputError(f"{name} has shape {operator.shape}, but must be a matrix")
+        self.name, self.operator = name, operator
+        self.shape = (int(operator.shape[0]), int(operator.shape[1]))
+        check_size(name, self.shape)
+        self.dtype = number_type(name, getattr(operator, "dtype", None))
+
+    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
+        self._call(self.operator.matvec, x, out)
+
+    def apply_adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
+        missing = InputError(f"{self.name} has no rmatvec, which this method needs")
+        if not hasattr(self.operator, "rmatvec"):
+            raise missing
+        try:
+            self._call(self.operator.rmatvec, y, out)
+        except NotImplementedError:
+            raise missing from None
+
+    def diagonal(self) -> np.ndarray | None:
+        offered = getattr(self.operator, "diagonal", None)
+        values = offered() if callable(offered) else None
+        if values is None:
+            return None
+        return as_vector(f"{self.name}.diagonal()", values, min(self.shape))
+
+    def _call(self, function: Callable[..., Any], x: np.ndarray, out: np.ndarray) -> None:
+        if x.dtype.kind == "c" and self.dtype.kind != "c":
+            self._call(function, x.real, out.real)
+            self._call(function, x.imag, out.imag)
+            return
+        name = f"the product of {self.name}, whose dtype is {self.dtype},"
+        real = out.dtype.kind != "c"
+        out[:] = as_vector(name, function(x.copy()), len(out), real=real, finite=False)

@@ -1,0 +1,192 @@
+"""Every option, declared once. Signatures, the codec and the command line follow this record."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any, Literal, NamedTuple
+
+from krylane.errors import InputError, unknown_name
+
+METHODS = {
+    "solve": ("auto", "iterative", "cg", "minres", "gmres", "bicgstab", "direct"),
+    "lstsq": ("auto", "lsmr", "cgls", "newton-cg", "lbfgs"),
+    "minimize": (
+        "auto", "lbfgs", "newton-cg", "trust-cg", "cubic", "newton", "bfgs", "dfp",
+        "nonlinear-cg", "gradient", "nesterov", "subgradient", "barrier", "penalty",
+    ),
+    "least_squares": ("auto", "levenberg-marquardt"),
+    "root": ("auto", "newton", "broyden", "secant"),
+}  # fmt: skip
+CALLS = tuple(METHODS)
+PRECONDITIONERS = {
+    "solve": (
+        "auto", "none", "jacobi", "block-jacobi", "ic", "ilu", "amg",
+        "pyamg-sa", "pyamg-rs", "pyamg-rootnode", "pyamg-air",
+    ),
+    "lstsq": ("auto", "none", "jacobi"),
+    "minimize": ("auto", "none", "jacobi"),
+}  # fmt: skip
+MOST_THREADS = 1024
+LARGEST_INTEGER = 2**63 - 1
+
+Kind = Literal["name", "real", "integer", "array", "preconditioner"]
+
+
+class Declaration(NamedTuple):
+    """What an option holds, what it is for, and which calls take it."""
+
+    kind: Kind
+    help: str
+    calls: tuple[str, ...]
+    choices: Mapping[str, tuple[str, ...]]
+    least: int
+    most: float
+    default: Any
+
+
+def _option(
+    default: Any,
+    kind: Kind,
+    help: str,
+    calls: tuple[str, ...] = CALLS,
+    *,
+    choices: Mapping[str, tuple[str, ...]] | tuple[str, ...] = (),
+    least: int = 0,
+    most: float = LARGEST_INTEGER,
+) -> Any:
+    by_call = choices if isinstance(choices, Mapping) else dict.fromkeys(calls, choices)
+    declaration = Declaration(kind, help, calls, by_call, least, most, default)
+    return field(default=default, metadata={"declaration": declaration})
+
+
+_SOLVE, _MINIMIZE = ("solve",), ("minimize",)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    """How to solve a problem. `Options.checked` builds one from a user's keywords."""
+
+    method: str = _option("auto", "name", "the method", choices=METHODS)
+    preconditioner: Any = _option(
+        "auto",
+        "preconditioner",
+        "the preconditioner",
+        tuple(PRECONDITIONERS),
+        choices=PRECONDITIONERS,
+    )
+    x0: Any = _option(None, "array", "the starting point")
+    rtol: float = _option(1e-8, "real", "tolerance relative to the reference norm")
+    atol: float = _option(0.0, "real", "absolute tolerance")
+    max_iterations: int | None = _option(None, "integer", "stop after this many iterations")
+    time_limit: float | None = _option(None, "real", "stop after this many seconds")
+    threads: int | None = _option(
+        None, "integer", "threads to use, by default one a usable core", least=1, most=MOST_THREADS
+    )
+    nullspace: Any = _option(None, "array", "columns that span the null space of A", _SOLVE)
+    near_nullspace: Any = _option(
+        None, "array", "columns that A nearly annihilates, for multigrid", _SOLVE
+    )
+    coordinates: Any = _option(
+        None, "array", "a row of coordinates a node, to build rigid-body modes from", _SOLVE
+    )
+    block_size: int | None = _option(
+        None, "integer", "unknowns a node, by default detected", _SOLVE, least=1, most=64
+    )
+    restart: int | None = _option(None, "integer", "GMRES restart length", _SOLVE, least=1)
+    memory: int | None = _option(
+        None, "integer", "updates that L-BFGS or Broyden keeps", ("minimize", "root"), least=1
+    )
+    beta: str = _option(
+        "polak-ribiere-plus",
+        "name",
+        "the formula of nonlinear-cg",
+        _MINIMIZE,
+        choices=(
+            "polak-ribiere-plus",
+            "polak-ribiere",
+            "fletcher-reeves",
+            "hestenes-stiefel",
+            "dai-yuan",
+        ),
+    )
+    step_rule: str = _option(
+        "auto",
+        "name",
+        "how far to go along a direction",
+        ("minimize", "root"),
+        choices={
+            "minimize": ("auto", "wolfe", "armijo", "exact", "fixed", "diminishing"),
+            "root": ("auto", "armijo", "fixed"),
+        },
+    )
+    step_size: float | None = _option(
+        None, "real", "the fixed step, or the first diminishing one", ("minimize", "root")
+    )
+    barrier: str = _option(
+        "logarithmic", "name", "the barrier", _MINIMIZE, choices=("logarithmic", "inverse")
+    )
+    penalty: str = _option(
+        "augmented-lagrangian",
+        "name",
+        "the penalty",
+        _MINIMIZE,
+        choices=("augmented-lagrangian", "quadratic"),
+    )
+
+    @classmethod
+    def checked(cls, call: str, given: Mapping[str, Any]) -> "Options":
+        """Check names and scalar values. Arrays are checked against the problem, later."""
+        declared = declarations(call)
+        values = {}
+        for name, value in given.items():
+            if name not in declared:
+                raise unknown_name(f"{call} option", name, declared)
+            if value is not None:
+                values[name] = _checked_value(call, name, value, declared[name])
+        return cls(**values)
+
+    def given(self) -> dict[str, Any]:
+        """Return the options that differ from their defaults."""
+        values = ((option, getattr(self, option.name)) for option in fields(self))
+        return {
+            option.name: value
+            for option, value in values
+            if not (isinstance(value, str | Real | None) and value == option.default)
+        }
+
+
+def declarations(call: str | None = None) -> dict[str, Declaration]:
+    """Return the options of one call, or of all calls, by name."""
+    return {name: each for name, each in _DECLARED.items() if call is None or call in each.calls}
+
+
+_DECLARED: dict[str, Declaration] = {
+    option.name: option.metadata["declaration"] for option in fields(Options)
+}
+
+
+def _checked_value(call: str, name: str, value: Any, declared: Declaration) -> Any:
+    if declared.kind == "real":
+        return None if name == "time_limit" and _is_infinity(value) else nonnegative(name, value)
+    if declared.kind == "integer":
+        whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+        if isinstance(value, bool) or not whole or not declared.least <= value <= declared.most:
+            span = f"{declared.least} to {declared.most}"
+            raise InputError(f"{name} must be a whole number from {span}, not {value!r:.80}")
+        return int(value)
+    is_name = declared.kind == "name" or (declared.kind != "array" and isinstance(value, str))
+    if is_name and not (isinstance(value, str) and value in declared.choices[call]):
+        raise unknown_name(f"{call} {name}", value, declared.choices[call])
+    return value
+
+
+def _is_infinity(value: Any) -> bool:
+    return isinstance(value, float) and value == math.inf
+
+
+def nonnegative(name: str, value: Any) -> float:
+    """Return a scalar argument as a float, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < 1e308:  # type: ignore[operator]
+        raise InputError(f"{name} must be a finite number, zero or more, not {value!r:.80}")
+    return float(value)

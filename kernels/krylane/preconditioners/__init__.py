@@ -1,0 +1,1 @@
+"""Preconditioners: Operators that approximate A⁻¹."""

@@ -1,0 +1,45 @@
+"""What our own preconditioners share."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from krylane.driver import Stop
+from krylane.operators.base import Operator
+from krylane.operators.csr import Csr
+from krylane.space import Vector
+
+
+class SetUpFailed(Exception):
+    """This preconditioner cannot be built for this matrix. It ends a plan, not the call."""
+
+    def __init__(self, stop: Stop) -> None:
+        super().__init__(stop.message)
+        self.stop = stop
+
+
+class Preconditioner(Operator):
+    """An approximate inverse that works in its own number type alone."""
+
+    nbytes = 0
+
+    @abstractmethod
+    def precondition(self, r: Vector, z: Vector) -> None:
+        """z = M r"""
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        if x.dtype == self.dtype:
+            self.precondition(x, out)
+            return
+        answer = np.empty(len(x))
+        for part, target in ((x.real, out.real), (x.imag, out.imag)):
+            self.precondition(part.copy(), answer)
+            target[:] = answer
+
+    def refresh(self, A: Csr) -> bool:
+        """Take new values in the same pattern, if that is cheaper than a new set-up."""
+        return False
+
+    def describe(self) -> list[str]:
+        """Return lines that show the set-up's structure."""
+        return []
