@@ -14,7 +14,9 @@ from krylane.solver import Solver
 from krylane.version import __version__
 
 if TYPE_CHECKING:
-    from krylane import operators
+    from krylane import compat, distributed, operators, optimize
+    from krylane.io import read_libsvm, read_matrix, read_vector, write_vector
+    from krylane.linear.inspection import inspect
 
 solve = _IN_PROCESS.solve
 lstsq = _IN_PROCESS.lstsq
@@ -34,17 +36,33 @@ __all__ = [
     "Solver",
     "Status",
     "__version__",
+    "compat",
+    "distributed",
+    "inspect",
     "least_squares",
     "lstsq",
     "minimize",
     "operators",
+    "optimize",
+    "read_libsvm",
+    "read_matrix",
+    "read_vector",
     "root",
     "solve",
+    "write_vector",
 ]
 
 # Loaded on first use, since they bring in SciPy or Numba. A name maps to its module.
 _LAZY = {
+    "compat": "krylane.compat",
+    "distributed": "krylane.distributed",
+    "inspect": "krylane.linear.inspection",
     "operators": "krylane.operators",
+    "optimize": "krylane.optimize",
+    "read_libsvm": "krylane.io",
+    "read_matrix": "krylane.io",
+    "read_vector": "krylane.io",
+    "write_vector": "krylane.io",
 }
 
 

@@ -1,0 +1,225 @@
+"""Text and CSV as a table of numbers: finding the separator, the header and the decimal mark."""
+
+import csv
+import re
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from krylane.io.contents import check_finite
+from krylane.io.source import Source
+from krylane.io.text import could_group_thousands, numbered_lines, quoted, to_number
+
+Line = tuple[int, str]
+
+_MOST_TITLE_LINES = 100
+_BLOCK = 20_000
+_NUMBER_LIKE = re.compile(r"(?i)[-+−]?[.,]?\d\S*|n/?a|null|none|#\S+|\?|-")
+_INDEX_NAMES = ("", "unnamed: 0", "index", "id")
+_HAS_CONTENT = re.compile(r"""[^\s,;"]""")
+
+
+class Table(NamedTuple):
+    values: np.ndarray
+    #: The columns' names in lower case, or none.
+    names: list[str]
+    lines: list[int]
+
+
+def read_table(source: Source, decimal: str | None, *, vector: bool) -> Table:
+    """Read rows of numbers, without titles, a header, comments or a labelled index column."""
+    lines = [line for line in numbered_lines(source) if _holds_data(line[1])]
+    start, separator = _find_first_row(source, lines, decimal)
+    titles, rows = lines[:start], lines[start:]
+    width = len(split_cells(_uncommented(rows[0][1]), separator))
+    names = _header(source, titles, separator, width)
+    if not names and decimal is None and separator == ",":
+        _check_commas_separate(source, rows, vector)
+    if not names and _is_numbered_header(source, rows, separator):
+        names, rows = split_cells(rows[0][1], separator), rows[1:]
+    skip = int(width > 1 and bool(names) and names[0] in _INDEX_NAMES)
+    decimal_comma = _has_decimal_commas(source, rows, separator, decimal)
+    parser = _Parser(source, separator, width, skip, decimal_comma)
+    values = np.vstack([parser.parse(rows[at : at + _BLOCK]) for at in range(0, len(rows), _BLOCK)])
+    numbers = [number for number, _ in rows]
+    check_finite(source, values, numbers.__getitem__)
+    return Table(values, names[skip:], numbers)
+
+
+def split_cells(line: str, separator: str | None) -> list[str]:
+    """Split at the separator, or at blanks. Empty cells at the end are dropped."""
+    if '"' in line:
+        try:
+            cells = next(
+                csv.reader([line.strip(" ")], delimiter=separator or " ", skipinitialspace=True)
+            )
+        except csv.Error:
+            cells = [line]
+    else:
+        cells = line.split(separator)
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _holds_data(line: str) -> bool:
+    stripped = line.lstrip()
+    if stripped[:1] in ("#", "%"):
+        # A spreadsheet's failed formula is a missing value, not a comment.
+        return re.match(r"#(N/A|[A-Z/0]+[!?])", stripped) is not None
+    return _HAS_CONTENT.search(stripped) is not None
+
+
+def _uncommented(line: str) -> str:
+    return re.sub(r"\s[#%]\s.*", "", line)
+
+
+def _separator(line: str, decimal: str | None) -> str | None:
+    bare = re.sub(r'"[^"]*"', "0", line).strip(" ")
+    for separator in ";|":
+        if separator in bare:
+            return separator
+    if "," in bare and decimal != "," and not re.search(r"[^\s,]\s+[^\s,]", bare):
+        return ","
+    # Single tabs come from a spreadsheet, whose cells may be empty; other blanks merely align.
+    return "\t" if "\t" in bare.strip() and not re.search(r" |\t\t\S", bare) else None
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        to_number(cell.replace(",", "."))
+    except ValueError:
+        return False
+    return True
+
+
+def _find_first_row(
+    source: Source, lines: list[Line], decimal: str | None
+) -> tuple[int, str | None]:
+    """Return the position of the first row of numbers, and the separator that it uses."""
+    for at, (_, line) in enumerate(lines[:_MOST_TITLE_LINES]):
+        separator = _separator(_uncommented(line), decimal)
+        cells = split_cells(_uncommented(line), separator)
+        above = split_cells(lines[at - 1][1], separator) if at else []
+        labelled = len(above) == len(cells) > 1 and above[0].lower() in _INDEX_NAMES
+        if cells and all(map(_is_number, cells[labelled:])):
+            return at, separator
+    if not lines:
+        raise source.error("it holds no numbers")
+    number, line = lines[min(len(lines), _MOST_TITLE_LINES) - 1]
+    hint = "; it looks like LIBSVM data" if re.search(r"\s\d+:\S", line) else ""
+    raise source.error(f"expected a row of numbers, not {quoted(line.strip())}{hint}", number)
+
+
+def _header(source: Source, titles: list[Line], separator: str | None, width: int) -> list[str]:
+    """Return the columns' names, having checked that no title is really a damaged row."""
+    names: list[str] = []
+    for number, line in titles:
+        cells = [cell.lower() for cell in split_cells(line, separator)]
+        numeric = sum(_NUMBER_LIKE.fullmatch(cell) is not None for cell in cells)
+        from_pandas = cells[1:] == _counting(width - 1) and width > 1
+        if 2 * numeric >= max(len(cells), width) and not (from_pandas and cells[0] in _INDEX_NAMES):
+            wrong = next((cell for cell in cells if not _is_number(cell)), line)
+            raise source.error(_not_a_number(wrong), number)
+        names = cells if len(cells) == width else []
+    return names
+
+
+def _counting(count: int) -> list[str]:
+    return [str(number) for number in range(count)]
+
+
+def _is_numbered_header(source: Source, rows: list[Line], separator: str | None) -> bool:
+    """Say whether the first row is the 0, 1, 2, ... with which pandas heads unnamed columns."""
+    cells = split_cells(rows[0][1], separator)
+    if cells != _counting(len(cells)) or len(rows) < 2:
+        return False
+    floats_follow = not any(_whole_at_end(line) for _, line in rows[1:])
+    if len(cells) == 1:
+        if floats_follow:
+            source.warn(
+                f"the 0 on line {rows[0][0]} is read as a value; delete it if it is a header"
+            )
+        return False
+    if floats_follow or len(rows) == len(cells) + 1:
+        source.warn(f"line {rows[0][0]} is read as the header that pandas writes, not as values")
+        return True
+    return False
+
+
+def _whole_at_end(line: str) -> bool:
+    return re.split(r"[\s,;|]", line.strip())[-1].lstrip("+-").isdigit()
+
+
+def _check_commas_separate(source: Source, rows: list[Line], vector: bool) -> None:
+    if not vector and len(rows) == 2:  # a square matrix
+        return
+    one_number = re.compile(r"\s*[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?\s*")
+    if all(one_number.fullmatch(line) for _, line in rows):
+        raise source.error(
+            f"{quoted(rows[0][1].strip())} could be one number or two. Write decimal points, add "
+            "a header, or give the decimal mark (decimal=',' or '.'; --decimal)",
+            rows[0][0],
+        )
+
+
+def _has_decimal_commas(
+    source: Source, rows: list[Line], separator: str | None, decimal: str | None
+) -> bool:
+    if decimal is not None:
+        return decimal == ","
+    first = None
+    for number, line in rows:
+        if "," not in line or (separator == "," and '"' not in line):
+            continue
+        for cell in split_cells(line, separator):
+            if "," in cell and not could_group_thousands(cell):
+                return True
+            first = first or ((number, cell) if "," in cell else None)
+    if first:
+        raise source.error(
+            f"the comma in {quoted(first[1])} could mark decimals or thousands. Remove thousands "
+            "marks, or give the decimal mark (decimal=','; --decimal ,)",
+            first[0],
+        )
+    return False
+
+
+def _not_a_number(cell: str) -> str:
+    return f"{quoted(cell)} is not a number" if cell else "a cell is empty; write 0 for a zero"
+
+
+class _Parser(NamedTuple):
+    source: Source
+    separator: str | None
+    width: int
+    #: Leading cells that are labels.
+    skip: int
+    decimal_comma: bool
+
+    def parse(self, rows: list[Line]) -> np.ndarray:
+        if not self.decimal_comma:
+            with suppress(ValueError):
+                texts = [line for _, line in rows]
+                values = np.loadtxt(texts, delimiter=self.separator, comments=None, ndmin=2)
+                if values.shape == (len(rows), self.width):
+                    return values[:, self.skip :]
+        return np.array([self._row(*row) for row in rows])
+
+    def _row(self, number: int, line: str) -> list[float | complex]:
+        cells = split_cells(_uncommented(line), self.separator)
+        if len(cells) != self.width:
+            cause = f"expected {self.width} values, as in the first row, in {quoted(line.strip())}"
+            raise self.source.error(cause, number)
+        values = []
+        for cell in cells[self.skip :]:
+            if self.decimal_comma and "." in cell:
+                cause = f"{quoted(cell)} has a point, but the file has decimal commas; use one mark"
+                raise self.source.error(cause, number)
+            try:
+                values.append(to_number(cell.replace(",", ".") if self.decimal_comma else cell))
+            except ValueError:
+                raise self.source.error(_not_a_number(cell), number) from None
+        return values

@@ -1,0 +1,141 @@
+"""The readers: each tells a file's format from its content, and returns checked arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from krylane.errors import unknown_name
+from krylane.io import (
+    archives,
+    contents,
+    harwell_boeing,
+    libsvm,
+    matlab,
+    matrix_market,
+    numpy_files,
+    petsc,
+    tables,
+)
+from krylane.io.contents import Contents
+from krylane.io.source import FilePath, Report, Source, open_source, report_nothing
+from krylane.io.text import as_text
+
+
+def read_matrix(
+    path: FilePath, *, layout: str | None = None, decimal: str | None = None
+) -> sp.csr_array:
+    """Read a matrix, as CSR of float64 or complex128. Repeated entries are summed.
+
+    The file may be Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB, PETSc, .npz, .npy,
+    text or CSV, plain or compressed. Where a table is ambiguous, `layout` ("triplets" or "dense")
+    and `decimal` ("." or ",") settle it.
+    """
+    return Reader(layout, decimal).system(path, with_rhs=False)[0]
+
+
+def read_vector(path: FilePath, *, decimal: str | None = None) -> np.ndarray:
+    """Read a row or a column as a flat array, and several columns as a two-dimensional one.
+
+    It takes the formats of `read_matrix`. Of a file that holds a whole system, it returns b.
+    """
+    return Reader(decimal=decimal).vector(path)
+
+
+def read_libsvm(path: FilePath) -> tuple[sp.csr_array, np.ndarray]:
+    """Read LIBSVM data as features and labels. Indices count from one, unless one of them is 0."""
+    return Reader().libsvm(path)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """How to read: the user's word on ambiguous tables, and whom to tell of progress."""
+
+    layout: str | None = None
+    decimal: str | None = None
+    report: Report = report_nothing
+
+    def __post_init__(self) -> None:
+        if self.layout not in (None, *tables.LAYOUTS):
+            raise unknown_name("layout", self.layout, tables.LAYOUTS)
+        if self.decimal not in (None, ".", ","):
+            raise unknown_name("decimal mark", self.decimal, ("'.'", "','"))
+
+    def system(
+        self, path: FilePath, *, with_rhs: bool = True
+    ) -> tuple[sp.csr_array, np.ndarray | None]:
+        """Return a file's matrix, and its right-hand side if it has one."""
+        source = open_source(path, self.report)
+        found = self._contents(source, vector=False)
+        has_rhs = with_rhs and found.rhs is not None
+        return _as_matrix(source, found.array), _as_vector(source, found.rhs) if has_rhs else None
+
+    def vector(self, path: FilePath) -> np.ndarray:
+        source = open_source(path, self.report)
+        found = self._contents(source, vector=True)
+        return _as_vector(source, found.array if found.rhs is None else found.rhs)
+
+    def libsvm(self, path: FilePath) -> tuple[sp.csr_array, np.ndarray]:
+        source = open_source(path, self.report)
+        if archives.recognises(source):
+            source, _ = archives.choose(source, archives.members(source))
+        return libsvm.read(as_text(source))
+
+    def _contents(self, source: Source, *, vector: bool) -> Contents:
+        if not archives.recognises(source):
+            return self._single(source, vector=vector)
+        files = archives.members(source)
+        if files and all(map(numpy_files.recognises, files.values())):
+            return numpy_files.read_archive(source, files)
+        main, rhs = archives.choose(source, files)
+        if rhs is None:
+            return self._single(main, vector=vector)
+        matrix = None if vector else self._single(main, vector=False).array
+        return Contents(matrix, self._single(rhs, vector=True).array)
+
+    def _single(self, source: Source, *, vector: bool) -> Contents:
+        if numpy_files.recognises(source):
+            return Contents(numpy_files.read_array(source))
+        for binary in (petsc, matlab):
+            if binary.recognises(source):
+                return binary.read(source)
+        source = as_text(source)
+        for text in (matrix_market, harwell_boeing):
+            if text.recognises(source):
+                return text.read(source)
+        if vector:
+            return Contents(tables.read_vector(source, self.decimal))
+        return Contents(tables.read_matrix(source, self.layout, self.decimal))
+
+
+def _as_matrix(source: Source, array: Any) -> sp.csr_array:
+    if not sp.issparse(array):
+        array = _checked_dense(source, array)
+        array = array if array.ndim == 2 else array.reshape(-1, 1)
+    contents.check_backed(source, array.shape[0], array.size)
+    matrix = sp.csr_array(array)
+    matrix.sum_duplicates()
+    # Finite entries may still add up to infinity.
+    contents.check_finite(source, matrix.data)
+    return matrix
+
+
+def _as_vector(source: Source, array: Any) -> np.ndarray:
+    if sp.issparse(array):
+        rows, columns = array.shape
+        if rows == columns > 1:
+            raise source.error(f"it holds a {rows} x {columns} sparse matrix, not a vector")
+        contents.check_backed(source, rows * columns, array.size, "values")
+        array = array.toarray()
+    array = np.ascontiguousarray(_checked_dense(source, array))
+    return array.reshape(-1) if 1 in array.shape else array
+
+
+def _checked_dense(source: Source, array: np.ndarray) -> np.ndarray:
+    if array.ndim > 2:
+        raise source.error(f"its array has shape {array.shape}: more than two dimensions")
+    with np.errstate(all="ignore"):
+        array = contents.as_doubles(source, np.atleast_1d(array))
+    contents.check_finite(source, array)
+    return array

@@ -1,0 +1,105 @@
+"""A file's bytes, unpacked, with its name for messages."""
+
+import bz2
+import gzip
+import lzma
+import mmap
+import os
+import warnings
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from difflib import get_close_matches
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+from krylane.errors import InputError
+
+FilePath = str | os.PathLike[str]
+#: Told the fraction done of the current pass over a file.
+Report = Callable[[float], None]
+
+#: Files are read and parsed in pieces of this many bytes.
+PIECE = 1 << 22
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+}
+
+
+def report_nothing(fraction: float) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    data: bytes | mmap.mmap
+    report: Report = report_nothing
+
+    def error(self, cause: str, line: int | None = None) -> InputError:
+        return InputError(f"{self.name}{'' if line is None else f', line {line}'}: {cause}")
+
+    def warn(self, doubt: str) -> None:
+        warnings.warn(f"{self.name}: {doubt}", UserWarning, stacklevel=2)
+
+
+def open_source(path: FilePath, report: Report = report_nothing) -> Source:
+    """Return the content of a plain or compressed file, or of a pipe."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file, not {path!r:.80}")
+    name = os.fspath(path)
+    try:
+        with open(name, "rb") as file:
+            if os.fstat(file.fileno()).st_size > 4 * PIECE:
+                data: bytes | mmap.mmap = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            else:
+                data = read_bounded(name, file)
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{name}: no such file{_nearest_file(Path(name))}") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{name}: {getattr(error, 'strerror', None) or error}") from None
+    return decompressed(Source(name, data, report))
+
+
+def decompressed(source: Source) -> Source:
+    opener = next((o for m, o in _DECOMPRESSORS.items() if source.data[: len(m)] == m), None)
+    if opener is None:
+        return source
+    packed, size = BytesIO(source.data), len(source.data)
+    try:
+        with opener(packed) as file:
+            data = read_bounded(source.name, file, lambda: source.report(packed.tell() / size))
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise source.error(f"the compressed data is damaged or cut short ({error})") from None
+    return Source(source.name, data, source.report)
+
+
+def read_bounded(name: str, file: Any, on_piece: Callable[[], None] = lambda: None) -> bytes:
+    """Read a stream to its end, unless it would exhaust the memory."""
+    content, limit = BytesIO(), most_bytes()
+    while piece := file.read(PIECE):
+        content.write(piece)
+        on_piece()
+        if content.tell() > limit:
+            raise InputError(f"{name}: unpacks to over {limit} bytes, half this machine's memory")
+    return content.getvalue()
+
+
+def most_bytes() -> int:
+    """Return the size to which a file may unpack."""
+    if not hasattr(os, "sysconf"):
+        return 1 << 36
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+
+
+def _nearest_file(path: Path) -> str:
+    try:
+        nearest = get_close_matches(path.name, os.listdir(path.parent), n=1, cutoff=0.75)
+    except OSError:
+        return ""
+    return f". Did you mean {path.with_name(nearest[0])}?" if nearest else ""

@@ -1,0 +1,105 @@
+"""What a table of numbers means: a vector, a dense matrix, or triplets of row, column and value."""
+
+from typing import Any
+
+import numpy as np
+
+from krylane.checks import LARGEST_DIMENSION
+from krylane.io import contents
+from krylane.io.cells import Table, read_table
+from krylane.io.source import Source
+
+LAYOUTS = ("triplets", "dense")
+_ROW_NAMES = {"i", "r", "row", "rows", "rowindex", "rowidx", "rowind"}
+_COLUMN_NAMES = {
+    "j",
+    "c",
+    "col",
+    "cols",
+    "column",
+    "columns",
+    "colindex",
+    "columnindex",
+    "colidx",
+    "colind",
+}
+_SAY_LAYOUT = "Add the header 'row,column,value', or give the layout (layout=; --layout)"
+
+
+def read_vector(source: Source, decimal: str | None) -> np.ndarray:
+    values = read_table(source, decimal, vector=True).values
+    first = values[:, 0]
+    counts = first[0] in (0, 1) and (np.diff(first) == 1).all()
+    if values.shape[1] == 2 and len(values) > 2 and counts:
+        source.warn("the first column counts the rows, so it is read as an index, not as values")
+        return values[:, 1]
+    return values
+
+
+def read_matrix(source: Source, layout: str | None, decimal: str | None) -> Any:
+    table = read_table(source, decimal, vector=False)
+    names = ["".join(filter(str.isalnum, name)) for name in table.names]
+    row = next((at for at, name in enumerate(names) if name in _ROW_NAMES), None)
+    column = next((at for at, name in enumerate(names) if name in _COLUMN_NAMES), None)
+    if layout != "dense" and row is not None and column is not None:
+        order = [row, column, *(at for at in range(len(names)) if at not in (row, column))]
+        return _triplets(source, table._replace(values=table.values[:, order]))
+    if layout == "triplets" or (layout is None and _holds_triplets(source, table)):
+        return _triplets(source, table)
+    return table.values
+
+
+def _are_indices(values: np.ndarray) -> np.ndarray:
+    whole = values == np.floor(values.real)
+    return whole & (values.real >= 0) & (values.real <= LARGEST_DIMENSION)
+
+
+def _holds_triplets(source: Source, table: Table) -> bool:
+    """Tell triplets from a dense table that happens to start with whole numbers."""
+    count, width = table.values.shape
+    if width not in (3, 4):
+        return False
+    sound = _are_indices(table.values[:, :2]).all(axis=1)
+    if not sound.all():
+        if width == 3 and count >= 10 and sound.mean() >= 0.9:
+            cause = f"the other rows look like triplets, but this has no indices. {_SAY_LAYOUT}"
+            raise source.error(cause, table.lines[sound.argmin()])
+        return False
+    indices = table.values[:, :2].real.astype(np.int64)
+    used = np.array([len(np.unique(each)) for each in indices.T])
+    span = indices.max(axis=0) + (indices.min() == 0)
+    # A matrix worth solving with has an entry in every row and column, or nearly.
+    filled = (used == span).all() if count <= width else (2 * used >= span).all()
+    if count > 1 and (used.min() == 1 or (count <= width and not filled)):
+        return False
+    if width == 4 or count <= width or not filled:
+        cause = f"these could be triplets or the rows of a dense matrix. {_SAY_LAYOUT}"
+        raise source.error(cause, table.lines[0])
+    if len(np.unique(indices[:, 0] * (span[1] + 1) + indices[:, 1])) < count - 1:
+        source.warn(f"it is read as triplets, and repeated positions are summed. {_SAY_LAYOUT}")
+    return True
+
+
+def _triplets(source: Source, table: Table) -> Any:
+    values, lines = table.values, table.lines
+    if values.shape[1] not in (3, 4):
+        cause = "triplets need a row, a column and a value (or its real and imaginary parts)"
+        raise source.error(cause, lines[0])
+    if not (sound := _are_indices(values[:, :2]).all(axis=1)).all():
+        cause = f"indices must be whole numbers from 0 to {LARGEST_DIMENSION}"
+        raise source.error(cause, lines[sound.argmin()])
+    indices = values[:, :2].real.astype(np.int64)
+    base = int(indices.min() > 0)
+    rows, columns = (indices.max(axis=0) + 1 - base).tolist()
+    if len(values) > 1 and values[0].tolist() == [rows, columns, len(values) - 1]:
+        if (indices[1:] == indices[0]).all(axis=1).any():
+            source.warn(f"line {lines[0]} is read as the size and the count of entries")
+            values, indices, lines = values[1:], indices[1:], lines[1:]
+        else:
+            source.warn(f"line {lines[0]} is read as an entry; delete it if it gives the size")
+    entries = values[:, 2] if values.shape[1] == 3 else values[:, 2] + 1j * values[:, 3]
+    matrix = contents.assemble(
+        source, (rows, columns), *indices.T, entries, base=base, locate=lines.__getitem__
+    )
+    contents.warn_of_one_triangle(source, matrix, "list both triangles")
+    return matrix
