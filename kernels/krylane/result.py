@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
+from krylane import display
+
 if TYPE_CHECKING:
     import numpy as np
 
@@ -110,4 +112,16 @@ class Result:
 
     def plot(self, path: Any = None) -> Any:
         """Draw the history, save it to `path` if given, and return the Matplotlib axes."""
-        raise NotImplementedError
+        return display.plot(self, path)
+
+    def __str__(self) -> str:
+        return display.as_text(self)
+
+    def __repr__(self) -> str:
+        return display.as_line(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)

@@ -24,7 +24,7 @@ def members(source: Source) -> dict[str, Source]:
     ) as error:  # fmt: skip
         raise source.error(f"the archive cannot be unpacked ({error})") from None
     return {
-        name: Source(f"{source.name} ({name!r:.80})", data, source.report)
+        name: Source(f"{source.name} ({name!r:.80})", data, source.listener)
         for name, data in found.items()
         if not PurePosixPath(name).name.startswith(".")  # macOS adds these
     }

@@ -38,10 +38,7 @@ def read(source: Source) -> contents.Contents:
     formats = cards.formats(2 if kind[0] == "p" else 4 if has_rhs else 3)
     rhs_line = cards.next_line() if has_rhs else None
     indices, owners, first_index = cards.pattern(formats, columns, entries)
-    if kind[0] == "p":
-        values = np.ones(entries)
-    else:
-        values = cards.values(formats[2], entries, kind[0])
+    values = np.ones(entries) if kind[0] == "p" else cards.values(formats[2], entries, kind[0])
     matrix = contents.assemble(
         source,
         (rows, columns),

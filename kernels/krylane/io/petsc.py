@@ -1,10 +1,11 @@
 """PETSc's binary files: a matrix, a vector, or a matrix and then its right-hand side.
 
-They do not state their number type, so it is taken to be the one with which each object ends
-where the next begins, or the file ends. Single-precision complex looks like double-precision real.
+They do not state their number type, so it is taken to be the one with which the first object ends
+where the next begins, or the file ends. Single-precision complex cannot be told from real doubles.
 """
 
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,26 +17,45 @@ _CLASSES = range(1211211, 1211230)
 _DENSE = -1
 
 
+class _Object(NamedTuple):
+    shape: Any
+    values: np.ndarray
+    lengths: Any = None
+    columns: Any = None
+
+
+class _Misfit(Exception):
+    """An object does not fit in the file with this number type."""
+
+
 def recognises(source: Source) -> bool:
     return _index_type(source) is not None
 
 
 def read(source: Source) -> contents.Contents:
-    readings = []
+    followed, ended = [], []
     for scalar in (">f8", ">f4", ">c16"):
-        try:
-            readings.append(_Stream(source, scalar).objects())
-        except _Misfit:
-            continue
-    # Without any values, every type fits and gives the same result.
-    if not readings or (len(readings) > 1 and any(each[-1].size for each in readings[0])):
+        stream = _Stream(source, scalar)
+        with suppress(_Misfit):
+            first = stream.next_object()
+            if stream.at_end():
+                ended.append((stream, first))
+            elif stream.next_class() in _CLASSES:
+                followed.append((stream, first))
+    # A size may match by chance, but a class number hardly does. With no values, any type serves.
+    fitting = followed or ended
+    if not fitting or (len(fitting) > 1 and fitting[0][1].values.size):
         raise source.error(
             "the number type of this PETSc file cannot be told: it is cut short, or was not "
             "written in single, double or double complex precision"
         )
-    arrays = [_build(source, *each) for each in readings[0][:2]]
-    has_rhs = len(arrays) == 2 and (arrays[0].ndim, arrays[1].ndim) == (2, 1)
-    return contents.Contents(arrays[0], arrays[1] if has_rhs else None)
+    stream, first = fitting[0]
+    if len(first.shape) == 1 or stream.next_class() != _VECTOR:
+        return contents.Contents(_build(source, first))
+    try:
+        return contents.Contents(_build(source, first), _build(source, stream.next_object()))
+    except _Misfit:
+        raise source.error("the file ends within its right-hand side") from None
 
 
 def _index_type(source: Source) -> str | None:
@@ -45,16 +65,13 @@ def _index_type(source: Source) -> str | None:
     return None
 
 
-def _build(source: Source, shape: Any, lengths: Any, columns: Any, values: np.ndarray) -> Any:
-    contents.check_shape(source, shape)
-    if lengths is None:
-        return values.reshape(shape)
-    rows = contents.expand_pointers(source, np.append(0, np.cumsum(lengths)), len(values))
-    return contents.assemble(source, shape, rows, columns, values)
-
-
-class _Misfit(Exception):
-    """The file does not divide into objects with this number type."""
+def _build(source: Source, stored: _Object) -> Any:
+    contents.check_shape(source, stored.shape)
+    if stored.lengths is None:
+        return stored.values.reshape(stored.shape)
+    pointers = np.append(0, np.cumsum(stored.lengths))
+    rows = contents.expand_pointers(source, pointers, len(stored.values))
+    return contents.assemble(source, stored.shape, rows, stored.columns, stored.values)
 
 
 class _Stream:
@@ -62,28 +79,21 @@ class _Stream:
         self._data, self._at = source.data, 0
         self._index, self._scalar = np.dtype(_index_type(source)), np.dtype(scalar)
 
-    def objects(self) -> list[tuple[Any, ...]]:
-        """List the leading vectors and matrices as shape, row lengths, columns and values."""
-        found: list[tuple[Any, ...]] = []
-        while self._at < len(self._data):
-            (kind,) = self._take(self._index, 1).tolist()
-            if kind not in _CLASSES:
-                raise _Misfit
-            if kind == _VECTOR:
-                (length,) = self._take(self._index, 1).tolist()
-                found.append(((length,), None, None, self._take(self._scalar, length)))
-            elif kind == _MATRIX:
-                found.append(self._matrix())
-            else:
-                break
-        return found
+    def at_end(self) -> bool:
+        return self._at == len(self._data)
 
-    def _matrix(self) -> tuple[Any, ...]:
-        rows, columns, entries = self._take(self._index, 3).tolist()
+    def next_class(self) -> int:
+        return int.from_bytes(self._data[self._at : self._at + self._index.itemsize])
+
+    def next_object(self) -> _Object:
+        kind, rows = self._take(self._index, 2).tolist()
+        if kind == _VECTOR:
+            return _Object((rows,), self._take(self._scalar, rows))
+        columns, entries = self._take(self._index, 2).tolist()
         if entries == _DENSE:
-            return (rows, columns), None, None, self._take(self._scalar, rows * columns)
+            return _Object((rows, columns), self._take(self._scalar, rows * columns))
         lengths, indices = self._take(self._index, rows), self._take(self._index, entries)
-        return (rows, columns), lengths, indices, self._take(self._scalar, entries)
+        return _Object((rows, columns), self._take(self._scalar, entries), lengths, indices)
 
     def _take(self, dtype: np.dtype, count: int) -> np.ndarray:
         start, self._at = self._at, self._at + count * dtype.itemsize

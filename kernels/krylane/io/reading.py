@@ -1,6 +1,6 @@
 """The readers: each tells a file's format from its content, and returns checked arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from krylane.io import (
     tables,
 )
 from krylane.io.contents import Contents
-from krylane.io.source import FilePath, Report, Source, open_source, report_nothing
+from krylane.io.source import FilePath, Listener, Source, open_source
 from krylane.io.text import as_text
 
 
@@ -50,11 +50,11 @@ def read_libsvm(path: FilePath) -> tuple[sp.csr_array, np.ndarray]:
 
 @dataclass(frozen=True)
 class Reader:
-    """How to read: the user's word on ambiguous tables, and whom to tell of progress."""
+    """How to read: the user's word on ambiguous tables, and who hears how it goes."""
 
     layout: str | None = None
     decimal: str | None = None
-    report: Report = report_nothing
+    listener: Listener = field(default_factory=Listener)
 
     def __post_init__(self) -> None:
         if self.layout not in (None, *tables.LAYOUTS):
@@ -66,18 +66,18 @@ class Reader:
         self, path: FilePath, *, with_rhs: bool = True
     ) -> tuple[sp.csr_array, np.ndarray | None]:
         """Return a file's matrix, and its right-hand side if it has one."""
-        source = open_source(path, self.report)
+        source = open_source(path, self.listener)
         found = self._contents(source, vector=False)
         has_rhs = with_rhs and found.rhs is not None
         return _as_matrix(source, found.array), _as_vector(source, found.rhs) if has_rhs else None
 
     def vector(self, path: FilePath) -> np.ndarray:
-        source = open_source(path, self.report)
+        source = open_source(path, self.listener)
         found = self._contents(source, vector=True)
         return _as_vector(source, found.array if found.rhs is None else found.rhs)
 
     def libsvm(self, path: FilePath) -> tuple[sp.csr_array, np.ndarray]:
-        source = open_source(path, self.report)
+        source = open_source(path, self.listener)
         if archives.recognises(source):
             source, _ = archives.choose(source, archives.members(source))
         return libsvm.read(as_text(source))

@@ -2,13 +2,14 @@
 
 import bz2
 import gzip
+import inspect
 import lzma
 import mmap
 import os
 import warnings
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from io import BytesIO
 from pathlib import Path
@@ -17,8 +18,6 @@ from typing import Any
 from krylane.errors import InputError
 
 FilePath = str | os.PathLike[str]
-#: Told the fraction done of the current pass over a file.
-Report = Callable[[float], None]
 
 #: Files are read and parsed in pieces of this many bytes.
 PIECE = 1 << 22
@@ -29,24 +28,36 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
 }
 
 
-def report_nothing(fraction: float) -> None:
-    pass
+class Listener:
+    """Hears how a reading goes. This one turns doubts into warnings at the user's own line."""
+
+    def progress(self, fraction: float) -> None:
+        """Hear how much of the current pass over the file is done."""
+
+    def doubt(self, message: str) -> None:
+        frame, level = inspect.currentframe(), 1
+        while frame and frame.f_globals.get("__name__", "").startswith("krylane."):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, UserWarning, stacklevel=level)
 
 
 @dataclass(frozen=True)
 class Source:
     name: str
     data: bytes | mmap.mmap
-    report: Report = report_nothing
+    listener: Listener
 
     def error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(f"{self.name}{'' if line is None else f', line {line}'}: {cause}")
 
     def warn(self, doubt: str) -> None:
-        warnings.warn(f"{self.name}: {doubt}", UserWarning, stacklevel=2)
+        self.listener.doubt(f"{self.name}: {doubt}")
+
+    def report(self, fraction: float) -> None:
+        self.listener.progress(fraction)
 
 
-def open_source(path: FilePath, report: Report = report_nothing) -> Source:
+def open_source(path: FilePath, listener: Listener) -> Source:
     """Return the content of a plain or compressed file, or of a pipe."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, not {path!r:.80}")
@@ -63,7 +74,7 @@ def open_source(path: FilePath, report: Report = report_nothing) -> Source:
         raise InputError(f"{name}: no such file{_nearest_file(Path(name))}") from None
     except (OSError, ValueError) as error:
         raise InputError(f"{name}: {getattr(error, 'strerror', None) or error}") from None
-    return decompressed(Source(name, data, report))
+    return decompressed(Source(name, data, listener))
 
 
 def decompressed(source: Source) -> Source:
@@ -76,7 +87,7 @@ def decompressed(source: Source) -> Source:
             data = read_bounded(source.name, file, lambda: source.report(packed.tell() / size))
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise source.error(f"the compressed data is damaged or cut short ({error})") from None
-    return Source(source.name, data, source.report)
+    return replace(source, data=data)
 
 
 def read_bounded(name: str, file: Any, on_piece: Callable[[], None] = lambda: None) -> bytes:
