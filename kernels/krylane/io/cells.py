@@ -16,6 +16,11 @@ Line = tuple[int, str]
 _MOST_TITLE_LINES = 100
 _BLOCK = 20_000
 _NUMBER_LIKE = re.compile(r"(?i)[-+−]?[.,]?\d\S*|n/?a|null|none|#\S+|\?|-")
+#: By decimal mark, a number with its digits in groups of three.
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'\xa0\u202f]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([.'\xa0\u202f]\d{3})+(,\d*)?"),
+}
 _INDEX_NAMES = ("", "unnamed: 0", "index", "id")
 _HAS_CONTENT = re.compile(r"""[^\s,;"]""")
 
@@ -28,23 +33,23 @@ class Table(NamedTuple):
 
 
 def read_table(source: Source, decimal: str | None, *, vector: bool) -> Table:
-    """Read rows of numbers, without titles, a header, comments or a labelled index column."""
+    """Read rows of numbers, without titles, a header, comments, an index column or remarks."""
     lines = [line for line in numbered_lines(source) if _holds_data(line[1])]
     start, separator = _find_first_row(source, lines, decimal)
     titles, rows = lines[:start], lines[start:]
-    width = len(split_cells(_uncommented(rows[0][1]), separator))
-    names = _header(source, titles, separator, width)
+    first = split_cells(_uncommented(rows[0][1]), separator)
+    names = _header(source, titles, rows[0], separator, len(first))
     if not names and decimal is None and separator == ",":
         _check_commas_separate(source, rows, vector)
     if not names and _is_numbered_header(source, rows, separator):
-        names, rows = split_cells(rows[0][1], separator), rows[1:]
-    skip = int(width > 1 and bool(names) and names[0] in _INDEX_NAMES)
-    decimal_comma = _has_decimal_commas(source, rows, separator, decimal)
-    parser = _Parser(source, separator, width, skip, decimal_comma)
+        names, rows = first, rows[1:]
+    kept = _numeric_columns(source, names, rows, separator) if names else list(range(len(first)))
+    mark = decimal or _decimal_mark(source, rows, separator, kept)
+    parser = _Parser(source, separator, len(first), kept, mark)
     values = np.vstack([parser.parse(rows[at : at + _BLOCK]) for at in range(0, len(rows), _BLOCK)])
     numbers = [number for number, _ in rows]
     check_finite(source, values, numbers.__getitem__)
-    return Table(values, names[skip:], numbers)
+    return Table(values, [names[at] for at in kept] if names else [], numbers)
 
 
 def split_cells(line: str, separator: str | None) -> list[str]:
@@ -69,7 +74,8 @@ def _holds_data(line: str) -> bool:
     if stripped[:1] in ("#", "%"):
         # A spreadsheet's failed formula is a missing value, not a comment.
         return re.match(r"#(N/A|[A-Z/0]+[!?])", stripped) is not None
-    return _HAS_CONTENT.search(stripped) is not None
+    # A lone pair of quotes is how pandas writes a missing value.
+    return _HAS_CONTENT.search(stripped) is not None or stripped.rstrip() == '""'
 
 
 def _uncommented(line: str) -> str:
@@ -81,7 +87,7 @@ def _separator(line: str, decimal: str | None) -> str | None:
     for separator in ";|":
         if separator in bare:
             return separator
-    if "," in bare and decimal != "," and not re.search(r"[^\s,]\s+[^\s,]", bare):
+    if "," in bare and decimal != "," and not re.search(r"[\d.][ \t]+[-+\d.]", bare):
         return ","
     # Single tabs come from a spreadsheet, whose cells may be empty; other blanks merely align.
     return "\t" if "\t" in bare.strip() and not re.search(r" |\t\t\S", bare) else None
@@ -89,42 +95,71 @@ def _separator(line: str, decimal: str | None) -> str | None:
 
 def _is_number(cell: str) -> bool:
     try:
-        to_number(cell.replace(",", "."))
+        to_number(_with_point(cell, "." if _GROUPED["."].fullmatch(cell) else ","))
     except ValueError:
         return False
     return True
+
+
+def _is_remark(cell: str) -> bool:
+    return bool(cell) and not re.search(r"\d", cell) and not _NUMBER_LIKE.fullmatch(cell)
+
+
+def _with_point(cell: str, mark: str) -> str:
+    """Respell a number whose decimal mark is known, and whose digits may be grouped."""
+    if _GROUPED[mark].fullmatch(cell):
+        cell = re.sub(rf"[^-+\d{mark}]", "", cell)
+    return cell.replace(mark, ".")
 
 
 def _find_first_row(
     source: Source, lines: list[Line], decimal: str | None
 ) -> tuple[int, str | None]:
     """Return the position of the first row of numbers, and the separator that it uses."""
+    if not lines:
+        raise source.error("it holds no numbers")
     for at, (_, line) in enumerate(lines[:_MOST_TITLE_LINES]):
         separator = _separator(_uncommented(line), decimal)
         cells = split_cells(_uncommented(line), separator)
         above = split_cells(lines[at - 1][1], separator) if at else []
-        labelled = len(above) == len(cells) > 1 and above[0].lower() in _INDEX_NAMES
-        if cells and all(map(_is_number, cells[labelled:])):
+        if separator and len(above) == len(cells) > 1:  # under a header, text has a place
+            labelled = above[0].lower() in _INDEX_NAMES
+            cells = [cell for cell in cells[labelled:] if _is_number(cell) or not _is_remark(cell)]
+        if cells and all(map(_is_number, cells)):
             return at, separator
-    if not lines:
-        raise source.error("it holds no numbers")
-    number, line = lines[min(len(lines), _MOST_TITLE_LINES) - 1]
+    number, line = lines[min(len(lines) - 1, 1)]
     hint = "; it looks like LIBSVM data" if re.search(r"\s\d+:\S", line) else ""
     raise source.error(f"expected a row of numbers, not {quoted(line.strip())}{hint}", number)
 
 
-def _header(source: Source, titles: list[Line], separator: str | None, width: int) -> list[str]:
+def _header(
+    source: Source, titles: list[Line], first: Line, separator: str | None, width: int
+) -> list[str]:
     """Return the columns' names, having checked that no title is really a damaged row."""
-    names: list[str] = []
+    cells: list[str] = []
     for number, line in titles:
         cells = [cell.lower() for cell in split_cells(line, separator)]
         numeric = sum(_NUMBER_LIKE.fullmatch(cell) is not None for cell in cells)
-        from_pandas = cells[1:] == _counting(width - 1) and width > 1
-        if 2 * numeric >= max(len(cells), width) and not (from_pandas and cells[0] in _INDEX_NAMES):
-            wrong = next((cell for cell in cells if not _is_number(cell)), line)
-            raise source.error(_not_a_number(wrong), number)
-        names = cells if len(cells) == width else []
-    return names
+        from_pandas = width > 1 and cells[1:] == _counting(width - 1) and cells[0] in _INDEX_NAMES
+        if not cells or (2 * numeric >= max(len(cells), width) and not from_pandas):
+            wrong = (cell for cell in split_cells(line, separator) if not _is_number(cell))
+            raise source.error(_not_a_number(next(wrong, "")), number)
+    if separator and width < len(cells) <= first[1].count(separator) + 1:
+        raise source.error(_not_a_number(""), first[0])
+    return cells if len(cells) == width else []
+
+
+def _numeric_columns(
+    source: Source, names: list[str], rows: list[Line], separator: str | None
+) -> list[int]:
+    """List the columns that are neither an index nor, in every row, text."""
+    kept = list(range(len(names) > 1 and names[0] in _INDEX_NAMES, len(names)))
+    for at in kept.copy():
+        cells = ("".join(split_cells(line, separator)[at : at + 1]) for _, line in rows)
+        if len(kept) > 1 and not any(map(_is_number, cells)):
+            source.warn(f"the column {quoted(names[at])} holds no numbers, and is left out")
+            kept.remove(at)
+    return kept
 
 
 def _counting(count: int) -> list[str]:
@@ -165,26 +200,24 @@ def _check_commas_separate(source: Source, rows: list[Line], vector: bool) -> No
         )
 
 
-def _has_decimal_commas(
-    source: Source, rows: list[Line], separator: str | None, decimal: str | None
-) -> bool:
-    if decimal is not None:
-        return decimal == ","
-    first = None
+def _decimal_mark(source: Source, rows: list[Line], separator: str | None, kept: list[int]) -> str:
+    doubtful = None
     for number, line in rows:
         if "," not in line or (separator == "," and '"' not in line):
             continue
-        for cell in split_cells(line, separator):
-            if "," in cell and not could_group_thousands(cell):
-                return True
-            first = first or ((number, cell) if "," in cell else None)
-    if first:
+        for at, cell in enumerate(split_cells(line, separator)):
+            if "," not in cell or at not in kept:
+                continue
+            if not could_group_thousands(cell):
+                return "." if _GROUPED["."].fullmatch(cell) else ","
+            doubtful = doubtful or (number, cell)
+    if doubtful:
         raise source.error(
-            f"the comma in {quoted(first[1])} could mark decimals or thousands. Remove thousands "
-            "marks, or give the decimal mark (decimal=','; --decimal ,)",
-            first[0],
+            f"the comma in {quoted(doubtful[1])} could mark decimals or thousands. Give the "
+            "decimal mark (decimal=',' or '.'; --decimal)",
+            doubtful[0],
         )
-    return False
+    return "."
 
 
 def _not_a_number(cell: str) -> str:
@@ -195,31 +228,30 @@ class _Parser(NamedTuple):
     source: Source
     separator: str | None
     width: int
-    #: Leading cells that are labels.
-    skip: int
-    decimal_comma: bool
+    kept: list[int]
+    mark: str
 
     def parse(self, rows: list[Line]) -> np.ndarray:
-        if not self.decimal_comma:
+        if self.mark == ".":
             with suppress(ValueError):
                 texts = [line for _, line in rows]
                 values = np.loadtxt(texts, delimiter=self.separator, comments=None, ndmin=2)
                 if values.shape == (len(rows), self.width):
-                    return values[:, self.skip :]
+                    return values[:, self.kept]
         return np.array([self._row(*row) for row in rows])
 
     def _row(self, number: int, line: str) -> list[float | complex]:
         cells = split_cells(_uncommented(line), self.separator)
-        if len(cells) != self.width:
+        if not self.kept[-1] < len(cells) <= self.width:
             cause = f"expected {self.width} values, as in the first row, in {quoted(line.strip())}"
             raise self.source.error(cause, number)
         values = []
-        for cell in cells[self.skip :]:
-            if self.decimal_comma and "." in cell:
+        for cell in (cells[at] for at in self.kept):
+            if self.mark == "," and "." in cell and "," not in cell:
                 cause = f"{quoted(cell)} has a point, but the file has decimal commas; use one mark"
                 raise self.source.error(cause, number)
             try:
-                values.append(to_number(cell.replace(",", ".") if self.decimal_comma else cell))
+                values.append(to_number(_with_point(cell, self.mark)))
             except ValueError:
                 raise self.source.error(_not_a_number(cell), number) from None
         return values

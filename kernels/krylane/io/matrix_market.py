@@ -24,8 +24,7 @@ _BANNER = {
 _EXAMPLE = "%%MatrixMarket matrix coordinate real general"
 # A damaged banner counts too: the rest of such a file must not pass for a table.
 _LIKE_A_BANNER = re.compile(
-    r"(?i)^\W*matrixmarket\s|^\s*%%\s*matrix ?market"
-    r"|^\s*%.{0,30}\b(matrix|vector)\s+(coordinate|array)\s"
+    r"(?i)\W*matrixmarket\s|\s*%%\s*matrix ?market|.{0,40}(matrix|vector)\s+(coordinate|array)\s+\w"
 )
 
 

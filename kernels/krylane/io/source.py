@@ -31,6 +31,9 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
 class Listener:
     """Hears how a reading goes. This one turns doubts into warnings at the user's own line."""
 
+    def opening(self, name: str) -> None:
+        """Hear that a file is about to be read."""
+
     def progress(self, fraction: float) -> None:
         """Hear how much of the current pass over the file is done."""
 
@@ -62,6 +65,7 @@ def open_source(path: FilePath, listener: Listener) -> Source:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, not {path!r:.80}")
     name = os.fspath(path)
+    listener.opening(name)
     try:
         with open(name, "rb") as file:
             if os.fstat(file.fileno()).st_size > 4 * PIECE:

@@ -1,0 +1,122 @@
+"""Running rows on Dask: a local cluster, a running one, or one that Slurm starts."""
+
+import logging
+import warnings
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from threading import Lock
+from typing import Any
+
+try:
+    import dask
+    import distributed
+except ImportError:
+    raise ImportError("batches need Dask: pip install 'krylane[cluster]'") from None
+
+from krylane import ConvergenceWarning, InputError
+from krylane.threads import usable_cores
+from krylane_client.batch.folder import Folder, Outcome
+from krylane_client.batch.runner import Runner
+from krylane_client.batch.slurm import Slurm, slurm_cluster
+from krylane_client.batch.table import Row
+
+# A set-up that holds the GIL silences a worker for a while, which is no reason to kill it.
+_CONFIGURATION = {"distributed.scheduler.worker-ttl": None, "distributed.admin.tick.limit": "1d"}
+
+# Each worker process has its own. Rows take turns in it, each with all the worker's threads.
+_runner, _turn = Runner(), Lock()
+
+
+def run_on_dask(
+    rows: list[Row], folder: Folder, workers: int | None, scheduler: str | None, slurm: Slurm | None
+) -> Generator[tuple[Row, Outcome], None, None]:
+    with _connected(len(rows), workers, scheduler, slurm) as (client, threads):
+        suspects = []
+        for row, outcome in _submitted(client, rows, folder, threads):
+            if outcome is None:
+                suspects.append(row)
+            else:
+                yield row, outcome
+        # Dask blames every row that a dying worker held. Alone, only the guilty one fails again.
+        for row in suspects:
+            ((_, outcome),) = _submitted(client, [row], folder, threads)
+            cause = "its worker died each time that it ran, perhaps for lack of memory"
+            yield row, outcome or folder.store_failure(row, cause)
+
+
+def _submitted(
+    client: Any, rows: list[Row], folder: Folder, threads: int | None
+) -> Iterator[tuple[Row, Outcome | None]]:
+    """Yield each row as it ends, with None if Dask gave up on it for the workers that died."""
+    futures = {
+        client.submit(solve_row, row, folder, threads, priority=-place, pure=False): row
+        for place, row in enumerate(rows)
+    }
+    for future in distributed.as_completed(futures, loop=client.loop):
+        row = futures.pop(future)
+        try:
+            outcome = future.result()
+        except distributed.KilledWorker:
+            outcome = None
+        except distributed.CancelledError as error:
+            raise ConnectionError(f"the Dask scheduler dropped the batch: {error}") from None
+        # Else Dask would run a finished row again when the worker that did it dies.
+        future.release()
+        yield row, outcome
+
+
+def solve_row(row: Row, folder: Folder, threads: int | None) -> Outcome:
+    allocation = threads or min(distributed.get_worker().state.nthreads, usable_cores())
+    with _turn, warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return _runner.run(row, folder, min(allocation, row.settings.get("threads", allocation)))
+
+
+def release_matrix() -> None:
+    with _turn:
+        _runner.release()
+
+
+@contextmanager
+def _connected(
+    rows: int, workers: int | None, scheduler: str | None, slurm: Slurm | None
+) -> Iterator[tuple[Any, int | None]]:
+    """Yield a client, and the threads of a worker where we chose them."""
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_CONFIGURATION))
+        if scheduler is not None:
+            client = stack.enter_context(_join(scheduler))
+            yield client, None
+            with suppress(OSError):
+                client.run(release_matrix, on_error="ignore")
+            return
+        if slurm is not None:
+            cluster = stack.enter_context(slurm_cluster(slurm, min(workers or 1, rows)))
+            threads = slurm.cores
+        else:
+            count = min(workers or usable_cores(), rows)
+            cluster = stack.enter_context(_local_cluster(count))
+            threads = max(1, usable_cores() // count)
+        yield stack.enter_context(distributed.Client(cluster, set_as_default=False)), threads
+
+
+def _join(scheduler: str) -> Any:
+    try:
+        return distributed.Client(scheduler, set_as_default=False)
+    except OSError as error:
+        raise ConnectionError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+    except ValueError as error:
+        raise InputError(f"{scheduler!r} is not a scheduler's address: {error}") from None
+
+
+def _local_cluster(workers: int) -> Any:
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        # Other users of this machine could otherwise run code through the scheduler.
+        security=True,
+        memory_limit=0,
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.CRITICAL,
+    )
