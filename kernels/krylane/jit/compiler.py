@@ -6,13 +6,10 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import cgutils, event, types
+from numba.core import event, types
 from numba.extending import intrinsic
 
 Array = np.ndarray
-#: A tuple of zeros whose length is a size. The length is part of the type, so the compiler
-#: unrolls loops over it, and one source serves scalar and block matrices.
-Size = tuple[int, ...]
 
 _log = logging.getLogger("krylane")
 
@@ -59,18 +56,6 @@ def unsigned(context: Any, value: Any) -> Any:
 def span(start: int, stop: int) -> range:
     """Return `range(start, stop)` with an unsigned index."""
     return range(unsigned(start), unsigned(stop))
-
-
-@intrinsic
-def registers(context: Any, like: Any, rows: Any, columns: Any) -> Any:
-    """Return uninitialised room on the stack for a small block of `like`'s element type."""
-    element = like.dtype if isinstance(like, types.Array) else like
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        size = len(rows) * len(columns)
-        return cgutils.alloca_once(builder, context.get_data_type(element), size=size)
-
-    return types.CPointer(element)(like, rows, columns), generate
 
 
 class _Notice(event.Listener):

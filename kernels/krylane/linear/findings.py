@@ -105,15 +105,23 @@ class MatrixFindings(Findings):
         return self.A.with_values(np.abs(self.A.data)).matrix @ np.ones(self.size)
 
     @cached_property
-    def fixed_rows(self) -> np.ndarray:
-        """The identity rows and penalty rows, by which boundary values are imposed."""
+    def penalty_rows(self) -> np.ndarray:
+        """The rows whose diagonal entry dwarfs both their own couplings and an ordinary row."""
         if self.dominant_rows in (0, self.size):
             return np.empty(0, np.intp)
         size = np.abs(self.diagonal)
-        others = self.row_sizes - size
-        dominant = size > survey.DOMINANT * others
-        heavy = size > survey.DOMINANT * np.median(self.row_sizes[~dominant])
-        return np.flatnonzero(dominant & (heavy | ((others == 0) & (not self.symmetric))))
+        dominant = size > survey.DOMINANT * (self.row_sizes - size)
+        ordinary = self.row_sizes[~dominant] if not dominant.all() else self.row_sizes
+        return np.flatnonzero(dominant & (size > survey.DOMINANT * np.median(ordinary)))
+
+    @cached_property
+    def fixed_rows(self) -> np.ndarray:
+        """The rows to eliminate: penalty rows, and identity rows if they may spoil symmetry."""
+        if self.symmetric or self.dominant_rows in (0, self.size):
+            return self.penalty_rows
+        alone = (self.row_sizes == np.abs(self.diagonal)) & (self.row_sizes > 0)
+        fixed = np.union1d(self.penalty_rows, np.flatnonzero(alone))
+        return fixed if len(fixed) < self.size else self.penalty_rows
 
     @cached_property
     def floating_pieces(self) -> np.ndarray:
@@ -151,15 +159,17 @@ class MatrixFindings(Findings):
         """The number of consecutive unknowns that share their neighbours, as at a mesh node."""
         if len(self.A.data) < 8 * self.size:
             return 1
-        for size in (6, 5, 4, 3, 2):
-            if self.size % size == 0:
-                seen = np.zeros(self.size // size, np.uint32)
-                stride = self.size // 3000 | 1
-                entries, blocks = survey.count_blocks(*self.A.arrays[:2], size, stride, seen)
-                # Neighbours along a grid line fill such blocks by up to a half, or ¾ for pairs.
-                if entries > (0.76 if size == 2 else 0.6) * blocks * size**2:
-                    return size
-        return 1
+        fills = {}
+        for size in (size for size in range(2, 7) if self.size % size == 0):
+            seen, stride = np.zeros(self.size // size, np.uint32), self.size // 3000 | 1
+            entries, blocks = survey.count_blocks(*self.A.arrays[:2], size, stride, seen)
+            fills[size] = entries / max(blocks * size**2, 1)
+        # Mere neighbours along a grid line fill blocks by up to ¾ for pairs, and 0.6 for triples.
+        least = 0.95 * max(fills.values(), default=0.0)
+        full = (
+            size for size, fill in fills.items() if fill > max(least, 0.76 if size == 2 else 0.62)
+        )
+        return max(full, default=1)
 
     @cached_property
     def dense_rows(self) -> np.ndarray:

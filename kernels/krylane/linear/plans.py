@@ -89,6 +89,8 @@ def choose(A: Findings, options: Options, *, first_only: bool = False) -> list[P
     """
     method = options.method if options.method not in ("auto", "iterative") else None
     named = options.preconditioner if isinstance(options.preconditioner, str) else USER
+    if named == "amg" and A.A.dtype.kind == "c":
+        named = "pyamg-sa"  # our own set-up is for real matrices
     if method == "direct":
         return [Plan("direct", "none", "asked for")]
     if method and named != "auto":

@@ -123,10 +123,10 @@ def build(
 
         return Factors(A, findings)
     if name == "block-jacobi":
-        from krylane.preconditioners.block_jacobi import BlockJacobi
+        from krylane.preconditioners.block_jacobi import block_jacobi
 
         size = hints.block_size or (findings.block_size if findings.block_size > 1 else 4)
-        return BlockJacobi(A, size, positive=plan.method == "minres")
+        return block_jacobi(A, size, positive=plan.method == "minres")
     from krylane.preconditioners.incomplete import IncompleteCholesky, ThresholdLU
 
     return IncompleteCholesky(A) if name == "ic" else ThresholdLU(A, strong=plan.strong)
@@ -148,7 +148,8 @@ def _multigrid(plan: Plan, findings: MatrixFindings, hints: Hints) -> Operator:
         modes=hints.modes,
         block_size=hints.block_size or findings.block_size,
         reorder=findings.scatter > 0.08 and findings.size > 5000,
-        single=not plan.strong and plan.method != "minres",
+        careful=plan.strong,
+        linear=plan.method == "minres",
     )
 
 

@@ -79,7 +79,7 @@ class PreparedSystem:
             self._built, built = None, self._built
             alike = old.findings.symmetric == self.working.findings.symmetric
             reusable = alike and isinstance(M, Preconditioner) and _same_pattern(W, old.W)
-            self._refreshed = bool(reusable and M.refresh(W))  # type: ignore[union-attr, arg-type]
+            self._refreshed = bool(reusable and M.refresh(W, self.working.findings.diagonal))  # type: ignore[union-attr, arg-type]
             if self._refreshed:
                 self._built = built
             else:

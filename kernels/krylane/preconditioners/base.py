@@ -36,7 +36,7 @@ class Preconditioner(Operator):
             self.precondition(part.copy(), answer)
             target[:] = answer
 
-    def refresh(self, A: Csr) -> bool:
+    def refresh(self, A: Csr, diagonal: np.ndarray) -> bool:
         """Take new values in the same pattern, if that is cheaper than a new set-up."""
         return False
 

@@ -1,0 +1,171 @@
+"""Making one block matrix from others: regrouping, transposing and the triple product."""
+
+import numpy as np
+
+from krylane.jit.blocks import Size, add_scaled, entries, pointer, registers
+from krylane.jit.compiler import Array, kernel, span
+
+
+@kernel
+def regroup(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    size: Size,
+    order: Array,
+    position: Array,
+    new_indptr: Array,
+    new_indices: Array,
+    new_data: Array,
+) -> None:
+    """Gather a scalar matrix into blocks, with node `order[i]` as node i; `position` undoes that.
+
+    With empty `new_indices`, only count each row's blocks into `new_indptr[1:]`.
+    """
+    R, filling = len(size), len(new_indices) > 0
+    place_room = np.zeros(len(order) if R > 1 else 1, np.uint32)  # one more than the position
+    place, values, columns = pointer(place_room), pointer(new_data), pointer(new_indices)
+    end = np.int64(new_indptr[start]) if filling else 0
+    for i in range(start, stop):
+        first, node = end, np.int64(order[i])
+        for a in range(R):
+            for k in span(indptr[node * R + a], indptr[node * R + a + 1]):
+                j, b = indices[k] // np.uint32(R), indices[k] % np.uint32(R)
+                if R == 1 or place[j] <= first:
+                    if filling:
+                        columns[end] = position[j]
+                        for e in range(R * R):
+                            values[end * R * R + e] = 0.0
+                    end += 1
+                    place[j if R > 1 else 0] = end
+                if filling:
+                    values[((place[j] if R > 1 else end) - 1) * R * R + b * R + a] = data[k]
+        if not filling:
+            new_indptr[i + 1] = end - first
+    place_room[0] = 0  # keeps it alive while its pointer is in use
+
+
+@kernel
+def column_range(
+    start: int, stop: int, indptr: Array, indices: Array, data: Array, width: Size
+) -> tuple[int, int]:
+    """Return the first column that these rows touch, and one past the last."""
+    first, end = np.uint32(0xFFFFFFFF), np.uint32(0)
+    if stop > start:
+        for k in span(entries(indptr, width, start).start, entries(indptr, width, stop - 1).stop):
+            first, end = min(first, indices[k]), max(end, np.uint32(indices[k] + 1))
+    return np.int64(min(first, end)), np.int64(end)
+
+
+@kernel
+def list_by_column(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    width: Size,
+    first: int,
+    cursors: Array,
+    rows: Array,
+    positions: Array,
+) -> None:
+    """Note the row and position of each entry at its column's cursor, and advance that.
+
+    Cursors start at column `first`. With empty `rows` they only count. Padding is left out.
+    """
+    cursor, columns, values = pointer(cursors), pointer(indices), pointer(data)
+    to_rows, to_positions, filling = pointer(rows), pointer(positions), len(rows) > 0
+    for i in range(start, stop):
+        for k in entries(indptr, width, i):
+            c, is_real = columns[k] - first, len(width) == 0 or values[k] != 0
+            if filling:
+                at = cursor[c] + 0 if is_real else len(rows) - 1
+                to_rows[at], to_positions[at] = i, k
+            cursor[c] += is_real
+
+
+@kernel
+def triple_product(
+    start: int,
+    stop: int,
+    R_indptr: Array,
+    R_rows: Array,
+    R_positions: Array,
+    Q_data: Array,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    P_indptr: Array,
+    P_indices: Array,
+    P_data: Array,
+    width: Size,
+    size: Size,
+    coarse_size: Size,
+    lengths: Array,
+    budget: int,
+    fine_seen: Array,
+    fine_sums: Array,
+    fine_list: Array,
+    coarse_seen: Array,
+    coarse_sums: Array,
+    out_indices: Array,
+    out_data: Array,
+) -> int:
+    """These rows of QᵀA P, each as (QᵀA) P with no matrix in between; returns their entry count.
+
+    Gives up, returning −1, after `budget` block products or when the output would not fit.
+    The scratch arrays start as zeros. Lists grow without a branch: each index is written at the
+    end, which then advances only if the index is new.
+    """
+    R, C = len(size), len(coarse_size)
+    A, columns, P, P_columns = pointer(data), pointer(indices), pointer(P_data), pointer(P_indices)
+    seen, sums, listed = pointer(fine_seen), pointer(fine_sums), pointer(fine_list)
+    seen_below, sums_below = pointer(coarse_seen), pointer(coarse_sums)
+    out_columns, out = pointer(out_indices), pointer(out_data)
+    block, end = registers(data, size, coarse_size), 0
+    for c in range(start, stop):
+        stamp, length, first = np.uint32(c + 1), 0, end
+        for t in span(R_indptr[c], R_indptr[c + 1]):
+            i, at = R_rows[t], np.int64(R_positions[t]) * R * C
+            for e in range(R * C):
+                block[e] = pointer(Q_data)[at + e]
+            budget -= indptr[i + 1] - np.int64(indptr[i])
+            for k in range(indptr[i] + 0, indptr[i + 1] + 0):
+                j = np.int64(columns[k])
+                listed[length] = j
+                length += seen[j] != stamp
+                seen[j] = stamp
+                for b in range(R):
+                    for a in range(R):
+                        factor = A[(k * R + b) * R + a]
+                        add_scaled(sums, (j * R + b) * C, factor, block, a * C, coarse_size)
+        if budget < 0 or end + len(coarse_seen) >= len(out_indices):
+            return -1
+        for t in range(length):
+            j = np.int64(listed[t])
+            for e in range(R * C):
+                block[e], sums[j * R * C + e] = sums[j * R * C + e], 0.0
+            for k in entries(P_indptr, width, j):
+                d = np.int64(P_columns[k])
+                out_columns[end] = d
+                end += seen_below[d] != stamp
+                seen_below[d] = stamp
+                budget -= 1
+                for b in range(C):
+                    for a in range(R):
+                        factor = P[(k * R + a) * C + b]
+                        add_scaled(sums_below, (d * C + b) * C, factor, block, a * C, coarse_size)
+        last, end = end, first
+        for t in range(first, last):
+            d, is_used = np.int64(out_columns[t]), False
+            for e in range(C * C):
+                value, sums_below[d * C * C + e] = sums_below[d * C * C + e], 0.0
+                out[end * C * C + e] = value
+                is_used |= value != 0
+            out_columns[end] = d
+            end += is_used
+        lengths[c] = end - first
+    return end

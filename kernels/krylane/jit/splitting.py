@@ -1,0 +1,148 @@
+"""Splitting a block matrix for Gauss–Seidel on several threads, and inverting small blocks."""
+
+from typing import Any
+
+import numpy as np
+
+from krylane.jit.blocks import Size, pointer, registers
+from krylane.jit.compiler import Array, inline, kernel, span
+
+
+@inline
+def _invert(block: Any, n: int, floors: Any, at: int) -> None:
+    """Gauss–Jordan in place. An unknown whose pivot is under its floor is null, and left out."""
+    for p in range(n):
+        pivot = block[p * n + p]
+        reciprocal = 1 / pivot if abs(pivot) > floors[at + p] else 0.0
+        block[p * n + p] = 1.0
+        for b in range(n):
+            block[p * n + b] *= reciprocal
+        for a in range(n):
+            if a != p:
+                factor, block[a * n + p] = block[a * n + p], 0.0
+                for b in range(n):
+                    block[a * n + b] -= factor * block[p * n + b]
+
+
+@kernel
+def invert_dense(matrix: Array, floors: Array) -> None:
+    """Replace a matrix with a strong diagonal by a generalised inverse."""
+    _invert(pointer(matrix), len(floors), pointer(floors), 0)
+
+
+@kernel
+def invert_diagonal(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    size: Size,
+    floors: Array,
+    inverses: Array,
+) -> None:
+    """Invert each diagonal block."""
+    R, block = len(size), registers(data, size, size)
+    for i in range(start, stop):
+        for e in range(R * R):
+            block[e] = 0.0
+        for k in range(indptr[i] + 0, indptr[i + 1] + 0):
+            for e in range(R * R if indices[k] == i else 0):
+                block[e] = data[k * R * R + e]
+        _invert(block, R, pointer(floors), i * R)
+        for e in range(R * R):
+            inverses[i * R * R + e] = block[e]
+
+
+@kernel
+def count_parts(start: int, stop: int, indptr: Array, indices: Array) -> tuple[int, int, int]:
+    """Count these rows' blocks below the diagonal, above it, and in other ranges."""
+    below = above = outside = 0
+    for i in span(start, stop):
+        for k in span(indptr[i], indptr[i + 1]):
+            j = np.int64(indices[k])
+            below += (start <= j) & (j < np.int64(i))
+            above += (np.int64(i) < j) & (j < stop)
+            outside += (j < start) | (j >= stop)
+    return below, above, outside
+
+
+@kernel
+def split(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    size: Size,
+    scale: float,
+    caution: float,
+    floors: Array,
+    lower: tuple[Array, Array, Array],
+    upper: tuple[Array, Array, Array],
+    outside: tuple[Array, Array, Array],
+    inverses: Array,
+) -> int:
+    """Write this range's rows of scale · A = L + D̃ + U + X, and D̃⁻¹, counting rows from zero.
+
+    L and U are CSR. X is (row, column, block) triples: the couplings to other ranges, and minus a
+    guard. The guard, half of those couplings' absolute sum, is added to the diagonal D̃ so that the
+    sweeps converge however the rows are shared out (Baker, Falgout, Kolev and Yang, 2011).
+    With `caution`, that share of what a row lacks of diagonal dominance is added as well, without
+    which sweeps on a nonsymmetric matrix can blow up. Returns the number of triples.
+    """
+    R, A, area = len(size), pointer(data), len(size) * len(size)
+    block, guard = registers(data, size, size), registers(floors, size, (0,))
+    L_columns, L, U_columns, U = (
+        pointer(lower[1]), pointer(lower[2]), pointer(upper[1]), pointer(upper[2])
+    )  # fmt: skip
+    below = above = across = lower[0][0] = upper[0][0] = 0
+    for i in range(start, stop):
+        before = across
+        for e in range(area):
+            block[e] = 0.0
+        for a in range(R):
+            guard[a] = 0.0
+        for k in range(indptr[i] + 0, indptr[i + 1] + 0):
+            j = np.int64(pointer(indices)[k])
+            if j < start or j >= stop:
+                outside[0][across], outside[1][across] = i, j
+                for e in range(area):
+                    outside[2][across * area + e] = scale * A[k * area + e]
+                    guard[e % R] += abs(A[k * area + e]) / 2
+                across += 1
+            elif R == 1:  # written to both, to spare a branch; the arrays have room for one more
+                L_columns[below] = U_columns[above] = j
+                L[below] = U[above] = scale * A[k]
+                block[0] += A[k] if j == i else 0.0
+                below += j < i
+                above += j > i
+            elif j == i:
+                for e in range(area):
+                    block[e] = A[k * area + e]
+            else:
+                columns, values, at = (L_columns, L, below) if j < i else (U_columns, U, above)
+                columns[at] = j
+                for e in range(area):
+                    values[at * area + e] = scale * A[k * area + e]
+                below += j < i
+                above += j > i
+        pointer(lower[0])[i - start + 1], pointer(upper[0])[i - start + 1] = below, above
+        lacking = 0.0
+        if caution and R == 1:
+            for k in range(indptr[i] + 0, indptr[i + 1] + 0):
+                lacking += abs(A[k])
+            lacking -= 2.0001 * abs(block[0])
+            guard[0] += caution * max(lacking, 0.0)
+        if across > before or lacking > 0:
+            outside[0][across] = outside[1][across] = i
+            for e in range(area):
+                is_guarded = e % (R + 1) == 0 and block[e] != 0
+                extra = guard[e % R] * (block[e] / abs(block[e])) if is_guarded else 0.0
+                outside[2][across * area + e] = -scale * extra
+                block[e] += extra
+            across += 1
+        _invert(block, R, pointer(floors), i * R)
+        for e in range(area):
+            pointer(inverses)[(i - start) * area + e] = block[e] / scale
+    return across

@@ -1,0 +1,99 @@
+"""What Krylane finds in a matrix, and what it would do with it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from krylane import threads
+from krylane.calls import takes_options
+from krylane.linear import plans
+from krylane.linear.findings import MatrixFindings
+from krylane.linear.system import PreparedSystem
+from krylane.operators.csr import Csr
+from krylane.operators.wrapped import as_operator
+from krylane.options import Options
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlannedAttempt:
+    method: str
+    preconditioner: str
+    reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inspection:
+    """Findings, and the plans in order. None marks what an operator or a shape does not tell."""
+
+    shape: tuple[int, int]
+    dtype: str
+    entries: int | None
+    plans: tuple[PlannedAttempt, ...]
+    #: Hermitian, for a complex matrix.
+    symmetric: bool | None = None
+    positive_diagonal: int | None = None
+    negative_diagonal: int | None = None
+    zero_diagonal: int | None = None
+    #: The least and greatest Σⱼ |Aᵢⱼ|, which show how the rows are scaled.
+    row_sizes: tuple[float, float] | None = None
+    #: Rows with nothing but a diagonal entry, and rows with a huge one.
+    identity_rows: int | None = None
+    penalty_rows: int | None = None
+    #: Given, or found as constants on connected pieces.
+    null_vectors: int | None = None
+    block_size: int | None = None
+
+    def __str__(self) -> str:
+        held = "matrix-free" if self.entries is None else f"{self.entries:,} entries"
+        kind = "Hermitian" if self.dtype.startswith("complex") else "symmetric"
+        lines = {"matrix": f"{self.shape[0]:,} × {self.shape[1]:,}, {self.dtype}, {held}"}
+        if self.symmetric is not None:
+            lines["symmetry"] = kind if self.symmetric else f"not {kind}"
+        if self.row_sizes is not None:
+            lines |= {
+                "diagonal": f"{self.positive_diagonal:,} positive, "
+                f"{self.negative_diagonal:,} negative, {self.zero_diagonal:,} zero",
+                "scaling": f"row sizes from {self.row_sizes[0]:.3g} to {self.row_sizes[1]:.3g}",
+                "boundary": f"{self.identity_rows:,} identity and {self.penalty_rows:,} penalty rows",
+                "null vectors": f"{self.null_vectors:,} known",
+                "block size": str(self.block_size),
+            }
+        for number, plan in enumerate(self.plans, 1):
+            helped = "" if plan.preconditioner == "none" else f" with {plan.preconditioner}"
+            lines[f"plan {number}"] = f"{plan.method}{helped}: {plan.reason}"
+        return "\n".join(f"{label:<13}{text}" for label, text in lines.items())
+
+
+@takes_options("solve")
+def inspect(A: Any, **options: Any) -> Inspection:
+    """Examine A, in linear time, and list the plans that `solve` would try with these options."""
+    checked, operator = Options.checked("solve", options), as_operator("A", A)
+    known: dict[str, Any] = {"shape": operator.shape, "dtype": str(operator.dtype)}
+    known["entries"] = len(operator.data) if isinstance(operator, Csr) else None
+    if operator.shape[0] != operator.shape[1]:
+        plan = PlannedAttempt(method="lsmr", preconditioner="auto", reason="not square: use lstsq")
+        return Inspection(**known, plans=(plan,))
+    system = PreparedSystem(operator, checked)
+    findings = system.working.original
+    with threads.limited_to(checked.threads), np.errstate(all="ignore"):
+        system.search_null_space()
+        chosen = tuple(
+            PlannedAttempt(method=p.method, preconditioner=p.preconditioner, reason=p.reason)
+            for p in plans.choose(system.working.findings, checked)
+        )
+        if isinstance(findings, MatrixFindings) and findings.size:
+            sizes = findings.row_sizes
+            alone = (sizes == np.abs(findings.diagonal)) & (sizes > 0)
+            alone[findings.penalty_rows] = False
+            known |= {
+                "positive_diagonal": findings.positive,
+                "negative_diagonal": findings.negative,
+                "zero_diagonal": findings.zero,
+                "row_sizes": (float(sizes.min()), float(sizes.max())),
+                "identity_rows": int(alone.sum()),
+                "penalty_rows": len(findings.penalty_rows),
+                "null_vectors": system.nullspace.dimension if system.nullspace else 0,
+                "block_size": checked.block_size or findings.block_size,
+            }
+    return Inspection(**known, plans=chosen, symmetric=bool(findings.symmetric))

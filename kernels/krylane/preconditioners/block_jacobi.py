@@ -1,0 +1,30 @@
+"""Block Jacobi: the inverses of the diagonal blocks."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from krylane.checks import as_csr
+from krylane.operators.csr import Csr
+
+
+def block_jacobi(A: Csr, size: int, *, positive: bool) -> Csr:
+    """Invert blocks of `size` consecutive unknowns; with `positive`, their absolute values.
+
+    In directions where a block is singular, the size of its rows stands in.
+    """
+    n = A.shape[0]
+    count = -(-n // size)
+    rows = np.repeat(np.arange(n, dtype=np.uint32), np.diff(A.indptr))
+    own = rows // size == A.indices // size
+    blocks = np.zeros((count, size, size), A.dtype)
+    blocks[rows[own] // size, rows[own] % size, A.indices[own] % size] = A.data[own]
+    # Balancing by the rows' sizes makes "singular" independent of the units.
+    sizes = np.bincount(rows, np.abs(A.data), count * size).reshape(count, size)
+    scales = 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0))
+    balance = scales[:, :, None] * scales[:, None, :]
+    left, values, right = np.linalg.svd(blocks * balance)
+    singular = values <= 1e-13
+    left = np.where(singular[:, None, :] | positive, right.conj().mT, left)
+    inverses = right.conj().mT / np.where(singular, 1.0, values)[:, None, :] @ left.conj().mT
+    whole = sp.bsr_array((inverses * balance, np.arange(count), np.arange(count + 1)))
+    return Csr(as_csr("the inverse of A's diagonal blocks", whole.tocsr()[:n, :n]))

@@ -1,0 +1,1 @@
+"""Algebraic multigrid: our own smoothed aggregation and PyAMG's hierarchies, under one cycle."""

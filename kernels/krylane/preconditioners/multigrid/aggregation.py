@@ -1,0 +1,156 @@
+"""Our own multigrid set-up: smoothed aggregation, and its reuse for new values."""
+
+import math
+
+import numpy as np
+
+from krylane.jit import survey
+from krylane.operators.csr import Csr
+from krylane.preconditioners.multigrid.blocks import Blocks, galerkin_product, inverse_of
+from krylane.preconditioners.multigrid.hierarchy import DENSE, Hierarchy
+from krylane.preconditioners.multigrid.level import DenseLevel, Level
+from krylane.preconditioners.multigrid.transfers import Aggregates
+from krylane.space import LOCAL, power_of_two
+
+#: Single precision is used only where the diagonal spans less than this.
+_SINGLE_RANGE = 1e16
+#: The most entries that a level may hold beside the one above, and all levels beside the first.
+_MOST_GROWTH, _MOST_COMPLEXITY = 1.5, 3.0
+
+
+class SmoothedAggregation(Hierarchy):
+    """The set-up runs in double precision, and the levels are stored in single where that serves.
+
+    A nonsymmetric matrix is restricted by plain sums over the aggregates, since the transpose of
+    an upwind prolongator would make the coarse levels unstable.
+    """
+
+    def __init__(
+        self,
+        A: Csr,
+        diagonal: np.ndarray,
+        *,
+        symmetric: bool,
+        modes: np.ndarray | None = None,
+        block_size: int = 1,
+        reorder: bool = False,
+        careful: bool = False,
+        linear: bool = False,
+    ) -> None:
+        """`careful` stores doubles and, without symmetry, keeps every level an M-matrix if A is.
+
+        `linear` makes the cycle one fixed linear map, for a method that is not flexible.
+        """
+        super().__init__(A.shape[0], A.dtype, symmetric=symmetric)
+        self._block_size, self._smooth = block_size, symmetric or not careful
+        self._nodes = _by_levels(A, block_size) if reorder else None
+        if self._nodes is not None:
+            within = np.arange(block_size, dtype=np.uint32)
+            self.order = (self._nodes[:, None] * np.uint32(block_size) + within).ravel()
+            self.position = inverse_of(self.order)
+        floors = self._magnitudes(diagonal)
+        high = float(floors.max()) or 1.0
+        low = float(floors.min()) or float(floors.min(where=floors > 0, initial=high))
+        single = not (careful or linear) and high < _SINGLE_RANGE * low
+        self._stored, self._noise = (np.float32, 1e-13) if single else (np.float64, 1e-15)
+        self.scale = self._coarse_scale = 1 / power_of_two(math.sqrt(low) * math.sqrt(high))
+        #: For each level and unknown, what rounding could leave of a null vector's energy.
+        self._floors = [LOCAL.scale(self._noise, floors, floors)]
+        self._coarsen(Blocks.of(A, block_size, self._nodes), self._own_modes(modes))
+        self.varies = not linear
+        if not linear:
+            self._choose_accelerated()
+
+    def refresh(self, A: Csr, diagonal: np.ndarray) -> bool:
+        """Keep the coarse levels if they still fit the new values, or else the prolongators."""
+        first, floors = self.levels[0], self._noise * self._magnitudes(diagonal)
+        with np.errstate(all="ignore"):
+            ratios = floors / self._floors[0]
+        low, high = float(np.fmin.reduce(ratios)), float(np.fmax.reduce(ratios))
+        if not (isinstance(first, Level) and 0 < low <= high < 100 * low):
+            return False
+        blocks = Blocks.of(A, self._block_size, self._nodes)
+        mean = float(ratios.mean())  # NaN if there are empty rows
+        self.scale = self._coarse_scale / (mean if mean > 0 else high)
+        first.fill(blocks, self.scale, floors)
+        if high < 4 * low and self._fits(A):
+            return True
+        self._floors = [floors, *(high * each for each in self._floors[1:])]
+        self._coarse_scale, above = self.scale, first
+        for depth, old in enumerate(self.levels[1:], 1):
+            coarse = galerkin_product(blocks, above.P, above.Q, 2 * _MOST_GROWTH)
+            if coarse is None:
+                return False
+            blocks = coarse
+            self.levels[depth] = level = self._level(blocks, depth)
+            if depth + 1 < len(self.levels) and isinstance(old, Level) and isinstance(level, Level):
+                level.connect(old.P, old.Q)
+                above = level
+        return True
+
+    def _fits(self, A: Csr) -> bool:
+        """Say whether a cycle corrects a smooth error by about the right amount."""
+        r = np.linspace(0, self.shape[0] ** -0.5, self.shape[0])
+        z = np.empty_like(r)
+        inner = self.apply_dot(r, z)
+        return bool(inner > 0 and 0.5 < A.apply_dot(z, r) / inner < 1.5)
+
+    def _magnitudes(self, diagonal: np.ndarray) -> np.ndarray:
+        return np.abs(diagonal[self.order] if len(self.order) else diagonal)
+
+    def _own_modes(self, given: np.ndarray | None) -> np.ndarray | None:
+        """Return our own copy of the modes, or None for the constant of a scalar problem."""
+        size = self._block_size
+        if given is None:
+            return None if size == 1 else np.tile(np.eye(size), (self.shape[0] // size, 1))
+        modes = given.real[self.order] if len(self.order) else given.real.copy()
+        if size == modes.shape[1] == 1 and modes.min() == modes.max():
+            return None
+        modes /= np.maximum(np.abs(modes).max(axis=0), 1e-300)
+        return modes
+
+    def _coarsen(self, A: Blocks, modes: np.ndarray | None) -> None:
+        """Add levels until one is small, does not coarsen, or would fill in too much."""
+        room = _MOST_COMPLEXITY * len(A.data) + 50_000
+        while True:
+            depth, coarse, room = len(self.levels), None, room - len(A.data)
+            floors = self._floors[depth]
+            if A.unknowns > DENSE and (aggregates := Aggregates(A, modes, depth)).reduces:
+                for smooth in (True, False) if self._smooth else (False,):
+                    P = Q = aggregates.prolongator(floors, self._stored, smooth)
+                    if smooth and not self.symmetric:
+                        Q = aggregates.prolongator(floors, self._stored, smooth=False)
+                    growth = min(_MOST_GROWTH, room / len(A.data))
+                    if coarse := galerkin_product(A, P, Q, growth):
+                        break
+                self._floors.append(aggregates.coarsened(floors))
+                modes = aggregates.coarse_modes
+                del aggregates
+            self.levels.append(level := self._level(A, depth))
+            if coarse is None or not isinstance(level, Level):
+                return
+            level.connect(P, Q)
+            A = coarse
+
+    def _level(self, A: Blocks, depth: int) -> Level | DenseLevel:
+        given = (A, self._stored, self.scale, self._floors[depth])
+        return DenseLevel(*given) if A.unknowns <= DENSE else Level(*given, self.symmetric)
+
+    def _choose_accelerated(self) -> None:
+        """Visit a level twice where that costs little, which keeps iterations from growing with n.
+
+        A nonsymmetric hierarchy approximates less well, and is allowed to spend more.
+        """
+        visits, allowance = 1, (0.15 if self.symmetric else 0.6) * self.levels[0].entries
+        for depth, level in enumerate(self.levels[1:-1], 1):
+            if 2 * visits * (level.entries + 20_000) < allowance:
+                self.accelerated.add(depth)
+                visits *= 2
+
+
+def _by_levels(A: Csr, size: int) -> np.ndarray:
+    """Return the nodes in breadth-first order, which brings neighbours together in memory."""
+    graph = Blocks.of(A, size)
+    depth, order = np.zeros(graph.nodes, np.uint32), np.empty(graph.nodes, np.uint32)
+    survey.order_by_levels(graph.indptr, graph.indices, depth, order, False)
+    return order

@@ -1,0 +1,170 @@
+"""Sparse matrices of small dense blocks, laid out as `krylane.jit.blocks` describes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from krylane import threads
+from krylane.jit import galerkin
+from krylane.operators.csr import Csr
+
+NO_INDICES = np.empty(0, np.uint32)
+
+
+def size_of(length: int) -> tuple[int, ...]:
+    """Return a size in the form that kernels are compiled for."""
+    return (0,) * length
+
+
+def offsets(lengths: np.ndarray) -> np.ndarray:
+    """Return the `indptr` of rows with these lengths."""
+    indptr = np.zeros(len(lengths) + 1, np.uint32)
+    np.cumsum(lengths, out=indptr[1:])
+    return indptr
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """A square matrix with `size` unknowns a node. Columns are in no particular order."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    data: np.ndarray
+    size: int = 1
+
+    @classmethod
+    def of(cls, A: Csr, size: int = 1, order: np.ndarray | None = None) -> "Blocks":
+        """Group a tidy matrix into blocks, with node `order[i]` as node i."""
+        if size == 1 and order is None:
+            return cls(*A.arrays)
+        nodes = A.shape[0] // size
+        order = np.arange(nodes, dtype=np.uint32) if order is None else order
+        given = (*A.arrays, size_of(size), order, inverse_of(order))
+        bounds, indptr = threads.split(nodes, len(A.data)), np.zeros(nodes + 1, np.uint32)
+        threads.run(galerkin.regroup, bounds, *given, indptr, NO_INDICES, A.data[:0])
+        np.cumsum(indptr, out=indptr)
+        count = int(indptr[-1])
+        indices, data = np.empty(count, np.uint32), np.empty(count * size**2, A.dtype)
+        if count:
+            threads.run(galerkin.regroup, bounds, *given, indptr, indices, data)
+        return cls(indptr, indices, data, size)
+
+    @property
+    def nodes(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def unknowns(self) -> int:
+        return self.nodes * self.size
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.indptr, self.indices, self.data
+
+    @cached_property
+    def bounds(self) -> list[int]:
+        return threads.split_rows(self.indptr, self.size**2)
+
+    def dense(self) -> np.ndarray:
+        matrix = np.zeros((self.nodes, self.size, self.nodes, self.size), self.data.dtype)
+        rows = np.repeat(np.arange(self.nodes), np.diff(self.indptr))
+        matrix[rows, :, self.indices, :] = self.data.reshape(-1, self.size, self.size).mT
+        return matrix.reshape(self.unknowns, self.unknowns)
+
+
+@dataclass(frozen=True, eq=False)
+class Transfer:
+    """A prolongator. With a `width`, every row has that many entries and there is no `indptr`."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    data: np.ndarray
+    coarse_nodes: int
+    coarse_size: int = 1
+    width: int = 0
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.indptr, self.indices, self.data
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays)
+
+    def reach(self, bounds: list[int]) -> list[tuple[int, int]]:
+        """Return, for each range of rows, the range of coarse nodes that it touches."""
+        if len(bounds) == 2:
+            return [(0, self.coarse_nodes)]
+        return threads.run(galerkin.column_range, bounds, *self.arrays, size_of(self.width))
+
+    def by_column(self, bounds: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the transpose as `indptr`, the rows, and the positions of their blocks."""
+        reach = self.reach(bounds)
+        cursors = [np.zeros(end - first, np.uint32) for first, end in reach]
+        calls = [
+            (*ends, *self.arrays, size_of(self.width), first, cursor)
+            for ends, (first, _), cursor in zip(pairwise(bounds), reach, cursors, strict=True)
+        ]
+        threads.run_each(galerkin.list_by_column, [(*c, NO_INDICES, NO_INDICES) for c in calls])
+        lengths = np.zeros(self.coarse_nodes, np.uint32)
+        for (first, end), cursor in zip(reach, cursors, strict=True):
+            before = lengths[first:end].copy()
+            lengths[first:end] += cursor
+            cursor[:] = before
+        indptr = offsets(lengths)
+        for (first, end), cursor in zip(reach, cursors, strict=True):
+            cursor += indptr[first:end]
+        # Padding is written to a spare place; each thread has its own, a cache line apart.
+        rows, positions = np.empty((2, int(indptr[-1]) + 16 * len(calls)), np.uint32)
+        ends = range(len(rows), int(indptr[-1]), -16)
+        calls = [(*call, rows[:end], positions) for call, end in zip(calls, ends, strict=True)]
+        threads.run_each(galerkin.list_by_column, calls)
+        return indptr, rows, positions
+
+
+def inverse_of(order: np.ndarray) -> np.ndarray:
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order), dtype=order.dtype)
+    return position
+
+
+def galerkin_product(A: Blocks, P: Transfer, Q: Transfer, growth: float) -> Blocks | None:
+    """Return QᵀA P, or None if it takes over `growth` times A's memory, or work out of proportion."""
+    R = (*Q.by_column(A.bounds), Q.data)
+    bounds = threads.split_rows(R[0], max(1, 2 * len(A.data) // max(A.nodes, 1)))
+    count, area, parts = P.coarse_nodes, P.coarse_size**2, len(bounds) - 1
+    most = int(growth * len(A.data) / area) + 1000
+    # Twice a fair share, since rows differ. Memory is taken only as it is written.
+    room, budget = min(most, 2 * most // parts) + count + 1, 100 * len(A.indices) // parts + 10**6
+    lengths, sizes = np.empty(count, np.uint32), map(size_of, (P.width, A.size, P.coarse_size))
+    given = (*R, *A.arrays, *P.arrays, *sizes, lengths, budget)
+    # The first thread writes straight into the result, and the others are appended.
+    outputs = [
+        (np.empty(length, np.uint32), np.empty(length * area))
+        for length in [most + count + 1] + [room] * (parts - 1)
+    ]
+    calls = [
+        (
+            *ends,
+            *given,
+            np.zeros(A.nodes, np.uint32),
+            np.zeros(A.unknowns * P.coarse_size),
+            np.empty(A.nodes + 1, np.uint32),
+            np.zeros(count, np.uint32),
+            np.zeros(count * area),
+            *output,
+        )
+        for ends, output in zip(pairwise(bounds), outputs, strict=True)
+    ]
+    written = threads.run_each(galerkin.triple_product, calls)
+    del calls, given, R
+    if min(written) < 0 or sum(written) > most:
+        return None
+    (indices, data), end = outputs[0], written[0]
+    for (more_indices, more_data), length in zip(outputs[1:], written[1:], strict=True):
+        indices[end : end + length] = more_indices[:length]
+        data[end * area : (end + length) * area] = more_data[: length * area]
+        end += length
+    return Blocks(offsets(lengths), indices[:end], data[: end * area], P.coarse_size)

@@ -1,0 +1,99 @@
+"""Hierarchies that PyAMG builds, run by our cycle."""
+
+import threading
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import norm
+
+from krylane.checks import as_csr
+from krylane.driver import Stop
+from krylane.errors import InputError
+from krylane.operators.csr import Csr
+from krylane.preconditioners.base import SetUpFailed
+from krylane.preconditioners.multigrid.blocks import Blocks, Transfer
+from krylane.preconditioners.multigrid.hierarchy import DENSE, Hierarchy
+from krylane.preconditioners.multigrid.level import DenseLevel, Level
+from krylane.result import Status
+from krylane.space import power_of_two
+
+_global_generator = threading.Lock()
+
+
+def set_up(
+    name: str, A: Csr, symmetric: bool, modes: np.ndarray | None, block_size: int | None
+) -> Hierarchy:
+    """Have PyAMG coarsen A by the method of this name."""
+    import pyamg
+
+    # A copy, since PyAMG sorts in place; in units of one, since it has absolute thresholds.
+    unit = power_of_two(np.abs(A.data).max(initial=0.0))
+    matrix = sp.csr_array(A.matrix / unit)
+    matrix.eliminate_zeros()
+    settings: dict[str, Any] = {"presmoother": None, "postsmoother": None, "max_levels": 25}
+    if name in ("pyamg-sa", "pyamg-rootnode"):
+        settings |= {"symmetry": "hermitian" if symmetric else "nonsymmetric"}
+        if modes is not None:
+            settings["B"] = modes.astype(A.dtype) if A.dtype.kind == "c" else modes.real.copy()
+        if block_size and block_size > 1:
+            matrix = matrix.tobsr((block_size, block_size))
+    build = {
+        "pyamg-sa": pyamg.smoothed_aggregation_solver,
+        "pyamg-rs": pyamg.ruge_stuben_solver,
+        "pyamg-rootnode": pyamg.rootnode_solver,
+        "pyamg-air": pyamg.air_solver,
+    }[name]
+    # PyAMG draws on NumPy's global generator: seed it, and give it back as it was.
+    with _global_generator, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        state = np.random.get_state()
+        np.random.seed(0)
+        try:
+            hierarchy = adopt(build(matrix, **settings), symmetric)
+        except (ValueError, TypeError, ArithmeticError, RuntimeError, IndexError) as error:
+            message = f"PyAMG could not coarsen this matrix ({error}). Try another preconditioner."
+            raise SetUpFailed(Stop(Status.PRECONDITIONER_FAILED, message)) from None
+        finally:
+            np.random.set_state(state)
+    hierarchy.scale /= unit
+    return hierarchy
+
+
+def adopt(given: Any, symmetric: bool | None = None) -> Hierarchy:
+    """Take the matrices of a `MultilevelSolver`. Its smoothers give way to our Gauss–Seidel."""
+    if not len(given.levels):
+        raise InputError("the preconditioner's hierarchy has no levels")
+    matrices = [_checked(given, depth, "A") for depth in range(len(given.levels))]
+    dtype = np.result_type(*(A.dtype for A in matrices))
+    if symmetric is None:
+        first = matrices[0].matrix
+        symmetric = first.shape == first.T.shape and norm(first - first.conj().T) <= 1e-9 * norm(
+            first
+        )
+    hierarchy = Hierarchy(matrices[0].shape[0], dtype, symmetric=symmetric)
+    floors = 1e-15 * np.abs(matrices[0].diagonal())
+    for depth, A in enumerate(matrices):
+        if A.shape != (len(floors), len(floors)):
+            raise InputError(f"level {depth} of the preconditioner has the wrong shape, {A.shape}")
+        blocks = Blocks(A.indptr, A.indices, A.data.astype(dtype, copy=False))
+        is_last = depth == len(matrices) - 1
+        if is_last and A.shape[0] <= 5 * DENSE:
+            hierarchy.levels.append(DenseLevel(blocks, dtype, 1.0, floors))
+            break
+        hierarchy.levels.append(level := Level(blocks, dtype, 1.0, floors, symmetric))
+        if not is_last:
+            P, Q = _checked(given, depth, "P"), Csr(_checked(given, depth, "R").matrix.T.tocsr())
+            if not P.shape == Q.shape == (A.shape[0], matrices[depth + 1].shape[0]):
+                raise InputError(f"P and R on level {depth} of the preconditioner do not fit A")
+            level.connect(
+                *(Transfer(*T.arrays[:2], T.data.astype(dtype), T.shape[1]) for T in (P, Q))
+            )
+            floors = P.column_squares(floors)
+    return hierarchy
+
+
+def _checked(hierarchy: Any, depth: int, name: str) -> Csr:
+    label = f"preconditioner.levels[{depth}].{name}"
+    return Csr(as_csr(label, getattr(hierarchy.levels[depth], name, None))).tidied()

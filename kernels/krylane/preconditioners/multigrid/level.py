@@ -1,0 +1,132 @@
+"""One level of a hierarchy: its smoother, and the way down and back up."""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from krylane import threads
+from krylane.jit import cycle, splitting
+from krylane.preconditioners.multigrid.blocks import Blocks, Transfer, size_of
+
+
+class _Range(NamedTuple):
+    """One thread's rows, split as `splitting.split` describes."""
+
+    start: int
+    stop: int
+    lower: tuple[np.ndarray, ...]
+    upper: tuple[np.ndarray, ...]
+    outside: tuple[np.ndarray, ...]
+    inverses: np.ndarray
+
+
+class Level:
+    """Gauss–Seidel within each thread's rows: forward on the way down, backward on the way up.
+
+    `b` takes the right-hand side and, after the backward sweep, holds the answer.
+    """
+
+    def __init__(
+        self, A: Blocks, dtype: Any, scale: float, floors: np.ndarray, symmetric: bool
+    ) -> None:
+        """Store scale · A as `dtype`. Pivots under their `floors` belong to null vectors."""
+        self.unknowns, self.entries, self.block_size = A.unknowns, len(A.data), A.size
+        self._caution = 0.0 if symmetric else 0.7
+        self._size, self._bounds = size_of(A.size), A.bounds
+        self.b, self.x = np.empty((2, A.unknowns), dtype)
+        self._transfers: tuple[Transfer, ...] = ()
+        area = A.size**2
+        counts = threads.run(splitting.count_parts, A.bounds, A.indptr, A.indices)
+
+        def part(rows: int, count: int) -> tuple[np.ndarray, ...]:
+            indices = (np.empty(length, np.uint32) for length in (rows, count + 1))
+            return *indices, np.empty((count + 1) * area, dtype)
+
+        self._room = [
+            _Range(
+                start,
+                stop,
+                part(stop - start + 1, below),
+                part(stop - start + 1, above),
+                part(outside + stop - start, outside + stop - start),
+                np.empty((stop - start) * area, dtype),
+            )
+            for (start, stop), (below, above, outside) in zip(
+                pairwise(A.bounds), counts, strict=True
+            )
+        ]
+        self.fill(A, scale, floors)
+
+    def fill(self, A: Blocks, scale: float, floors: np.ndarray) -> None:
+        """Take the values of a matrix with the pattern that this level was made for."""
+        given = (*A.arrays, self._size, scale, self._caution, floors)
+        counts = threads.run_each(splitting.split, [(*r[:2], *given, *r[2:]) for r in self._room])
+        lengths = (np.array([1, 1, A.size**2]) * count for count in counts)
+        self._ranges = [
+            r._replace(outside=tuple(a[:n] for a, n in zip(r.outside, used, strict=True)))
+            for r, used in zip(self._room, lengths, strict=True)
+        ]
+
+    def connect(self, P: Transfer, Q: Transfer) -> None:
+        """Set the prolongator P, and the restriction Qᵀ."""
+        self.P, self.Q = P, Q
+        self._transfers = (P,) if Q is P else (P, Q)
+        self._reach = self.Q.reach(self._bounds)
+        self._shares = [
+            np.empty((end - first) * P.coarse_size, self.b.dtype) for first, end in self._reach[1:]
+        ]
+
+    @property
+    def nbytes(self) -> int:
+        arrays = [a for r in self._ranges for a in (*r.lower, *r.upper, *r.outside, r.inverses)]
+        return sum(each.nbytes for each in (*arrays, self.b, self.x, *self._transfers))
+
+    def sweep_forward(self) -> None:
+        calls = [(*r[:2], r.lower, r.inverses, self._size, self.b, self.x) for r in self._ranges]
+        threads.run_each(cycle.sweep_forward, calls)
+
+    def restrict_residual(self, coarse: np.ndarray) -> None:
+        Q, C = self.Q, self.Q.coarse_size
+        given = (self._size, self.x, Q.arrays, size_of(Q.width), size_of(C))
+        # The first thread fills the whole coarse vector, and the others their own shares of it.
+        targets = [(0, coarse), *zip((r[0] for r in self._reach[1:]), self._shares, strict=True)]
+        calls = [
+            (*r[:2], r.upper, r.outside, *given, *target)
+            for r, target in zip(self._ranges, targets, strict=True)
+        ]
+        threads.run_each(cycle.restrict_residual, calls)
+        for first, share in targets[1:]:
+            coarse[first * C : first * C + len(share)] += share
+
+    def prolong(self, correction: np.ndarray) -> None:
+        P = self.P
+        sizes = (size_of(P.width), self._size, size_of(P.coarse_size))
+        threads.run(cycle.prolong, self._bounds, P.arrays, *sizes, correction, self.x)
+
+    def sweep_backward(self) -> None:
+        calls = [(*r, self._size, self.x, self.b) for r in self._ranges]
+        threads.run_each(cycle.sweep_backward, calls)
+
+    def product(self, rhs: np.ndarray) -> None:
+        """Replace `rhs`, for which a cycle has just run, by A times the answer. Spoils x."""
+        np.subtract(self.b, self.x, out=self.x)
+        given = (self._size, self.x, rhs)
+        calls = [(*r[:2], r.lower, r.outside, *given) for r in self._ranges]
+        threads.run_each(cycle.product_after_sweep, calls)
+
+
+class DenseLevel:
+    """A last level that is small enough to invert."""
+
+    def __init__(self, A: Blocks, dtype: Any, scale: float, floors: np.ndarray) -> None:
+        self.unknowns, self.entries, self.block_size = A.unknowns, len(A.data), A.size
+        self.b, self._inverse = np.empty(A.unknowns, dtype), A.dense()
+        # Not LAPACK, whose threads would go on spinning beside ours. A null vector's pivot
+        # gathers the rounding errors of all its unknowns.
+        splitting.invert_dense(self._inverse, floors * len(floors))
+        self._inverse /= scale
+        self.nbytes = self._inverse.nbytes
+
+    def solve(self) -> None:
+        self.b[:] = np.einsum("ij,j->i", self._inverse, self.b)

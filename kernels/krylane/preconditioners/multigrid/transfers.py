@@ -1,0 +1,109 @@
+"""From a level's matrix to its prolongator."""
+
+from typing import Any
+
+import numpy as np
+
+from krylane import threads
+from krylane.jit import coarsening, splitting
+from krylane.preconditioners.multigrid.blocks import (
+    NO_INDICES,
+    Blocks,
+    Transfer,
+    offsets,
+    size_of,
+)
+
+#: A coupling is strong from this share of its row's largest. It lies just above the quarter that
+#: the corner couplings of a stretched bilinear element reach, which must count as weak.
+_STRONG = 0.26
+#: The same for the norms of blocks, which vary less with direction.
+_STRONG_BLOCK = 0.08
+#: Entries kept in each row of a scalar prolongator.
+_WIDTH = 4
+#: The weight of the Jacobi step that smooths it, on the first level and on the denser ones below.
+_WEIGHTS = (0.72, 0.8)
+
+
+class Aggregates:
+    """Groups of strongly coupled nodes. A node that smoothing settles is in none."""
+
+    def __init__(self, A: Blocks, modes: np.ndarray | None, depth: int) -> None:
+        """`modes`, None for the constant, are overwritten by the tentative prolongator."""
+        self._A, self._tentative, self._weight = A, modes, _WEIGHTS[min(depth, 1)]
+        weights, threshold = A.data, _STRONG
+        if modes is not None:
+            weights, threshold = np.empty(len(A.indices)), _STRONG_BLOCK if A.size > 1 else 0.15
+            given = (A.indptr, A.data, size_of(A.size), weights)
+            threads.run(coarsening.block_weights, A.bounds, *given)
+        self._graph = graph = (A.indptr, A.indices, weights, np.empty(A.nodes))
+        roots, self._labels = np.empty(A.nodes, np.int32), np.empty(A.nodes, np.int32)
+        threads.run(coarsening.find_peaks, A.bounds, *graph)
+        threads.run(coarsening.seed_aggregates, A.bounds, *graph, threshold, roots)
+        threads.run(coarsening.join_aggregates, A.bounds, *graph, threshold, roots, self._labels)
+        self._count: int = coarsening.number_aggregates(*graph, self._labels, roots)
+        coarse_unknowns = self._count * (1 if modes is None else modes.shape[1])
+        #: Whether a coarse level would be worth having.
+        self.reduces = 0 < coarse_unknowns < 0.8 * A.unknowns
+        self.coarse_modes = self._fit(modes) if modes is not None and self.reduces else None
+
+    def prolongator(self, floors: np.ndarray, dtype: Any, smooth: bool) -> Transfer:
+        """Interpolate the modes from the aggregates, with one Jacobi step if `smooth`."""
+        if self._tentative is not None:
+            return self._block_prolongator(self._tentative, floors, dtype, smooth)
+        A, labels, count = self._A, self._labels, self._count
+        if not smooth:
+            columns = np.maximum.accumulate(labels.clip(0)) if labels.min() < 0 else labels
+            columns = np.where(labels < 0, columns, labels).view(np.uint32)
+            return Transfer(NO_INDICES, columns, (labels >= 0).astype(dtype), count, width=1)
+        columns, values = np.empty(A.nodes * _WIDTH, np.uint32), np.empty(A.nodes * _WIDTH, dtype)
+        given = (_STRONG, labels, count, self._weight, size_of(_WIDTH), columns, values)
+        threads.run(coarsening.scalar_prolongator, A.bounds, *self._graph, *given)
+        return Transfer(NO_INDICES, columns, values, count, width=_WIDTH)
+
+    def coarsened(self, diagonal: np.ndarray) -> np.ndarray:
+        """Return the diagonal of Tᵀ diag(diagonal) T, for the tentative prolongator T."""
+        T = np.empty((0, 1)) if self._tentative is None else self._tentative
+        sums = np.zeros((self._count + 1, T.shape[1]))
+        coarsening.sum_over_aggregates(self._labels, self._A.size, T, diagonal, sums)
+        return sums[1:].ravel()
+
+    def _fit(self, modes: np.ndarray) -> np.ndarray:
+        members = np.argsort(self._labels, kind="stable")
+        indptr = np.cumsum(np.bincount(self._labels + 1, minlength=self._count + 1))
+        coarse = np.zeros((self._count * modes.shape[1], modes.shape[1]))
+        bounds = threads.split(self._count, modes.size * modes.shape[1])
+        threads.run(coarsening.fit_modes, bounds, indptr, members, self._A.size, modes, coarse)
+        return coarse
+
+    def _block_prolongator(
+        self, tentative: np.ndarray, floors: np.ndarray, dtype: Any, smooth: bool
+    ) -> Transfer:
+        A, coarse_size, labelled = self._A, tentative.shape[1], (self._labels, self._count)
+        inverses, size = np.empty(A.nodes * A.size**2), size_of(A.size)
+        threads.run(splitting.invert_diagonal, A.bounds, *A.arrays, size, floors, inverses)
+        radius = _spectral_radius(A, inverses) if smooth else 0.0
+        omega = 4 / 3 / radius if radius > 0 else 0.0
+        lengths = np.empty(A.nodes, np.uint32)
+        given = (A.indptr, A.indices, *labelled, omega > 0, lengths)
+        threads.run(coarsening.count_prolongator, A.bounds, *given)
+        indptr = offsets(lengths)
+        count = int(indptr[-1])
+        P = (indptr, np.empty(count, np.uint32), np.empty(count * A.size * coarse_size, dtype))
+        fitted = (inverses, *labelled, tentative, omega, size, size_of(coarse_size))
+        threads.run(coarsening.block_prolongator, A.bounds, *A.arrays, *fitted, *P)
+        return Transfer(*P, self._count, coarse_size)
+
+
+def _spectral_radius(A: Blocks, inverses: np.ndarray) -> float:
+    """Estimate that of D⁻¹A by the power method, on a sample of nodes, since it is local."""
+    nodes = min(A.nodes, 4000)
+    start = (A.nodes - nodes) // 2
+    x = np.random.default_rng(0).uniform(-1, 1, nodes * A.size)
+    y, growth = np.empty_like(x), 0.0
+    for _ in range(12):
+        coarsening.jacobi_product(start, start + nodes, *A.arrays, inverses, size_of(A.size), x, y)
+        if not (growth := float(np.sqrt(np.square(y).sum()))) > 0:
+            return 0.0
+        x = y / growth
+    return 1.05 * growth

@@ -1,0 +1,103 @@
+"""Compiling kernels ahead of their first use, by solving small problems of each kind."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from krylane import operators, threads
+from krylane.calls import IN_PROCESS
+from krylane.options import METHODS
+from krylane.problems import LOSSES, LinearModel
+
+Task = tuple[str, list[Callable[[], Any]]]
+solve, lstsq, minimize = IN_PROCESS.solve, IN_PROCESS.lstsq, IN_PROCESS.minimize
+
+
+def warm_up(everything: bool, announce: Callable[[str], None] | None = None) -> None:
+    """Compile, or load from the cache, the common kernels or all of them."""
+    logger = logging.getLogger("krylane")
+    level = logger.level
+    logger.setLevel(logging.ERROR)  # the caller knows that this compiles
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for name, calls in (*_common(), *(_rare() if everything else ())):
+                if announce:
+                    announce(name)
+                for call in calls:
+                    call()
+    finally:
+        logger.setLevel(level)
+
+
+def _grid(*sides: int) -> sp.csr_array:
+    lines = [sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) for n in sides]
+    matrix = lines[0]
+    for line in lines[1:]:
+        matrix = sp.kronsum(matrix, line)
+    return sp.csr_array(matrix)
+
+
+def _solves(A: Any, *settings: dict[str, Any], b: complex = 1.0) -> list[Callable[[], Any]]:
+    rhs = b * np.linspace(1, 2, A.shape[0])
+    return [partial(solve, A, rhs, max_iterations=5, **each) for each in settings]
+
+
+def _common() -> Iterator[Task]:
+    A = _grid(30, 30)
+    methods = ({"method": name, "preconditioner": "jacobi"} for name in ("cg", "gmres"))
+    yield "Krylov methods", _solves(A, *methods, {})
+    yield "least squares", [partial(lstsq, A[:, :50], np.ones(900), damp=1.0, max_iterations=5)]
+
+
+def _rare() -> Iterator[Task]:
+    A = _grid(30, 30)
+    skewed = A + 0.2 * sp.eye_array(900, k=1)
+    shuffled = np.random.default_rng(0).permutation(6400)
+    amg = {"preconditioner": "amg"}
+    yield (
+        "multigrid",
+        [
+            *_solves(A, amg, {"method": "minres", **amg}, {"preconditioner": "pyamg-sa"}),
+            *_solves(skewed, amg),
+            *_solves(_grid(80, 80)[shuffled][:, shuffled], amg),
+            # Large enough for two threads, and for a level that is visited twice.
+            *_solves(_grid(threads.GRAIN // 400, 600), {"threads": 2, **amg}),
+        ],
+    )
+    for axes, sides in ((2, (300, 300)), (3, (40, 40, 40))):
+        points = np.indices(sides[::-1]).reshape(axes, -1).T
+        elastic = sp.kron(_grid(*sides), np.eye(axes) + 0.1, "csr")
+        settings = ({"coordinates": points, **amg}, {"block_size": axes, **amg})
+        yield f"multigrid for elasticity in {axes} dimensions", _solves(elastic, *settings)
+    factors = [{"preconditioner": name} for name in ("ic", "ilu", "block-jacobi")]
+    yield "incomplete factors", _solves(A, *factors)
+    methods = [{"method": name, "preconditioner": "jacobi"} for name in METHODS["solve"][2:6]]
+    yield (
+        "complex numbers",
+        [
+            *_solves(A, *methods, b=1j),
+            *_solves(A.astype(complex), *methods, *factors, {}, {"preconditioner": "pyamg-sa"}),
+            *(partial(lstsq, M[:, :50], np.full(900, 1j), max_iterations=5) for M in (A, 1j * A)),
+        ],
+    )
+    line = operators.Stencil([-1.0, 2.0, -1.0], (30,))
+    structured = operators.KroneckerSum((line, line)) + operators.LowRank(np.ones(900))
+    yield "operators", [*_solves(line, {}), *_solves(structured, {})]
+    labels = np.arange(900) % 2
+    models = [LinearModel(A[:, :50], labels, loss, l1=l1) for loss in LOSSES for l1 in (0.0, 0.1)]
+    yield (
+        "linear models",
+        [
+            partial(minimize, model, method=method, max_iterations=3)
+            for model in models
+            for method in (("auto",) if model.l1 else ("newton-cg", "lbfgs"))
+        ],
+    )
+    bowl = partial(minimize, lambda x: x @ x + x[0] ** 4, np.ones(3), max_iterations=5)
+    yield "optimisers", [partial(bowl, method="lbfgs"), partial(bowl, bounds=[(0.5, 2.0)] * 3)]
