@@ -3,7 +3,7 @@
 from krylane import threads
 from krylane.driver import Hooks
 from krylane.options import Options
-from krylane.problems import LeastSquares, LinearSystem, Problem
+from krylane.problems import LeastSquares, LinearSystem, Minimization, Problem
 from krylane.result import Result
 
 __all__ = ["Hooks", "execute"]
@@ -21,4 +21,8 @@ def execute(problem: Problem, options: Options, hooks: Hooks) -> Result:
                 from krylane.linear.least_squares import solve_least_squares
 
                 return solve_least_squares(problem, options, hooks)
+            case Minimization():
+                from krylane.optimize.minimization import solve_minimization
+
+                return solve_minimization(problem, options, hooks)
         raise NotImplementedError(type(problem).__name__)

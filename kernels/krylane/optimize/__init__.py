@@ -1,0 +1,1 @@
+"""Minimisation: objectives, the domains they live on, directions and step rules."""

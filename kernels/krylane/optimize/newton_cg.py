@@ -1,0 +1,66 @@
+"""Inexact Newton steps (Dembo and Steihaug, 1983), with forcing after Eisenstat and Walker."""
+
+import math
+
+import numpy as np
+
+from krylane.operators.base import Operator
+from krylane.optimize.descent import Direction, gradient_step
+from krylane.optimize.objective import Point, Product, times
+from krylane.optimize.quadratic import step_on_face, truncated_cg
+from krylane.optimize.search import Search
+from krylane.preconditioners.jacobi import Jacobi
+from krylane.space import LOCAL, Vector
+
+
+def forcing_term(search: Search) -> float:
+    """Return by how much CG is to cut the residual: little far away, more near the minimum."""
+    return min(0.1, math.sqrt(search.norm / search.first_norm))
+
+
+class NewtonCg(Direction):
+    """`preconditioner` is an option's name or an Operator; `used` names what became of it."""
+
+    def __init__(self, search: Search, preconditioner: str | Operator = "auto") -> None:
+        super().__init__(search)
+        search.patience = 5
+        self.flatness = 0.1 if search.objective.trusted else 0.9
+        self._preconditioner, self.used = preconditioner, "none"
+        self._length = 0.0
+
+    def propose(self) -> Vector:
+        search = self.search
+        H, v = search.objective.hessian(search.point), search.residual
+        M, forcing = self._inverse(H), forcing_term(search)
+        if face := search.domain.face(search.point.x, v):
+            d = step_on_face(search, face, self._damped(H, M), M, forcing)
+        else:
+            d, _ = truncated_cg(search, H, M, -v, 1e-14 if search.objective.quadratic else forcing)
+        if d.any():
+            return d
+        # The very first direction had no positive curvature, and so no length of its own.
+        return gradient_step(search, 2 * self._length / LOCAL.norm(v) or search.first_step())
+
+    def learn(self, old: Point, d: Vector, t: float) -> None:
+        self._length = t * LOCAL.norm(d)
+
+    def _inverse(self, H: Operator) -> Operator | None:
+        if isinstance(self._preconditioner, Operator):
+            self.used = "user"
+            return self._preconditioner
+        diagonal = None if self._preconditioner == "none" else H.diagonal()
+        if diagonal is None:
+            return None
+        self.used = "jacobi"
+        return Jacobi(np.abs(diagonal))
+
+    def _damped(self, H: Operator, M: Operator | None) -> Operator:
+        """On a face H may be singular with the residual outside its range, where CG diverges."""
+        if not self.search.objective.trusted:
+            return H
+        shift = 0.01 * min(1.0, self.search.norm / self.search.first_norm)
+        if isinstance(M, Jacobi):
+            shift = shift / M.inverse
+        elif self.search.objective.scale is None:
+            return H
+        return Product(H.shape[0], lambda v: times(H, v) + shift * v)

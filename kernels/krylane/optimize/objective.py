@@ -1,0 +1,141 @@
+"""What a method needs of the function that it minimises."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from krylane.errors import InputError
+from krylane.operators.base import Operator
+from krylane.space import LOCAL, Vector
+
+EPSILON = float(np.finfo(float).eps)
+#: The most unknowns for which a dense n × n matrix is built.
+LARGEST_DENSE = 10_000
+
+
+@dataclass(eq=False)
+class Point:
+    """A place and what is known there. Its arrays are never written to."""
+
+    x: Vector
+    f: float
+    #: The gradient of f's smooth part, once `Objective.gradient` has been asked for it.
+    g: Vector | None = None
+    #: Whatever else the objective wants to remember.
+    kept: Any = None
+
+
+class Product(Operator):
+    """A real square matrix known by a function, and perhaps by its diagonal."""
+
+    def __init__(
+        self, size: int, times: Callable[[Vector], Vector], diagonal: Vector | None = None
+    ) -> None:
+        self.shape, self.dtype = (size, size), np.dtype(float)
+        self._times, self._diagonal = times, diagonal
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        out[:] = self._times(x)
+
+    def diagonal(self) -> Vector | None:
+        return self._diagonal
+
+
+def times(A: Operator, x: Vector) -> Vector:
+    """Return A x as a new vector."""
+    A.apply(x, out := np.empty(A.shape[0]))
+    return out
+
+
+def check_dense(size: int, what: str, advice: str) -> None:
+    if size > LARGEST_DENSE:
+        raise InputError(
+            f"{what} needs a dense matrix, and takes at most {LARGEST_DENSE} unknowns, "
+            f"not {size}; {advice}"
+        )
+
+
+class Objective(ABC):
+    """A function of n unknowns. Gradients are computed only where they are asked for."""
+
+    #: Powers of two, by which the unknowns seen here are multiplied to give the user's. They
+    #: bring the Hessian's diagonal near one.
+    scale: Vector | None = None
+    #: Whether the Hessian is constant, so that one Newton step can end the search.
+    quadratic = False
+    #: Whether the function is ours: bounded below, with a right gradient and a cheap line.
+    trusted = False
+    #: The rounding of f, where it has been measured.
+    measured_noise = 0.0
+
+    def __init__(self) -> None:
+        self.evaluations: dict[str, int] = {}
+
+    @abstractmethod
+    def at(self, x: Vector) -> Point:
+        """Evaluate f. Outside its domain, f is NaN or infinite."""
+
+    @abstractmethod
+    def hessian(self, point: Point) -> Operator: ...
+
+    def gradient(self, point: Point) -> Vector:
+        assert point.g is not None
+        return point.g
+
+    def gradient_error(self, point: Point) -> float:
+        """Return the norm below which a computed gradient means nothing."""
+        return 0.0
+
+    def hessian_matrix(self, point: Point) -> Any:
+        """Return the Hessian as a dense or sparse matrix."""
+        n = len(point.x)
+        check_dense(n, "newton without a hess matrix", "use newton-cg")
+        H = self.hessian(point)
+        return np.array([times(H, np.eye(1, n, j)[0]) for j in range(n)])
+
+    def line(self, point: Point, d: Vector, slope: float, place: "Place") -> "Line":
+        return Line(self, point, d, slope, place)
+
+    def noise(self, point: Point) -> float:
+        """Return the difference in f that rounding alone may cause."""
+        return max(16 * EPSILON * abs(point.f), self.measured_noise)
+
+    def count(self, name: str) -> None:
+        self.evaluations[name] = self.evaluations.get(name, 0) + 1
+
+
+#: Gives the point of a line at the step t.
+Place = Callable[[float], Vector]
+
+
+class Line:
+    """f along x + t d, for t from 0 to `limit`."""
+
+    limit = np.inf
+    #: What an l1 term, which is linear along the line, adds to the slope.
+    l1_slope = 0.0
+
+    def __init__(
+        self, objective: Objective, start: Point, d: Vector, slope: float, place: Place
+    ) -> None:
+        self.objective, self.start, self.d, self.place = objective, start, d, place
+        self.first_slope, self.noise = slope, objective.noise(start)
+        self._last = (0.0, start)
+
+    def point(self, t: float) -> Point:
+        if t != self._last[0]:
+            self._last = (t, self.objective.at(self.place(t)))
+        return self._last[1]
+
+    def value(self, t: float) -> float:
+        return self.point(t).f
+
+    def slope(self, t: float) -> float:
+        return LOCAL.dot(self.objective.gradient(self.point(t)), self.d) + self.l1_slope
+
+    def knows_slope(self, t: float) -> bool:
+        """Say whether the slope came with the value, at no further cost."""
+        return self.point(t).g is not None

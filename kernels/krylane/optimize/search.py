@@ -1,0 +1,166 @@
+"""A search for a minimum: where it stands, the best point so far, and why it cannot go on."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from krylane.driver import Driver, Step, Steps, Stop
+from krylane.optimize.domains import Domain
+from krylane.optimize.objective import EPSILON, Line, Objective, Point
+from krylane.result import Status
+from krylane.space import LOCAL, Vector
+
+#: What a method returns when it finds no way down; `Search.persist` then looks for the cause.
+STUCK = Stop(
+    Status.ROUNDING_LIMIT,
+    "Rounding in f and its gradient allows no further progress. Loosen rtol or atol.",
+)
+NOT_FINITE = Stop(
+    Status.NOT_FINITE,
+    "The function or its derivative is NaN or infinite at x. Start where both are defined.",
+)
+_UNBOUNDED = Stop(
+    Status.UNBOUNDED, "f falls without limit. Check its sign, or add bounds or a penalty."
+)
+_DIVERGED = Stop(Status.DIVERGED, "The steps are too long, and f grows. Lower step_size.")
+_WRONG_GRADIENT = Stop(
+    Status.WRONG_GRADIENT,
+    "The gradient disagrees with the differences of f at x. Check jac, or leave it out; "
+    "if f has a kink there, use method='subgradient'.",
+)
+_NO_STEP = Stop(
+    Status.LINE_SEARCH_FAILED,
+    "No step from x lowers f, which is undefined or not smooth close by. Give bounds for its "
+    "domain.",
+)
+#: Unknowns that grow by this factor are on their way to infinity.
+_RUNAWAY = 1e30
+
+Method = Callable[["Search"], Steps]
+
+
+class Search:
+    """The state that a method moves. The driver is consulted for the tolerance and the limits."""
+
+    def __init__(self, objective: Objective, domain: Domain, start: Point, driver: Driver) -> None:
+        self.objective, self.domain, self.driver = objective, domain, driver
+        #: The norm at which this search ends, if that is not the driver's tolerance.
+        self.target: float | None = None
+        #: How many iterations may pass without a lower f or norm.
+        self.patience: float = 20
+        self._far = _RUNAWAY * max(1.0, LOCAL.norm(start.x))
+        self._moves = self._last_gain = 0
+        self._stand_at(start)
+        self.best, self.best_norm, self.first_norm = start, self.norm, self.norm
+        self._marks = (start.f, self.norm)
+
+    @property
+    def tolerance(self) -> float:
+        return self.driver.tolerance if self.target is None else self.target
+
+    @property
+    def gradient(self) -> Vector:
+        return self.objective.gradient(self.point)
+
+    def move(self, point: Point) -> Step:
+        """Go to a point, and return what the driver is to record."""
+        self._stand_at(point)
+        self._moves += 1
+        noise = self.objective.noise(self.best)
+        level = point.f <= self.best.f + noise and self.norm < self.best_norm
+        lower = -math.inf < point.f < self.best.f - noise and math.isfinite(self.norm)
+        if lower or level or self.norm <= self.tolerance:
+            self.best, self.best_norm = point, self.norm
+        f, norm = self._marks
+        if point.f < f - noise or self.norm < 0.9 * norm:
+            self._marks, self._last_gain = (min(f, point.f), min(norm, self.norm)), self._moves
+        return Step(self.norm, point.f)
+
+    def line(self, d: Vector) -> Line:
+        return self.domain.line(self.objective, self.point, self.residual, d)
+
+    def first_step(self) -> float:
+        """Return a multiple of the gradient to try while nothing is known of the curvature."""
+        if self.objective.scale is not None:
+            return 1.0
+        return max(1.0, 0.01 * LOCAL.norm(self.point.x)) / LOCAL.norm(self.residual)
+
+    def is_new(self, point: Point) -> bool:
+        return point.f != self.point.f or not np.array_equal(point.x, self.point.x)
+
+    def persist(self, method: Method) -> Steps:
+        """Run a method, and again whenever it was stuck only for misjudging the noise in f."""
+        if not math.isfinite(self.norm):
+            return NOT_FINITE
+        while True:
+            stop = yield from self._watched(method(self))
+            if stop not in (STUCK, _DIVERGED):
+                return stop
+            self._stand_at(self.best)
+            believed, fault = self.objective.noise(self.best), self._examine()
+            if fault is _WRONG_GRADIENT or stop is _DIVERGED:
+                return fault if fault is _WRONG_GRADIENT else stop
+            if self.objective.noise(self.best) <= 2 * believed:
+                return fault or stop
+            self._last_gain = self._moves
+
+    def _watched(self, steps: Steps) -> Steps:
+        while True:
+            try:
+                step = next(steps)
+            except StopIteration as end:
+                return end.value
+            if self.point.f == -math.inf:
+                return _UNBOUNDED
+            if not math.isfinite(step.residual_norm):
+                return _DIVERGED if self.point.f > self.best.f else NOT_FINITE
+            yield step
+            if not self.objective.trusted and LOCAL.norm(self.point.x) > self._far:
+                return _UNBOUNDED if self.point.f <= self.best.f else _DIVERGED
+            if self.point.f > self.best.f and self.norm > _RUNAWAY * self.first_norm:
+                return _DIVERGED
+            # A slow method's norm wanders for long stretches, so patience grows with the run.
+            if self._moves - self._last_gain > self.patience + self._last_gain / 3:
+                rising = self.point.f - self.best.f > 1e6 * self.objective.noise(self.best)
+                return _DIVERGED if rising and self.norm > self.first_norm else STUCK
+
+    def _stand_at(self, point: Point) -> None:
+        self.point, scale = point, self.objective.scale
+        if not math.isfinite(point.f):
+            self.residual, self.norm = np.full_like(point.x, np.nan), math.nan
+            return
+        self.residual = self.domain.residual(point.x, self.gradient)
+        #: The residual's norm, in the user's unknowns.
+        self.norm = LOCAL.norm(self.residual if scale is None else self.residual / scale)
+
+    def _examine(self) -> Stop | None:
+        """Fit a parabola to f along the gradient: its slope tests jac, its misfit is f's noise.
+
+        The idea is from Moré and Wild (2011).
+        """
+        x, steps, length = self.point.x, np.arange(7.0), LOCAL.norm(self.residual)
+        if length == 0:
+            return None
+        extent = LOCAL.dot(np.abs(x), np.abs(self.residual)) / length or 1.0
+        for spacing in (1e-8, 1e-5, 1e-2):
+            reach = 6 * spacing * extent / length
+            line = self.line((self.domain.downhill(x, self.gradient, reach) - x) / 6)
+            rises = np.array([line.point(t).f for t in steps]) - self.point.f
+            if not np.isfinite(rises).all():
+                return _NO_STEP if spacing == 1e-8 else None
+            bend, slope, _ = fit = np.polyfit(steps, rises, 2)
+            misfit = float(np.abs(np.polyval(fit, steps) - rises).max())
+            doubt = 30 * max(misfit, EPSILON * abs(self.point.f)) + 1e-3 * abs(bend)
+            wrong = abs(slope - line.first_slope) > max(doubt, 0.3 * abs(line.first_slope))
+            if wrong and rises.any() and self._can_be_wrong():
+                return _WRONG_GRADIENT
+            if spacing == 1e-8 or (spacing == 1e-5 and not self.objective.measured_noise):
+                self.objective.measured_noise = max(self.objective.measured_noise, 8 * misfit)
+            if max(abs(slope), abs(bend)) > doubt:
+                break
+        return None
+
+    def _can_be_wrong(self) -> bool:
+        ours = self.objective.trusted or self.objective.gradient_error(self.point) > 0
+        return not ours and self.norm > 1e-12 * self.first_norm

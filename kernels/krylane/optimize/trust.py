@@ -1,0 +1,122 @@
+"""Methods that trust a model as far as it has predicted f: trust regions and cubic terms."""
+
+import math
+
+import numpy as np
+from scipy.optimize import brentq
+
+from krylane.driver import Steps
+from krylane.operators.base import Operator
+from krylane.optimize.lanczos import Subspace, lowest_curvature, subspaces
+from krylane.optimize.newton_cg import forcing_term
+from krylane.optimize.objective import Point
+from krylane.optimize.quadratic import truncated_cg
+from krylane.optimize.search import NOT_FINITE, STUCK, Search
+from krylane.space import LOCAL, Vector
+
+#: How many steps from one point may be refused.
+REFUSALS = 50
+
+
+def try_step(search: Search, s: Vector, predicted: float) -> tuple[Point, float]:
+    """Return the point x + s, and the fall in f as a share of that predicted."""
+    objective, old = search.objective, search.point
+    new = objective.at(old.x + s)
+    fall = old.f - new.f
+    if abs(fall) <= objective.noise(old):
+        fall = -LOCAL.dot(search.gradient + objective.gradient(new), s) / 2
+    usable = fall > 0 and predicted > 0
+    if usable and fall < math.inf:
+        usable = math.isfinite(LOCAL.norm(objective.gradient(new)))
+    return new, fall / predicted if usable else 0.0
+
+
+def trust_cg(search: Search) -> Steps:
+    """Steihaug (1983): CG on the model, within a radius."""
+    search.patience = 10
+    radius = search.first_step() * LOCAL.norm(search.gradient)
+    while True:
+        H, g = search.objective.hessian(search.point), search.gradient
+        for _ in range(REFUSALS):
+            s, r = truncated_cg(search, H, None, -g, forcing_term(search), radius)
+            if not s.any():
+                return NOT_FINITE
+            new, ratio = try_step(search, s, LOCAL.dot(r - g, s) / 2)
+            if not search.is_new(new):
+                return STUCK
+            if ratio < 0.25:
+                radius = LOCAL.norm(s) / 4
+            elif ratio > 0.75:
+                radius = max(radius, 3 * LOCAL.norm(s))
+            if ratio > 0.01:
+                break
+        else:
+            return STUCK
+        yield search.move(new)
+
+
+def cubic(search: Search) -> Steps:
+    """Cartis, Gould and Toint (2011): the model plus σ‖s‖³/3, minimised on a Krylov subspace."""
+    search.patience = 10
+    sigma = 0.1 / search.first_step() ** 2 / LOCAL.norm(search.gradient)
+    while True:
+        subspace = _sufficient_subspace(search, search.objective.hessian(search.point), sigma)
+        if subspace is None:
+            return NOT_FINITE
+        for _ in range(REFUSALS):
+            y, predicted = _cubic_step(subspace, LOCAL.norm(search.gradient), sigma)
+            new, ratio = try_step(search, subspace.vector(y), predicted)
+            if not search.is_new(new):
+                return STUCK
+            if ratio > 0.1:
+                break
+            # The larger value is one at which the cubic term begins to shorten this step.
+            sigma = max(4 * sigma, float(predicted / np.linalg.norm(y) ** 3))
+        else:
+            return STUCK
+        sigma = max(sigma / 8, 1e-300) if ratio > 0.8 else sigma
+        yield search.move(new)
+
+
+def _sufficient_subspace(search: Search, H: Operator, sigma: float) -> Subspace | None:
+    norm, subspace = LOCAL.norm(search.gradient), None
+    for subspace in subspaces(H, search.gradient):
+        left = abs(subspace.leak * _cubic_step(subspace, norm, sigma)[0][-1])
+        if left <= forcing_term(search) * norm or search.driver.limit_reached():
+            break
+    return subspace
+
+
+def _cubic_step(subspace: Subspace, norm: float, sigma: float) -> tuple[Vector, float]:
+    """Solve (H + λ) s = −g with λ = σ‖s‖; return s in the subspace, and the model's fall."""
+    g = norm * subspace.vectors[0]
+    floor = max(0.0, -subspace.values[0])
+    lifted = subspace.values + floor
+
+    def excess(log_shift: float) -> float:
+        shift = math.exp(log_shift)
+        return np.log(sigma * LOCAL.norm(g / (lifted + shift)) / (floor + shift))
+
+    most = (math.log(sigma) + math.log(norm)) / 2 + 1
+    found = 0 < excess(most - 100) < math.inf and excess(most) < 0
+    s = -g / (lifted + math.exp(brentq(excess, most - 100, most) if found else most - 100))
+    fall = -(g @ s) - (subspace.values * s) @ s / 2 - sigma * np.linalg.norm(s) ** 3 / 3
+    return subspace.vectors @ s, float(fall)
+
+
+def way_off_saddle(search: Search) -> Point | None:
+    """Return a lower point along a direction of negative curvature, if there is one.
+
+    A gradient's Krylov subspace can miss such a direction altogether, so this starts at random.
+    """
+    objective, point = search.objective, search.point
+    subspace = lowest_curvature(objective.hessian(point)) if len(point.x) else None
+    if subspace is None or not subspace.values[0] < -1e-7 * abs(subspace.values[-1]):
+        return None
+    d = subspace.vector(subspace.vectors[:, 0])
+    t = math.copysign(0.7 * max(1.0, 0.01 * LOCAL.norm(point.x)), -LOCAL.dot(search.gradient, d))
+    while (promised := -subspace.values[0] * t * t / 2) > objective.noise(point) and abs(t) > 1e-12:
+        if (new := objective.at(point.x + t * d)).f < point.f - promised / 2:
+            return new
+        t /= 3
+    return None
