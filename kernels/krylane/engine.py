@@ -1,9 +1,18 @@
 """The one function that the library, a server worker and a batch task all hand a problem to."""
 
+from typing import assert_never
+
 from krylane import threads
 from krylane.driver import Hooks
 from krylane.options import Options
-from krylane.problems import LeastSquares, LinearSystem, Minimization, Problem
+from krylane.problems import (
+    LeastSquares,
+    LinearSystem,
+    Minimization,
+    NonlinearLeastSquares,
+    NonlinearSystem,
+    Problem,
+)
 from krylane.result import Result
 
 __all__ = ["Hooks", "execute"]
@@ -17,12 +26,24 @@ def execute(problem: Problem, options: Options, hooks: Hooks) -> Result:
                 from krylane.linear.system import PreparedSystem
 
                 return PreparedSystem(problem.A, options).solve_once(problem.b, hooks)
-            case LeastSquares():
+            case LeastSquares(bounds=None) if options.method not in ("newton-cg", "lbfgs"):
                 from krylane.linear.least_squares import solve_least_squares
 
                 return solve_least_squares(problem, options, hooks)
+            case LeastSquares():
+                from krylane.optimize.misfit import minimize_misfit
+
+                return minimize_misfit(problem, options, hooks)
             case Minimization():
                 from krylane.optimize.minimization import solve_minimization
 
                 return solve_minimization(problem, options, hooks)
-        raise NotImplementedError(type(problem).__name__)
+            case NonlinearLeastSquares():
+                from krylane.optimize.levenberg_marquardt import solve_nonlinear_least_squares
+
+                return solve_nonlinear_least_squares(problem, options, hooks)
+            case NonlinearSystem():
+                from krylane.roots.equations import solve_equations
+
+                return solve_equations(problem, options, hooks)
+        assert_never(problem)

@@ -94,6 +94,7 @@ class UserObjective(Objective):
         self._jac = check_derivative("jac", problem.jac, joint=True)
         self._hess = check_derivative("hess", problem.hess)
         self._hessp = check_derivative("hessp", problem.hessp)
+        self.differenced = not self._jac
         self._differences = None if self._jac else Differences(x0, bounds)
 
     def at(self, x: Vector) -> Point:

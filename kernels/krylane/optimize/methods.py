@@ -26,7 +26,7 @@ from krylane.result import Result, Status
 from krylane.space import Vector
 
 DEFAULT_ITERATIONS = 20_000
-_COARSE_DIFFERENCES = Stop(
+COARSE_DIFFERENCES = Stop(
     Status.ROUNDING_LIMIT,
     "Differences of f cannot show a gradient as small as the tolerance. Give jac, or loosen rtol.",
 )
@@ -127,7 +127,7 @@ def conclude(search: Search, stop: Stop | None, *, bounded: bool = False, **deta
     objective, best, norm = search.objective, search.best, search.best_norm
     error = objective.gradient_error(best)
     if error > search.driver.tolerance and norm < error:
-        norm, stop = error, _COARSE_DIFFERENCES
+        norm, stop = error, COARSE_DIFFERENCES
     if bounded and isinstance(search.domain, Box) and best.g is not None:
         forces = search.domain.multipliers(best.x, best.g)
         details["bound_multipliers"] = forces / (1 if objective.scale is None else objective.scale)

@@ -7,6 +7,7 @@ from krylane.errors import InputError
 from krylane.operators.base import Operator
 from krylane.operators.wrapped import as_operator
 from krylane.optimize.callables import UserObjective, check_function, check_start
+from krylane.optimize.constrained import minimize_constrained
 from krylane.optimize.domains import Box, ConvexSet, Domain, check_bounds
 from krylane.optimize.methods import Optimiser, default_rule
 from krylane.optimize.model import ModelObjective
@@ -45,8 +46,6 @@ def solve_minimization(
         name = _method_for(problem, options, objective)
         preconditioner = _check_preconditioner(options, name, len(x0))
         if _has_constraints(problem) or name in ("barrier", "penalty"):
-            from krylane.optimize.constrained import minimize_constrained
-
             domain = _domain(problem, objective, bounds)
             return minimize_constrained(problem, objective, domain, domain.nearest(x0), driver)
         if isinstance(objective, ModelObjective):

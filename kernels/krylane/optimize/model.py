@@ -44,7 +44,8 @@ class ModelObjective(Objective):
         self.X, self.rows = _check_features(model.X), rows
         m, self.features = self.X.shape
         self.size = self.features + bool(model.intercept)
-        self.quadratic = model.loss == "squared"
+        if model.loss == "squared":
+            self.loosest_forcing = 1e-14
         y, weights = _check_targets(model, m, rows), _check_weights(model.sample_weights, m)
         self.loss = (LOSSES.index(model.loss), delta, y, weights)
         penalised = np.arange(self.size) < self.features

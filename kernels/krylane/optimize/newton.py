@@ -31,10 +31,15 @@ class Newton(Direction):
         """Each step starts afresh."""
 
 
+def hooks_within(driver: Driver) -> Hooks:
+    """Return hooks that end an inner solve when the driver's call must end."""
+    # Each process runs an inner solve alone, and must not wait there for the others.
+    return Hooks(cancelled=lambda: driver.space is LOCAL and bool(driver.limit_reached()))
+
+
 def solve_within(driver: Driver, A: Any, b: Vector, rtol: float) -> Result:
     """Solve a linear system as part of the driver's call, whose limits apply."""
-    hooks = Hooks(cancelled=lambda: driver.space is LOCAL and bool(driver.limit_reached()))
-    return PreparedSystem(A, Options(rtol=rtol)).solve_once(b, hooks)
+    return PreparedSystem(A, Options(rtol=rtol)).solve_once(b, hooks_within(driver))
 
 
 def newton_step(

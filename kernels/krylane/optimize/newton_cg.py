@@ -33,9 +33,11 @@ class NewtonCg(Direction):
         H, v = search.objective.hessian(search.point), search.residual
         M, forcing = self._inverse(H), forcing_term(search)
         if face := search.domain.face(search.point.x, v):
+            if not search.objective.trusted:
+                forcing = min(forcing, search.objective.loosest_forcing)
             d = step_on_face(search, face, self._damped(H, M), M, forcing)
         else:
-            d, _ = truncated_cg(search, H, M, -v, 1e-14 if search.objective.quadratic else forcing)
+            d, _ = truncated_cg(search, H, M, -v, min(forcing, search.objective.loosest_forcing))
         if d.any():
             return d
         # The very first direction had no positive curvature, and so no length of its own.

@@ -64,8 +64,11 @@ class Objective(ABC):
     #: Powers of two, by which the unknowns seen here are multiplied to give the user's. They
     #: bring the Hessian's diagonal near one.
     scale: Vector | None = None
-    #: Whether the Hessian is constant, so that one Newton step can end the search.
-    quadratic = False
+    #: The most of its residual that CG may leave in a Newton step. For a quadratic this is next to
+    #: nothing, as one step can then end the search.
+    loosest_forcing = 0.1
+    #: Whether the gradient is taken by differences, and so is not the user's to get wrong.
+    differenced = False
     #: Whether the function is ours: bounded below, with a right gradient and a cheap line.
     trusted = False
     #: The rounding of f, where it has been measured.

@@ -20,7 +20,7 @@ NOT_FINITE = Stop(
     Status.NOT_FINITE,
     "The function or its derivative is NaN or infinite at x. Start where both are defined.",
 )
-_UNBOUNDED = Stop(
+UNBOUNDED = Stop(
     Status.UNBOUNDED, "f falls without limit. Check its sign, or add bounds or a penalty."
 )
 _DIVERGED = Stop(Status.DIVERGED, "The steps are too long, and f grows. Lower step_size.")
@@ -98,7 +98,7 @@ class Search:
             if stop not in (STUCK, _DIVERGED):
                 return stop
             self._stand_at(self.best)
-            believed, fault = self.objective.noise(self.best), self._examine()
+            believed, fault = self.objective.noise(self.best), self.examine()
             if fault is _WRONG_GRADIENT or stop is _DIVERGED:
                 return fault if fault is _WRONG_GRADIENT else stop
             if self.objective.noise(self.best) <= 2 * believed:
@@ -112,12 +112,12 @@ class Search:
             except StopIteration as end:
                 return end.value
             if self.point.f == -math.inf:
-                return _UNBOUNDED
+                return UNBOUNDED
             if not math.isfinite(step.residual_norm):
                 return _DIVERGED if self.point.f > self.best.f else NOT_FINITE
             yield step
             if not self.objective.trusted and LOCAL.norm(self.point.x) > self._far:
-                return _UNBOUNDED if self.point.f <= self.best.f else _DIVERGED
+                return UNBOUNDED if self.point.f <= self.best.f else _DIVERGED
             if self.point.f > self.best.f and self.norm > _RUNAWAY * self.first_norm:
                 return _DIVERGED
             # A slow method's norm wanders for long stretches, so patience grows with the run.
@@ -134,7 +134,7 @@ class Search:
         #: The residual's norm, in the user's unknowns.
         self.norm = LOCAL.norm(self.residual if scale is None else self.residual / scale)
 
-    def _examine(self) -> Stop | None:
+    def examine(self) -> Stop | None:
         """Fit a parabola to f along the gradient: its slope tests jac, its misfit is f's noise.
 
         The idea is from Moré and Wild (2011).
@@ -162,5 +162,5 @@ class Search:
         return None
 
     def _can_be_wrong(self) -> bool:
-        ours = self.objective.trusted or self.objective.gradient_error(self.point) > 0
+        ours = self.objective.trusted or self.objective.differenced
         return not ours and self.norm > 1e-12 * self.first_norm

@@ -1,0 +1,47 @@
+"""Minimising a quadratic along directions that the user supplies."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from krylane.checks import as_array, as_vector
+from krylane.errors import InputError
+from krylane.operators.wrapped import as_operator
+from krylane.optimize.objective import times
+from krylane.space import LOCAL
+
+
+class Path(NamedTuple):
+    """The last point, the step along each direction, and all points, the start first."""
+
+    x: np.ndarray
+    steps: np.ndarray
+    points: np.ndarray
+
+
+def conjugate_directions(A: Any, b: Any, directions: Any, x0: Any = None) -> Path:
+    """Minimise ½ xᵀA x − bᵀx exactly along each row of `directions` in turn, from x0 or zero.
+
+    A is symmetric positive definite, and the directions must be conjugate: dᵢᵀA dⱼ = 0. The last
+    point is then the minimum over x0 plus their span, which n of them make the whole space.
+    """
+    operator = as_operator("A", A)
+    n = operator.shape[0]
+    if operator.shape != (n, n) or operator.dtype.kind == "c":
+        raise InputError(f"A must be real and square, but has shape {operator.shape}")
+    rows, b = as_array("directions", directions, real=True), as_vector("b", b, n, real=True)
+    if rows.ndim != 2 or rows.shape[1] != n:
+        raise InputError(f"directions has shape {rows.shape}, but must have rows of length {n}")
+    points = [np.zeros(n) if x0 is None else as_vector("x0", x0, n, real=True).copy()]
+    r, steps, lengths = b - times(operator, points[0]), np.empty(len(rows)), np.empty(len(rows))
+    for k, d in enumerate(rows):
+        Ad = times(operator, d)
+        if not (curvature := LOCAL.dot(d, Ad)) > 0:
+            raise InputError(f"directions[{k}] is zero, or A is not positive definite along it")
+        lengths[k] = np.sqrt(curvature)
+        if (skew := np.abs(rows[:k] @ Ad) > 1e-6 * lengths[:k] * lengths[k]).any():
+            raise InputError(f"directions {skew.argmax()} and {k} are not conjugate under A")
+        steps[k] = LOCAL.dot(r, d) / curvature
+        points.append(points[-1] + steps[k] * d)
+        r -= steps[k] * Ad
+    return Path(points[-1], steps, np.array(points))

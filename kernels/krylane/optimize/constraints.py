@@ -1,0 +1,138 @@
+"""Constraints in SciPy's forms, brought to one: conditions h(x) = 0 and h(x) ≥ 0."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from krylane.checks import as_csr
+from krylane.errors import InputError, unknown_name
+from krylane.operators.base import Operator
+from krylane.optimize.callables import check_function
+from krylane.optimize.differences import Differences
+from krylane.optimize.domains import check_range
+from krylane.optimize.vector_function import Sample, VectorFunction
+from krylane.space import Vector
+
+_KEYS = ("type", "fun", "jac", "args")
+
+
+class _Linear:
+    has_jacobian = True
+
+    def __init__(self, name: str, A: Any, n: int) -> None:
+        self.A = as_csr(f"{name}.A", A)
+        if self.A.shape[1] != n or self.A.dtype.kind == "c":
+            raise InputError(f"{name}.A must be real and have {n} columns, one an unknown")
+
+    def at(self, x: Vector) -> Sample:
+        return Sample(x, self.A @ x)
+
+    def jacobian(self, sample: Sample) -> Any:
+        return self.A
+
+
+class Constraints:
+    """A row lower ≤ c(x) ≤ upper gives one condition for each finite side, or one equality."""
+
+    def __init__(self, given: Any, x0: Vector, differences: Differences) -> None:
+        listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
+        self.blocks: list[_Linear | VectorFunction] = []
+        samples, limits = [], [np.empty((2, 0))]
+        for at, each in enumerate(listed):
+            block, lower, upper = _parsed(f"constraints[{at}]", each, len(x0), differences)
+            self.blocks.append(block)
+            samples.append(block.at(x0))
+            rows = len(samples[-1].values)
+            limits.append(np.array(check_range(f"constraints[{at}]", lower, upper, rows)))
+        lower, upper = np.hstack(limits)
+        below, above = np.isfinite(lower), np.isfinite(upper) & (lower < upper)
+        self.row_count = len(lower)
+        #: For each condition: its row, whether it is an equality, and h = factor (c − limit).
+        self.rows = np.concatenate([np.flatnonzero(below), np.flatnonzero(above)])
+        self.is_equality = (lower == upper)[self.rows]
+        self.limits = np.concatenate([lower[below], upper[above]])
+        self.factors = np.concatenate([np.ones(below.sum()), -np.ones(above.sum())])
+        self.is_linear = all(isinstance(block, _Linear) for block in self.blocks)
+        self.differenced = not all(block.has_jacobian for block in self.blocks)
+        self._x0, self._first = x0, samples
+        self._constant_jacobian: sp.csr_array | None = None
+
+    def at(self, x: Vector) -> "Conditions":
+        samples = self._first if x is self._x0 else [block.at(x) for block in self.blocks]
+        return Conditions(self, x, samples)
+
+    def normalise(self, length: float) -> None:
+        """Scale each condition so that a move of `length` from the start changes it by about 1."""
+        first = self.at(self._x0)
+        rates = length * np.sqrt(first.J.multiply(first.J).sum(axis=1))
+        sizes = np.maximum(rates, np.abs(first.h))
+        self.factors = self.factors / np.where(sizes > 0, sizes, 1.0)
+        self._constant_jacobian = None
+
+    def row_multipliers(self, multipliers: Vector) -> Vector:
+        """Return λ with ∇f = Σ λᵢ ∇cᵢ, given the multipliers of the conditions."""
+        return np.bincount(self.rows, self.factors * multipliers, self.row_count).astype(float)
+
+    def jacobian(self, x: Vector, samples: list[Sample]) -> sp.csr_array:
+        if self._constant_jacobian is not None:
+            return self._constant_jacobian
+        parts = [sp.csr_array((0, len(x)))]
+        for block, sample in zip(self.blocks, samples, strict=True):
+            if isinstance(part := block.jacobian(sample), Operator):
+                raise InputError("a constraint's jac must return a dense or sparse matrix")
+            if part is None:
+                part = sp.eye_array(len(sample.values), len(x)) * np.nan
+            parts.append(sp.csr_array(part))
+        J = sp.vstack(parts, format="csr")[self.rows]
+        J.data *= np.repeat(self.factors, np.diff(J.indptr))
+        self._constant_jacobian = J if self.is_linear else None
+        return J
+
+
+class Conditions:
+    """The conditions h at one point, and on demand their Jacobian J."""
+
+    def __init__(self, constraints: Constraints, x: Vector, samples: list[Sample]) -> None:
+        self._constraints, self._x, self._samples = constraints, x, samples
+        c = np.concatenate([np.empty(0), *(sample.values for sample in samples)])
+        self.h = constraints.factors * (c[constraints.rows] - constraints.limits)
+        self.violation = np.where(constraints.is_equality, self.h, np.minimum(self.h, 0.0))
+
+    @cached_property
+    def J(self) -> sp.csr_array:
+        return self._constraints.jacobian(self._x, self._samples)
+
+
+def _parsed(
+    name: str, given: Any, n: int, differences: Differences
+) -> tuple[_Linear | VectorFunction, Any, Any]:
+    """Return a constraint's function and its lower and upper limits."""
+    if isinstance(given, Mapping):
+        if unknown := [key for key in given if key not in _KEYS]:
+            raise unknown_name(f"key of {name}", unknown[0], _KEYS)
+        if (kind := str(given.get("type")).lower()) not in ("eq", "ineq"):
+            raise unknown_name(f"type of {name}", given.get("type"), ("eq", "ineq"))
+        check_function(f"{name}.fun", given.get("fun"))
+        fun, jac = (with_arguments(given.get(key), given.get("args", ())) for key in ("fun", "jac"))
+        limits = (0.0, 0.0 if kind == "eq" else np.inf)
+    elif all(hasattr(given, part) for part in ("A", "lb", "ub")):
+        return _Linear(name, given.A, n), given.lb, given.ub
+    elif all(hasattr(given, part) for part in ("fun", "lb", "ub")):
+        fun, jac, limits = given.fun, getattr(given, "jac", None), (given.lb, given.ub)
+    else:
+        raise InputError(
+            f"{name} must be a LinearConstraint, a NonlinearConstraint or a dictionary with "
+            f"'type' and 'fun', not {given!r:.80}"
+        )
+    return VectorFunction(fun, jac, differences, prefix=f"{name}."), *limits
+
+
+def with_arguments(function: Any, extra: Any) -> Callable[..., Any] | Any:
+    """Bind SciPy's `args`. What is not a function passes unchanged."""
+    extra = tuple(extra) if isinstance(extra, tuple | list) else (extra,)
+    if not (callable(function) and extra):
+        return function
+    return lambda *arguments: function(*arguments, *extra)

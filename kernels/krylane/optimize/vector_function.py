@@ -1,0 +1,90 @@
+"""A user's function with a vector of values: residuals, equations or constraints."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from krylane.errors import InputError
+from krylane.operators.base import Operator
+from krylane.optimize.callables import (
+    check_derivative,
+    check_function,
+    copy_of,
+    matrix_from,
+    pair_from,
+    vector_from,
+)
+from krylane.optimize.differences import Differences
+from krylane.optimize.objective import LARGEST_DENSE
+from krylane.space import Vector
+
+_UNKNOWN: Any = object()
+
+
+@dataclass(eq=False)
+class Sample:
+    x: Vector
+    values: Vector
+    jacobian: Any = _UNKNOWN
+
+
+class VectorFunction:
+    """Its length is that of its first answer, unless one is required."""
+
+    def __init__(
+        self,
+        fun: Any,
+        jac: Any,
+        differences: Differences,
+        *,
+        length: int | None = None,
+        prefix: str = "",
+    ) -> None:
+        check_function(f"{prefix}fun", fun)
+        self._fun, self._jac = fun, check_derivative(f"{prefix}jac", jac, joint=True)
+        self._differences, self._length, self._prefix = differences, length, prefix
+        self.has_jacobian = self._jac is not None
+        self.evaluations = {"fun": 0}
+
+    def at(self, x: Vector) -> Sample:
+        self.evaluations["fun"] += 1
+        answer, derivative = self._fun(copy_of(x)), None
+        if self._jac is True:
+            answer, derivative = pair_from(answer)
+        sample = Sample(x, vector_from(f"the value of {self._prefix}fun", answer, self._length))
+        self._length = len(sample.values)
+        if self._jac is True:
+            sample.jacobian = self._checked(derivative, sample)
+        return sample
+
+    def values(self, x: Vector) -> Vector:
+        return self.at(x).values
+
+    def jacobian(self, sample: Sample) -> Any:
+        """Return a dense array, CSR or an Operator; None if it is not finite."""
+        if sample.jacobian is _UNKNOWN:
+            sample.jacobian = self._checked(self._derivative(sample), sample)
+        return sample.jacobian
+
+    def _derivative(self, sample: Sample) -> Any:
+        if self._jac:
+            self.evaluations["jac"] = self.evaluations.get("jac", 0) + 1
+            return self._jac(copy_of(sample.x))
+        if len(sample.x) * len(sample.values) > LARGEST_DENSE**2:
+            raise InputError(
+                f"a Jacobian by differences is dense, with at most {LARGEST_DENSE**2} entries; "
+                f"give {self._prefix}jac, returning a sparse matrix"
+            )
+        return self._differences.jacobian(self.values, sample.x, sample.values)
+
+    def _checked(self, derivative: Any, sample: Sample) -> Any:
+        shape = (len(sample.values), len(sample.x))
+        return matrix_from(f"the value of {self._prefix}jac", derivative, shape)
+
+
+def transposed_times(J: Any, r: Vector) -> Vector:
+    if isinstance(J, Operator):
+        J.apply_adjoint(r, out := np.empty(J.shape[1]))
+        return out
+    return J.T @ r

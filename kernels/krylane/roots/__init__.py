@@ -1,0 +1,1 @@
+"""Nonlinear equations: Newton–Krylov, Broyden and the secant method."""
