@@ -110,13 +110,13 @@ class Driver:
                     norm, fun = next(steps)
                     norm *= unit
                     self._record(Step(norm, fun))
+                    self._checkpoint(point)
                     if norm <= target:
                         return None
                     if not math.isfinite(norm):
                         return Stop(Status.NOT_FINITE, "The residual became NaN or infinite.")
                     if watch and (stop := watch(norm)):
                         break
-                    self._checkpoint(point)
                 return stop
         except StopIteration as end:
             return end.value

@@ -108,7 +108,7 @@ def threshold_lu(
     Up to row i, each factor holds at most `allowance[i]` entries. `row`, `seen` and the two rows of
     `columns` are scratch, zero at first.
     """
-    indptr, indices, data = matrix
+    indptr, _, data = matrix
     left, right = columns[0], columns[1]
     for i in range(start, stop):
         waiting = [i]  # a heap of the columns up to the diagonal

@@ -18,7 +18,7 @@ def stencil(
     x: Array,
     out: Array,
 ) -> None:
-    """Work on a piece of one grid line at a time: it stays in cache, and each tap is a plain loop."""
+    """Take a piece of one grid line at a time: it stays in cache, and each tap is a plain loop."""
     last, length = len(grid) - 1, grid[-1]
     point = np.empty(len(grid), np.int64)
     while start < stop:

@@ -30,13 +30,12 @@ def scan_rows(
     diagonal: Array,
     probes: Array,
 ) -> tuple[Any, Any]:
-    """Fill in the diagonal and two random vectors for `asymmetry`; return sums and maxima.
+    """Fill in the diagonal and two random vectors for `asymmetry`; return sums, and a size.
 
-    `krylane.linear.findings` names them.
+    `krylane.linear.findings` names the sums. The size is the largest row's.
     """
     positive = negative = zero = balanced = dominant = untidy = 0
-    energy = excess = distance = largest_row = largest_diagonal = 0.0
-    smallest_diagonal = np.inf
+    energy = excess = distance = largest_row = 0.0
     for i in span(start, stop):
         own, total, others, previous, reach = data.dtype.type(0), 0.0, 0.0, -1, 0
         for k in span(indptr[i], indptr[i + 1]):
@@ -62,12 +61,10 @@ def scan_rows(
         excess += max(others - size, 0.0) * weight * weight
         distance += reach
         largest_row = max(largest_row, size + others)
-        largest_diagonal = max(largest_diagonal, size)
-        smallest_diagonal = min(smallest_diagonal, size)
         probes[i, 0] = weight * _noise(i, 0x1E3779B97F4A7C15)
         probes[i, 1] = weight * _noise(i, 0x3F58476D1CE4E5B9)
     sums = (positive, negative, zero, balanced, dominant, untidy, energy, excess, distance)
-    return sums, (largest_row, largest_diagonal, -smallest_diagonal)
+    return sums, largest_row
 
 
 @kernel

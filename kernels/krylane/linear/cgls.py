@@ -8,7 +8,7 @@ from krylane.space import LOCAL, Vector
 
 
 def cgls(B: Design, y: Vector, r: Vector, s: Vector) -> Steps:
-    """Add to y the solution of min ‖r − B y‖, given s = Bᴴr. Yields the unscaled gradient's norm."""
+    """Add to y the solution of min ‖r − B y‖, given s = Bᴴr. Yields ‖D⁻¹Bᴴ(r − B y)‖."""
     p, q, norm = s.copy(), np.empty_like(r), LOCAL.norm(s)
     # Past the level of rounding in Bᴴr the iteration is unstable, so it ends there.
     while norm > 1e-16 * B.norm(r):

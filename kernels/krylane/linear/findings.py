@@ -34,6 +34,12 @@ class Findings:
     asymmetry = 0.0
     #: The size of A's larger rows.
     magnitude = 1.0
+    #: Whether all entries are at hand to factorise, and whether our multigrid can take them.
+    assembled = coarsens = False
+    #: The mean of |row sum| / Σ|row|: near zero where constants are nearly null vectors.
+    constant_energy = 1.0
+    #: The mean share of a row by which it misses diagonal dominance.
+    excess = 1.0
 
     def __init__(self, A: Operator, space: Space = LOCAL, seed: int = 0) -> None:
         self.A, self.size = A, A.shape[0]
@@ -56,6 +62,16 @@ class Findings:
         """Whether A is symmetric or, if complex, Hermitian."""
         return self.asymmetry <= _SYMMETRIC
 
+    @cached_property
+    def usable_diagonal(self) -> bool:
+        """Whether the diagonal is positive, but for empty rows, as far as is known."""
+        return self.diagonal is None or self.sign > 0
+
+    @cached_property
+    def is_network(self) -> bool:
+        """Whether neighbourhoods are known to grow as in a social network, not as in a mesh."""
+        return False
+
 
 class MatrixFindings(Findings):
     """Findings on the entries. The dearer ones are worked out when they are first asked for."""
@@ -76,25 +92,21 @@ class MatrixFindings(Findings):
                 break
             A = A.tidied()
         #: The matrix, with sorted columns and no repeats.
-        self.A = A
+        self.A, self.assembled, self.coarsens = A, True, A.dtype.kind != "c"
         self.positive, self.negative, self.zero = positive, negative, zero
         self.sign = (negative == 0 < positive) - (positive == 0 < negative)
         #: Rows that sum to zero, and rows that their diagonal entry all but settles.
         self.balanced_rows, self.dominant_rows = balanced, dominant
-        #: The mean of |row sum| / Σ|row|: near zero where constants are nearly null vectors.
         self.constant_energy = energy / max(n, 1)
-        #: The mean share of a row by which it misses diagonal dominance.
         self.excess = excess / max(n, 1)
         #: The mean distance of an entry from the diagonal, as a share of n: ⅓ if random.
         self.scatter = distance / max(len(A.data) * n, 1)
-        self.magnitude, self.largest_diagonal, smallest = map(max, zip(*maxima, strict=True))
-        self.smallest_diagonal = -smallest
+        self.magnitude = max(maxima)
         difference = sum(threads.run(survey.asymmetry, A.bounds, *A.arrays, probes))
         self.asymmetry = 3 * abs(difference) / math.sqrt(max(n, 1))
 
     @cached_property
     def usable_diagonal(self) -> bool:
-        """Whether the diagonal is positive, but for empty rows."""
         if self.positive == self.size:
             return True
         return self.positive + np.count_nonzero(self.row_sizes == 0) == self.size
@@ -143,7 +155,6 @@ class MatrixFindings(Findings):
 
     @cached_property
     def is_network(self) -> bool:
-        """Whether neighbourhoods grow as in a social network rather than as in a mesh."""
         limit = min(_BALL, self.size // 8)
         if limit < 100:
             return False
@@ -193,7 +204,3 @@ class MatrixFindings(Findings):
         work = min(2 * cubes, 30 * widest_cubes) + border**2 * self.size
         work = min(work, self.size**3)
         return Factorisation(4e-7 * self.size + 2e-8 * fill + 1e-10 * work, 1.5 * 12 * fill)
-
-
-def examine(A: Operator) -> Findings:
-    return MatrixFindings(A) if isinstance(A, Csr) else Findings(A)

@@ -55,7 +55,7 @@ class Inspection:
                 "diagonal": f"{self.positive_diagonal:,} positive, "
                 f"{self.negative_diagonal:,} negative, {self.zero_diagonal:,} zero",
                 "scaling": f"row sizes from {self.row_sizes[0]:.3g} to {self.row_sizes[1]:.3g}",
-                "boundary": f"{self.identity_rows:,} identity and {self.penalty_rows:,} penalty rows",
+                "boundary": f"{self.identity_rows:,} identity, {self.penalty_rows:,} penalty rows",
                 "null vectors": f"{self.null_vectors:,} known",
                 "block size": str(self.block_size),
             }

@@ -56,7 +56,7 @@ class Iteration:
         self.x = np.zeros(len(b), b.dtype) if x0 is None or self._at_zero else x0.astype(b.dtype)
         #: The true residual norm, and the part of it that a method can still reduce.
         self.norm = self.reducible = self.reference
-        if len(working.fixed):
+        if working.eliminates:
             settled = np.zeros_like(b)
             working.settle(settled, b)
             free_reference = self._measure(settled)[2]
@@ -67,7 +67,7 @@ class Iteration:
         self.size = int(self.space.total(len(b)))
         driver.start(self.reference, Step(self.norm), max(10 * self.size, 10_000))
         self.target = driver.tolerance
-        if len(working.fixed):
+        if working.eliminates:
             # A penalty in b makes the tolerance so loose that it says nothing of the other rows.
             strict = max(driver.options.rtol * free_reference, driver.options.atol)
             self.target = min(self.target, strict or self.target)
@@ -166,7 +166,7 @@ class Iteration:
         r[self.working.fixed] = 0
         if self.nullspace and self.working.findings.symmetric:
             self.nullspace.remove(r)
-        if self.nullspace or len(self.working.fixed):
+        if self.nullspace or self.working.eliminates:
             reducible = self.space.norm(r)
         return r, norm, reducible
 

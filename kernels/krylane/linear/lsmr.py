@@ -1,6 +1,7 @@
 """LSMR (Fong and Saunders, 2011): MINRES on the normal equations, by bidiagonalisation."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,12 +9,14 @@ from krylane.driver import Step, Steps
 from krylane.linear.design import Design
 from krylane.space import LOCAL, Vector
 
+#: Is given each step's α, β, ρ and direction h, from which ‖B‖ and ‖B⁺‖ can be estimated.
+Observer = Callable[[float, float, float, Vector], None]
 #: All of the v are kept, and kept orthogonal, if they have no more entries than this.
 _BASIS_ENTRIES = 300_000
 
 
-def lsmr(B: Design, y: Vector, u: Vector, v: Vector) -> Steps:
-    """Add to y the solution of min ‖u − B y‖, given v = Bᴴu. Yields the unscaled gradient's norm."""
+def lsmr(B: Design, y: Vector, u: Vector, v: Vector, observe: Observer | None = None) -> Steps:
+    """Add to y the solution of min ‖u − B y‖, given v = Bᴴu. Yields ‖D⁻¹Bᴴ(u − B y)‖."""
     n, rank = len(y), len(y) if B.damp else min(len(y), B.equations)
     basis = np.empty((rank if n * rank <= _BASIS_ENTRIES else 0, n), y.dtype)
     beta, zeta_bar = B.norm(u), LOCAL.norm(v)
@@ -31,6 +34,7 @@ def lsmr(B: Design, y: Vector, u: Vector, v: Vector) -> Steps:
         k += 1
         # u is left at length β, which saves a pass over it.
         beta = B.sweep(v, -alpha / beta, u, image)
+        alpha_old = alpha
         alpha = LOCAL.update(1 / beta, image, -beta, v) if beta > 0 else 0.0
         for _ in range(2 if len(basis) else 0):
             alpha = LOCAL.accumulate(-LOCAL.project(basis[:k], v), basis[:k], v)
@@ -47,6 +51,8 @@ def lsmr(B: Design, y: Vector, u: Vector, v: Vector) -> Steps:
         c_bar, s_bar = c_bar * rho / rho_bar, theta / rho_bar
         zeta, zeta_bar = c_bar * zeta_bar, -s_bar * zeta_bar
 
+        if observe:
+            observe(alpha_old, beta, rho, h)
         LOCAL.update(1.0, h, -(theta_bar / rho_old) * (rho / rho_bar_old), h_bar)
         LOCAL.update(zeta / rho / rho_bar, h_bar, 1.0, y)
         LOCAL.update(1.0, v, -theta / rho, h)

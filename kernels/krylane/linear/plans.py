@@ -26,24 +26,24 @@ class Plan:
 
 
 def _definite(A: Findings) -> bool:
-    return A.symmetric and (not isinstance(A, MatrixFindings) or A.usable_diagonal)
+    return A.symmetric and A.usable_diagonal
 
 
-def _assembled(A: Findings) -> bool:
-    return isinstance(A, MatrixFindings)
-
-
-def _near_dominant(A: Findings) -> bool:
-    return isinstance(A, MatrixFindings) and A.usable_diagonal and A.excess < 0.25
+def _dominant(A: Findings) -> bool:
+    return not A.symmetric and A.usable_diagonal and A.excess < 0.25
 
 
 def _easy(A: Findings) -> bool:
     """Whether the smooth errors that call for multigrid may be absent or few."""
-    return not isinstance(A, MatrixFindings) or A.constant_energy > 0.04 or A.is_network
+    return not A.coarsens or A.constant_energy > 0.04 or A.is_network
+
+
+def _assembled(A: Findings) -> bool:
+    return A.assembled
 
 
 def _coarsens(A: Findings) -> bool:
-    return _assembled(A) and A.A.dtype.kind != "c"
+    return A.coarsens
 
 
 _SPD = "symmetric with a diagonal of one sign"
@@ -63,11 +63,11 @@ PLANS: tuple[tuple[Plan, tuple[Callable[[Findings], bool], ...]], ...] = (
     (Plan("minres", "jacobi", "symmetric, but perhaps indefinite", 3, 300, 500),
         (lambda A: A.symmetric,)),
     (Plan("bicgstab", "jacobi", f"{_DOMINANT}, and perhaps well conditioned", 4, 80, 60),
-        (lambda A: not A.symmetric, _near_dominant, _easy)),
+        (_dominant, _easy)),
     (Plan("gmres", "amg", f"{_DOMINANT}: multigrid removes the smooth errors", 8, 200, 150),
-        (lambda A: not A.symmetric, _near_dominant, _coarsens)),
+        (_dominant, _coarsens)),
     (Plan("gmres", "amg", "multigrid again, in double precision", 9, 800, 300, strong=True),
-        (lambda A: not A.symmetric, _near_dominant, _coarsens)),
+        (_dominant, _coarsens)),
     (Plan("gmres", "ilu", "incomplete factors suit a general matrix", 15, 1000, 400),
         (_assembled,)),
     (Plan("gmres", "ilu", "incomplete factors with more fill", 40, 5000, 1000, strong=True),
@@ -94,10 +94,9 @@ def choose(A: Findings, options: Options, *, first_only: bool = False) -> list[P
     if method == "direct":
         return [Plan("direct", "none", "asked for")]
     if method and named != "auto":
-        asked = Plan(method, named, "asked for", patience=200 if named == "amg" else math.inf)
-        return _with_double_precision([asked])
+        return _with_double_precision([Plan(method, named, "asked for")])
     plans = [plan for plan, conditions in PLANS if all(holds(A) for holds in conditions)]
-    if not isinstance(A, MatrixFindings):
+    if not (A.assembled or A.coarsens):
         name = "none" if A.diagonal is None else "jacobi"
         plans = [replace(plan, preconditioner=name) for plan in plans]
         if A.symmetric:  # nothing stronger follows, so only failure is a reason to move on
@@ -105,18 +104,24 @@ def choose(A: Findings, options: Options, *, first_only: bool = False) -> list[P
     elif options.near_nullspace is not None or options.coordinates is not None:
         plans.sort(key=lambda plan: plan.preconditioner != "amg")
     if named != "auto":
-        methods = {plan.method: plan.reason.partition(":")[0] for plan in reversed(plans)}
-        order = ("cg", "minres", "gmres") if A.symmetric else ("gmres", "bicgstab")
-        plans = [
-            Plan(each, named, methods[each], patience=2000) for each in order if each in methods
-        ]
-        if named in ("amg", "ilu", "pyamg-air"):  # which minres cannot use
-            plans = [plan for plan in plans if plan.method != "minres"]
-        return _with_double_precision(plans)
+        return _with_double_precision(_for_preconditioner(named, A))
     if method:
         return _for_method(method, plans)
     if options.method == "auto" and isinstance(A, MatrixFindings):
         return _with_direct(A, plans, first_only)
+    return plans
+
+
+def _for_preconditioner(name: str, A: Findings) -> list[Plan]:
+    """List the methods that can use it. Those for symmetric matrices give way only if they fail."""
+    plans = []
+    if _definite(A) and name not in ("ilu", "pyamg-air"):
+        plans.append(Plan("cg", name, _SPD))
+    if A.symmetric and name not in ("ilu", "pyamg-air", "amg"):
+        plans.append(Plan("minres", name, "symmetric, but perhaps indefinite"))
+    plans.append(Plan("gmres", name, "gmres needs nothing of the matrix", patience=2000))
+    if not A.symmetric:
+        plans.append(Plan("bicgstab", name, "gmres stalled at its restarts", patience=2000))
     return plans
 
 
@@ -137,7 +142,8 @@ def _for_method(method: str, plans: list[Plan]) -> list[Plan]:
             reason = plan.reason if plan.method == method else "the method was asked for"
             key = (plan.preconditioner, plan.strong)
             kept.setdefault(key, replace(plan, method=method, reason=reason))
-    return list(kept.values())
+    *first, last = kept.values()
+    return [*first, replace(last, patience=math.inf)]
 
 
 def _with_direct(A: MatrixFindings, plans: list[Plan], first_only: bool) -> list[Plan]:

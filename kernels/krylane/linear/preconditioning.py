@@ -10,7 +10,7 @@ from krylane.errors import InputError
 from krylane.linear.findings import Findings, MatrixFindings
 from krylane.linear.nullspace import NullSpace
 from krylane.linear.plans import USER, Plan
-from krylane.linear.working import Working, scaled
+from krylane.linear.working import Stored, Working, scaled
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.wrapped import as_operator
@@ -78,7 +78,7 @@ def _check_preconditioner(A: Operator, options: Options) -> Operator | None:
         if not (isinstance(given, str) and given in ("auto", "none")):
             raise InputError("method 'direct' takes no preconditioner")
     if isinstance(given, str):
-        if not isinstance(A, Csr) and given not in ("auto", "none"):
+        if not isinstance(A, Stored) and given not in ("auto", "none"):
             if given != "jacobi":
                 raise InputError(
                     f"preconditioner {given!r} needs the entries of A, not an operator"

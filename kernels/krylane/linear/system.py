@@ -25,7 +25,7 @@ from krylane.operators.wrapped import as_operator
 from krylane.options import Options
 from krylane.preconditioners.base import Preconditioner, SetUpFailed
 from krylane.result import Attempt, Result, Status
-from krylane.space import Vector
+from krylane.space import LOCAL, Space, Vector
 
 #: Up to this size, floating pieces are looked for in every matrix; above it, in one whose rows
 #: all sum to zero, or after a plan has failed.
@@ -36,6 +36,9 @@ _ROUGHLY_SYMMETRIC = 1e-5
 
 class PreparedSystem:
     """What `solve` does, split at the point where b is first needed. Not for concurrent use."""
+
+    space: Space = LOCAL
+    _working_type = Working
 
     def __init__(self, A: Any, options: Options, *, copy: bool = False) -> None:
         """With `copy`, later changes to the caller's matrix do not reach this one."""
@@ -99,7 +102,7 @@ class PreparedSystem:
         columns = Columns(as_columns("b", b, n), options.x0, n, hooks, *dtypes)
         with threads.limited_to(options.threads), np.errstate(all="ignore"):
             results = [
-                self._solve_column(column, x0, Driver(options, its_hooks, started=started))
+                self._solve_column(column, x0, Driver(options, its_hooks, self.space, started))
                 for column, x0, its_hooks in columns
             ]
         return results[0] if np.ndim(b) == 1 else columns.joined(results)
@@ -129,7 +132,7 @@ class PreparedSystem:
             A = Csr(csr_from_arrays(*(array.copy() for array in arrays), A.shape))  # type: ignore[call-arg, arg-type]
         with np.errstate(all="ignore"):
             # A user's preconditioner stands for the whole of A, boundary rows included.
-            working = Working(A, eliminate=self._hints.user is None)
+            working = self._working_type(A, eliminate=self._hints.user is None)
             nullspace = None
             if self.options.nullspace is not None:
                 columns = as_columns("nullspace", self.options.nullspace, self.shape[0])
@@ -250,9 +253,11 @@ class PreparedSystem:
         if self._built is None or self._built[0] != _key(plan):
             self._built = None  # free the old one first
             with np.errstate(all="ignore"):
-                M = preconditioning.build(plan, self.working, self._hints, self.nullspace)
-            self._built = (_key(plan), M)
+                self._built = (_key(plan), self._build(plan))
         return self._built[1]
+
+    def _build(self, plan: Plan) -> Operator | None:
+        return preconditioning.build(plan, self.working, self._hints, self.nullspace)
 
 
 def _key(plan: Plan) -> tuple[Any, ...]:

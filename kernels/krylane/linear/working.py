@@ -1,11 +1,22 @@
 """The matrix that methods work on: A with its boundary rows eliminated, in safe units."""
 
+from typing import Protocol, runtime_checkable
+
 import numpy as np
 
-from krylane.linear.findings import Findings, MatrixFindings, examine
+from krylane.linear.findings import Findings, MatrixFindings
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.space import LOCAL, Vector, power_of_two
+
+
+@runtime_checkable
+class Stored(Protocol):
+    """A matrix that holds its values, whole or as one rank's rows."""
+
+    data: np.ndarray
+
+    def with_values(self, data: np.ndarray) -> Operator: ...
 
 
 class Working:
@@ -16,47 +27,55 @@ class Working:
     """
 
     def __init__(self, A: Operator, *, eliminate: bool = True) -> None:
-        self.original = findings = examine(A)
+        self.original = findings = self._examine(A)
         self.A = findings.A
-        self.fixed = np.empty(0, np.intp)
-        if eliminate and isinstance(findings, MatrixFindings) and len(findings.fixed_rows):
-            self.fixed = findings.fixed_rows
-            self._pivots = findings.diagonal[self.fixed]
-            self._couplings = findings.A.matrix[self.fixed]
-            own = np.repeat(self.fixed, np.diff(self._couplings.indptr))
-            self._couplings.data[self._couplings.indices == own] = 0
-            findings = MatrixFindings(_cut_loose(findings))
+        self.fixed, self.eliminates = np.empty(0, np.intp), False
+        if eliminate:
+            findings = self._eliminate(findings)
         self.scale = -1.0 if findings.sign < 0 else 1.0
         if findings.magnitude and not 1e-30 < findings.magnitude < 1e30:
             self.scale /= power_of_two(min(findings.magnitude, 1e308))
         if self.scale != 1:
-            findings = examine(scaled(findings.A, self.scale))
+            findings = self._examine(scaled(findings.A, self.scale))
         self.findings: Findings = findings
         self.W = findings.A
 
     def settle(self, x: Vector, b: Vector) -> None:
         """Solve the fixed rows for their unknowns, given all the others."""
-        if len(self.fixed):
+        if self.eliminates:
             x[self.fixed] = (b[self.fixed] - self._couplings @ x) / self._pivots
 
+    def _examine(self, A: Operator) -> Findings:
+        return MatrixFindings(A) if isinstance(A, Csr) else Findings(A)
 
-def _cut_loose(findings: MatrixFindings) -> Csr:
-    A, is_fixed = findings.A, np.zeros(findings.size, bool)
-    is_fixed[findings.fixed_rows] = True
-    rows = np.repeat(np.arange(findings.size, dtype=np.uint32), np.diff(A.indptr))
-    in_fixed_row = is_fixed[rows]
-    data = np.where(in_fixed_row | is_fixed[A.indices], 0, A.data)
-    free = findings.diagonal[~is_fixed]
-    typical = np.median(findings.row_sizes[~is_fixed]) or 1.0
-    data[in_fixed_row & (rows == A.indices)] = -typical if (free.real < 0).all() else typical
-    return A.with_values(data)
+    def _eliminate(self, findings: Findings) -> Findings:
+        if not (isinstance(findings, MatrixFindings) and len(findings.fixed_rows)):
+            return findings
+        is_fixed = np.zeros(findings.size, bool)
+        is_fixed[findings.fixed_rows] = True
+        typical = float(np.median(findings.row_sizes[~is_fixed])) or 1.0
+        negative = (findings.diagonal[~is_fixed].real < 0).all()
+        data = self._cut_loose(findings.A, is_fixed, -typical if negative else typical)
+        return MatrixFindings(findings.A.with_values(data))
+
+    def _cut_loose(self, A: Csr, is_fixed: np.ndarray, pivot: float) -> np.ndarray:
+        """Keep the fixed rows for `settle`; return A's values with only `pivot` left of them."""
+        self.fixed, self.eliminates = np.flatnonzero(is_fixed[: A.shape[0]]), True
+        self._pivots, self._couplings = A.diagonal()[self.fixed], A.matrix[self.fixed]
+        own = np.repeat(self.fixed, np.diff(self._couplings.indptr))
+        self._couplings.data[self._couplings.indices == own] = 0
+        rows = np.repeat(np.arange(A.shape[0], dtype=np.uint32), np.diff(A.indptr))
+        in_fixed_row = is_fixed[rows]
+        data = np.where(in_fixed_row | is_fixed[A.indices], 0, A.data)
+        data[in_fixed_row & (rows == A.indices)] = pivot
+        return data
 
 
 def scaled(A: Operator, factor: float) -> Operator:
     """Return factor · A."""
     if factor == 1:
         return A
-    return A.with_values(A.data * factor) if isinstance(A, Csr) else _Scaled(A, factor)
+    return A.with_values(A.data * factor) if isinstance(A, Stored) else _Scaled(A, factor)
 
 
 class _Scaled(Operator):

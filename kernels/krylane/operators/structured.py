@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import pairwise
 from numbers import Integral, Number
 from typing import Any
 
@@ -264,7 +265,7 @@ class Product(_Composite):
     def __post_init__(self) -> None:
         factors = self._checked("factors", self.factors)
         shapes = [tuple(factor.shape) for factor in factors]
-        if any(left[1] != right[0] for left, right in zip(shapes, shapes[1:], strict=False)):
+        if any(left[1] != right[0] for left, right in pairwise(shapes)):
             raise InputError(f"factors of shapes {shapes} cannot be multiplied")
         self._settle((shapes[0][0], shapes[-1][1]), *factors, factors=factors)
 
@@ -362,7 +363,7 @@ class Kronecker(_Composite):
 class KroneckerSum(_Composite):
     """terms[0] ⊗ I + I ⊗ terms[1], and so on: each square term acts along its axis of a grid.
 
-    The first term takes the slowest axis, so `scipy.sparse.kronsum(A, B)` is `KroneckerSum([B, A])`.
+    The first term takes the slowest axis: `scipy.sparse.kronsum(A, B)` is `KroneckerSum([B, A])`.
     """
 
     terms: tuple[Any, ...]

@@ -10,12 +10,12 @@ from krylane.preconditioners.multigrid.blocks import Blocks, galerkin_product, i
 from krylane.preconditioners.multigrid.hierarchy import DENSE, Hierarchy
 from krylane.preconditioners.multigrid.level import DenseLevel, Level
 from krylane.preconditioners.multigrid.transfers import Aggregates
-from krylane.space import LOCAL, power_of_two
+from krylane.space import LOCAL, Space, power_of_two
 
 #: Single precision is used only where the diagonal spans less than this.
 _SINGLE_RANGE = 1e16
 #: The most entries that a level may hold beside the one above, and all levels beside the first.
-_MOST_GROWTH, _MOST_COMPLEXITY = 1.5, 3.0
+MOST_GROWTH, _MOST_COMPLEXITY = 1.5, 3.0
 
 
 class SmoothedAggregation(Hierarchy):
@@ -49,11 +49,8 @@ class SmoothedAggregation(Hierarchy):
             self.order = (self._nodes[:, None] * np.uint32(block_size) + within).ravel()
             self.position = inverse_of(self.order)
         floors = self._magnitudes(diagonal)
-        high = float(floors.max()) or 1.0
-        low = float(floors.min()) or float(floors.min(where=floors > 0, initial=high))
-        single = not (careful or linear) and high < _SINGLE_RANGE * low
-        self._stored, self._noise = (np.float32, 1e-13) if single else (np.float64, 1e-15)
-        self.scale = self._coarse_scale = 1 / power_of_two(math.sqrt(low) * math.sqrt(high))
+        self._stored, self._noise, self.scale = storage_for(floors, careful or linear)
+        self._coarse_scale = self.scale
         #: For each level and unknown, what rounding could leave of a null vector's energy.
         self._floors = [LOCAL.scale(self._noise, floors, floors)]
         self._coarsen(Blocks.of(A, block_size, self._nodes), self._own_modes(modes))
@@ -78,7 +75,7 @@ class SmoothedAggregation(Hierarchy):
         self._floors = [floors, *(high * each for each in self._floors[1:])]
         self._coarse_scale, above = self.scale, first
         for depth, old in enumerate(self.levels[1:], 1):
-            coarse = galerkin_product(blocks, above.P, above.Q, 2 * _MOST_GROWTH)
+            coarse = galerkin_product(blocks, above.P, above.Q, 2 * MOST_GROWTH)
             if coarse is None:
                 return False
             blocks = coarse
@@ -120,7 +117,7 @@ class SmoothedAggregation(Hierarchy):
                     P = Q = aggregates.prolongator(floors, self._stored, smooth)
                     if smooth and not self.symmetric:
                         Q = aggregates.prolongator(floors, self._stored, smooth=False)
-                    growth = min(_MOST_GROWTH, room / len(A.data))
+                    growth = min(MOST_GROWTH, room / len(A.data))
                     if coarse := galerkin_product(A, P, Q, growth):
                         break
                 self._floors.append(aggregates.coarsened(floors))
@@ -146,6 +143,19 @@ class SmoothedAggregation(Hierarchy):
             if 2 * visits * (level.entries + 20_000) < allowance:
                 self.accelerated.add(depth)
                 visits *= 2
+
+
+def storage_for(
+    magnitudes: np.ndarray, double: bool, space: Space = LOCAL
+) -> tuple[type, float, float]:
+    """From the diagonal's sizes: the type to store, its noise in energies, and a scale for A."""
+    high = space.largest(float(magnitudes.max(initial=0.0))) or 1.0
+    low = float(magnitudes.min(initial=high)) or magnitudes[magnitudes > 0].min(initial=high)
+    low = -space.largest(-low)
+    scale = 1 / power_of_two(math.sqrt(low) * math.sqrt(high))
+    if double or high > _SINGLE_RANGE * low:
+        return np.float64, 1e-15, scale
+    return np.float32, 1e-13, scale
 
 
 def _by_levels(A: Csr, size: int) -> np.ndarray:

@@ -33,6 +33,8 @@ class Blocks:
     indices: np.ndarray
     data: np.ndarray
     size: int = 1
+    #: So many of the last nodes belong to other processes, and have empty rows here.
+    ghosts: int = 0
 
     @classmethod
     def of(cls, A: Csr, size: int = 1, order: np.ndarray | None = None) -> "Blocks":
@@ -65,7 +67,7 @@ class Blocks:
 
     @cached_property
     def bounds(self) -> list[int]:
-        return threads.split_rows(self.indptr, self.size**2)
+        return threads.split_rows(self.indptr[: self.nodes - self.ghosts + 1], self.size**2)
 
     def dense(self) -> np.ndarray:
         matrix = np.zeros((self.nodes, self.size, self.nodes, self.size), self.data.dtype)
@@ -131,7 +133,7 @@ def inverse_of(order: np.ndarray) -> np.ndarray:
 
 
 def galerkin_product(A: Blocks, P: Transfer, Q: Transfer, growth: float) -> Blocks | None:
-    """Return QᵀA P, or None if it takes over `growth` times A's memory, or work out of proportion."""
+    """Return QᵀA P, or None if it takes over `growth` times A's memory, or undue work."""
     R = (*Q.by_column(A.bounds), Q.data)
     bounds = threads.split_rows(R[0], max(1, 2 * len(A.data) // max(A.nodes, 1)))
     count, area, parts = P.coarse_nodes, P.coarse_size**2, len(bounds) - 1

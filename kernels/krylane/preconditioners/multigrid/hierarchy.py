@@ -10,7 +10,7 @@ from krylane.jit import cycle
 from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.multigrid.blocks import NO_INDICES
 from krylane.preconditioners.multigrid.level import DenseLevel, Level
-from krylane.space import LOCAL, Vector, power_of_two
+from krylane.space import LOCAL, Space, Vector, power_of_two
 
 #: A level of at most this many unknowns is inverted.
 DENSE = 200
@@ -18,6 +18,8 @@ DENSE = 200
 
 class Hierarchy(Preconditioner):
     """Levels that hold `scale` · A and its coarse forms. Not for concurrent use."""
+
+    space: Space = LOCAL
 
     def __init__(self, n: int, dtype: np.dtype, *, symmetric: bool) -> None:
         self.shape, self.dtype, self.symmetric = (n, n), dtype, symmetric
@@ -40,8 +42,9 @@ class Hierarchy(Preconditioner):
             return super().apply_dot(x, out)
         b, unit = self.levels[0].b, 1.0
         bounds = threads.split(len(x), 2 * len(x))
-        if not 1e-20 < sum(threads.run(cycle.enter, bounds, self.order, unit, x, b)) < 1e8:
-            norm = LOCAL.norm(x)
+        square = sum(threads.run(cycle.enter, bounds, self.order, unit, x, b))
+        if not 1e-20 < self.space.total(square) < 1e8:
+            norm = self.space.norm(x)
             if not 0 < norm < math.inf:
                 out[:] = norm
                 return norm

@@ -36,13 +36,14 @@ class Aggregates:
             weights, threshold = np.empty(len(A.indices)), _STRONG_BLOCK if A.size > 1 else 0.15
             given = (A.indptr, A.data, size_of(A.size), weights)
             threads.run(coarsening.block_weights, A.bounds, *given)
-        self._graph = graph = (A.indptr, A.indices, weights, np.empty(A.nodes))
-        roots, self._labels = np.empty(A.nodes, np.int32), np.empty(A.nodes, np.int32)
+        self._graph = graph = (A.indptr, A.indices, weights, np.zeros(A.nodes))
+        roots, self.labels = np.empty(A.nodes, np.int32), np.empty(A.nodes, np.int32)
+        roots[A.nodes - A.ghosts :] = self.labels[A.nodes - A.ghosts :] = coarsening.FREE
         threads.run(coarsening.find_peaks, A.bounds, *graph)
         threads.run(coarsening.seed_aggregates, A.bounds, *graph, threshold, roots)
-        threads.run(coarsening.join_aggregates, A.bounds, *graph, threshold, roots, self._labels)
-        self._count: int = coarsening.number_aggregates(*graph, self._labels, roots)
-        coarse_unknowns = self._count * (1 if modes is None else modes.shape[1])
+        threads.run(coarsening.join_aggregates, A.bounds, *graph, threshold, roots, self.labels)
+        self.count: int = coarsening.number_aggregates(*graph, self.labels, roots)
+        coarse_unknowns = self.count * (1 if modes is None else modes.shape[1])
         #: Whether a coarse level would be worth having.
         self.reduces = 0 < coarse_unknowns < 0.8 * A.unknowns
         self.coarse_modes = self._fit(modes) if modes is not None and self.reduces else None
@@ -51,12 +52,12 @@ class Aggregates:
         """Interpolate the modes from the aggregates, with one Jacobi step if `smooth`."""
         if self._tentative is not None:
             return self._block_prolongator(self._tentative, floors, dtype, smooth)
-        A, labels, count = self._A, self._labels, self._count
+        A, labels, count = self._A, self.labels, self.count
         if not smooth:
             columns = np.maximum.accumulate(labels.clip(0)) if labels.min() < 0 else labels
             columns = np.where(labels < 0, columns, labels).view(np.uint32)
             return Transfer(NO_INDICES, columns, (labels >= 0).astype(dtype), count, width=1)
-        columns, values = np.empty(A.nodes * _WIDTH, np.uint32), np.empty(A.nodes * _WIDTH, dtype)
+        columns, values = np.zeros(A.nodes * _WIDTH, np.uint32), np.zeros(A.nodes * _WIDTH, dtype)
         given = (_STRONG, labels, count, self._weight, size_of(_WIDTH), columns, values)
         threads.run(coarsening.scalar_prolongator, A.bounds, *self._graph, *given)
         return Transfer(NO_INDICES, columns, values, count, width=_WIDTH)
@@ -64,22 +65,22 @@ class Aggregates:
     def coarsened(self, diagonal: np.ndarray) -> np.ndarray:
         """Return the diagonal of Tᵀ diag(diagonal) T, for the tentative prolongator T."""
         T = np.empty((0, 1)) if self._tentative is None else self._tentative
-        sums = np.zeros((self._count + 1, T.shape[1]))
-        coarsening.sum_over_aggregates(self._labels, self._A.size, T, diagonal, sums)
+        sums = np.zeros((self.count + 1, T.shape[1]))
+        coarsening.sum_over_aggregates(self.labels, self._A.size, T, diagonal, sums)
         return sums[1:].ravel()
 
     def _fit(self, modes: np.ndarray) -> np.ndarray:
-        members = np.argsort(self._labels, kind="stable")
-        indptr = np.cumsum(np.bincount(self._labels + 1, minlength=self._count + 1))
-        coarse = np.zeros((self._count * modes.shape[1], modes.shape[1]))
-        bounds = threads.split(self._count, modes.size * modes.shape[1])
+        members = np.argsort(self.labels, kind="stable")
+        indptr = np.cumsum(np.bincount(self.labels + 1, minlength=self.count + 1))
+        coarse = np.zeros((self.count * modes.shape[1], modes.shape[1]))
+        bounds = threads.split(self.count, modes.size * modes.shape[1])
         threads.run(coarsening.fit_modes, bounds, indptr, members, self._A.size, modes, coarse)
         return coarse
 
     def _block_prolongator(
         self, tentative: np.ndarray, floors: np.ndarray, dtype: Any, smooth: bool
     ) -> Transfer:
-        A, coarse_size, labelled = self._A, tentative.shape[1], (self._labels, self._count)
+        A, coarse_size, labelled = self._A, tentative.shape[1], (self.labels, self.count)
         inverses, size = np.empty(A.nodes * A.size**2), size_of(A.size)
         threads.run(splitting.invert_diagonal, A.bounds, *A.arrays, size, floors, inverses)
         radius = _spectral_radius(A, inverses) if smooth else 0.0
@@ -92,7 +93,7 @@ class Aggregates:
         P = (indptr, np.empty(count, np.uint32), np.empty(count * A.size * coarse_size, dtype))
         fitted = (inverses, *labelled, tentative, omega, size, size_of(coarse_size))
         threads.run(coarsening.block_prolongator, A.bounds, *A.arrays, *fitted, *P)
-        return Transfer(*P, self._count, coarse_size)
+        return Transfer(*P, self.count, coarse_size)
 
 
 def _spectral_radius(A: Blocks, inverses: np.ndarray) -> float:

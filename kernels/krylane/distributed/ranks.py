@@ -1,0 +1,141 @@
+"""The ranks of a communicator as a Space, and their way of failing together."""
+
+import os
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from krylane import threads
+from krylane.errors import InputError
+from krylane.space import Space
+
+
+def mpi() -> Any:
+    """Return mpi4py's MPI module, which starts MPI when it is first imported."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            "MPI needs mpi4py, from the extra 'cluster', and an MPI library, such as the mpich "
+            f"wheel ({str(error).splitlines()[0]})"
+        ) from None
+    return MPI
+
+
+class _SharedError(InputError):
+    """An InputError that every rank already knows of."""
+
+
+class Ranks(Space):
+    """Sums over all ranks. Only numbers and text travel, never Python objects.
+
+    Until `trust` is called, each collective operation first asks whether any rank has met bad
+    input, so that all raise the same error and none is left waiting.
+    """
+
+    def __init__(self, comm: Any = None) -> None:
+        self._mpi = mpi()
+        self.comm = (self._mpi.COMM_WORLD if comm is None else comm).Dup()
+        self.rank, self.size = self.comm.rank, self.comm.size
+        self._wary = True
+        #: What this rank has sent, for the model of scaling.
+        self.reductions = self.messages = self.message_bytes = 0
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise one rank's InputError on all, and end all ranks on any other error."""
+        try:
+            try:
+                yield
+                self.trust()
+            except InputError as error:
+                if isinstance(error, _SharedError) or not self._wary:
+                    raise
+                self._confer(str(error))
+        except _SharedError as error:
+            self.comm.Free()
+            raise InputError(str(error)) from None
+        except BaseException as error:
+            if self.size == 1:
+                raise
+            cause = "".join(traceback.format_exception_only(error)).strip()
+            print(f"krylane: rank {self.rank} failed: {cause}", file=sys.stderr, flush=True)
+            self.comm.Abort(2)
+        self.comm.Free()
+
+    def trust(self) -> None:
+        """Mark the end of the checks."""
+        self._confer()
+        self._wary = False
+
+    def total(self, local: Any) -> Any:
+        return self._reduce(local, self._mpi.SUM)
+
+    def largest(self, local: float) -> float:
+        return self._reduce(local, self._mpi.MAX)
+
+    def counts(self, count: int) -> np.ndarray:
+        """Return every rank's count."""
+        self._confer()
+        self.comm.Allgather(np.array([count], np.int64), counts := np.empty(self.size, np.int64))
+        return counts
+
+    def starts(self, count: int) -> np.ndarray:
+        """Return where each rank's share begins, and at the end the total."""
+        return np.concatenate([[0], np.cumsum(self.counts(count))])
+
+    def joined(self, local: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
+        """Return all ranks' flat arrays, one after the other."""
+        counts = self.counts(len(local)) if counts is None else counts
+        whole = np.empty(counts.sum(), local.dtype)
+        self.comm.Allgatherv(np.ascontiguousarray(local), (whole, counts))
+        self.reductions += 1
+        return whole
+
+    def dealt(self, local: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Send each rank its count of `local`, in order; return what came, and how much from each."""
+        self._confer()
+        self.comm.Alltoall(counts.astype(np.int64), coming := np.empty(self.size, np.int64))
+        received = np.empty(coming.sum(), local.dtype)
+        self.comm.Alltoallv((np.ascontiguousarray(local), counts), (received, coming))
+        return received, coming
+
+    def exchange(self, sent: dict[int, np.ndarray], received: dict[int, np.ndarray]) -> None:
+        """Send arrays to some ranks and fill arrays from some, all at once."""
+        requests = [self.comm.Irecv(array, rank) for rank, array in received.items()]
+        requests += [self.comm.Isend(array, rank) for rank, array in sent.items()]
+        self._mpi.Request.Waitall(requests)
+        self.messages += len(sent)
+        self.message_bytes += sum(array.nbytes for array in sent.values())
+
+    def fair_threads(self) -> int:
+        """Share this rank's cores with the ranks on its machine that may run on them too."""
+        self._confer()
+        machine = self.comm.Split_type(self._mpi.COMM_TYPE_SHARED)
+        first = min(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
+        machine.Allgather(np.array([first], np.int64), firsts := np.empty(machine.size, np.int64))
+        machine.Free()
+        return max(1, threads.usable_cores() // int((firsts == first).sum()))
+
+    def _reduce(self, local: Any, operation: Any) -> Any:
+        self._confer()
+        values = np.array(local, complex if np.iscomplexobj(local) else float)
+        self.comm.Allreduce(self._mpi.IN_PLACE, values, operation)
+        self.reductions += 1
+        return values if values.ndim else values.item()
+
+    def _confer(self, complaint: str | None = None) -> None:
+        if not self._wary:
+            return
+        text = np.frombuffer((complaint or "").encode(errors="replace"), np.uint8).copy()
+        self.comm.Allgather(np.array([len(text)], np.int64), sizes := np.empty(self.size, np.int64))
+        if sizes.any():
+            first = int(sizes.nonzero()[0][0])
+            text = text if first == self.rank else np.empty(sizes[first], np.uint8)
+            self.comm.Bcast(text, first)
+            where = "" if (sizes == len(text)).all() else f"on rank {first}: "
+            raise _SharedError(where + text.tobytes().decode())
