@@ -1,0 +1,1 @@
+"""The wire format, and the one codec that client and server share. Internal to them."""

@@ -1,0 +1,1 @@
+"""The `krylane-server` command: a front that never computes, a job store, and workers."""

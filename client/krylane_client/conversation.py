@@ -1,0 +1,138 @@
+"""One streaming call: the upload, then the server's progress and questions, then its answer."""
+
+from collections.abc import Iterator
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+
+from krylane.calls import Callback
+from krylane.result import Result
+from krylane_client.connection import Connection, OnUpload
+from krylane_client.errors import ServerError
+from krylane_proto.arrays import Payload, unpack
+from krylane_proto.encoder import Encoder, Functions
+from krylane_proto.results import decode_outcome, decode_progress
+from krylane_proto.v1.evaluation_pb2 import Question
+from krylane_proto.v1.solver_service_pb2 import SolveRequest
+
+
+class Upload:
+    """The requests of one call. gRPC draws them from a thread of its own."""
+
+    def __init__(self, first: Any, payload: Payload, on_upload: OnUpload) -> None:
+        self.request_type = type(first)
+        self._first, self._payload, self._on_upload = first, payload, on_upload
+        self._later: SimpleQueue[tuple[Any, Payload] | None] = SimpleQueue()
+        self._failure: Exception | None = None
+
+    def __enter__(self) -> "Upload":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        if self._failure:
+            raise self._failure from None
+
+    def __iter__(self) -> Iterator[Any]:
+        size = self._payload.size
+        sent = self._first.ByteSize() if self._on_upload else 0
+        total = sent + size
+        # A report comes before its message, so that one that raises leaves no job behind.
+        if not self._report(sent, total):
+            return
+        yield self._first
+        for chunk in self._payload.chunks():
+            sent += len(chunk)
+            if not self._report(sent, total):
+                return
+            yield self.request_type(chunk=chunk)
+        for request, payload in iter(self._later.get, None):
+            yield request
+            yield from (self.request_type(chunk=chunk) for chunk in payload.chunks())
+
+    def send(self, request: Any, payload: Payload) -> None:
+        self._later.put((request, payload))
+
+    def close(self) -> None:
+        self._later.put(None)
+
+    def _report(self, sent: int, total: int) -> bool:
+        try:
+            if self._on_upload:
+                self._on_upload(sent, total)
+        except Exception as error:
+            self._failure = error
+        return self._failure is None
+
+
+def send(connection: Connection, method: Any, first: Any, payload: Payload) -> Any:
+    """Upload a message with its payload, and return the one response."""
+    with Upload(first, payload, connection.on_upload) as upload:
+        upload.close()
+        return connection.call(method, iter(upload))
+
+
+def converse(
+    connection: Connection, method: Any, first: Any, encoder: Encoder, callback: Callback = None
+) -> Any:
+    """Return the Result or the kept matrix. The user's functions run in the calling thread."""
+    # A reply may bring functions of its own, which last no longer than this call.
+    functions = Functions(encoder.functions)
+    with Upload(first, encoder.payload, connection.on_upload) as upload:
+        if not (functions or callback):
+            upload.close()
+        with connection.stream(method, iter(upload)) as responses:
+            stopping = False
+            for response in responses:
+                match response.WhichOneof("kind"):
+                    case "progress" if callback:
+                        for progress in decode_progress(response.progress):
+                            answer = callback(progress)
+                            if (answer is True or answer is np.True_) and not stopping:
+                                stopping = True
+                                upload.send(SolveRequest(stop=True), Payload())
+                    case "question":
+                        _answer(response.question, responses, functions, upload)
+                    case "outcome":
+                        return read_result(response.outcome, responses)
+                    case "matrix":
+                        return response.matrix
+    raise ServerError("the server ended the call without an answer", "INTERNAL")
+
+
+def read_result(outcome: Any, responses: Iterator[Any]) -> Result:
+    result = decode_outcome(outcome, _read_payload(outcome.payload_size, responses))
+    next(responses, None)  # the call ends as a success, not as one that was cancelled
+    return result
+
+
+def _answer(question: Question, responses: Any, functions: Functions, upload: Upload) -> None:
+    payload = _read_payload(question.payload_size, responses)
+    arrays = (unpack("argument", array, payload) for array in question.arguments)
+    arguments = [array if array.ndim else array.item() for array in arrays]
+    for number in question.released:
+        functions.pop(number, None)
+    request, encoder = upload.request_type(), Encoder(functions)
+    name, function = functions[question.function.id]
+    try:
+        value = function(*arguments)
+    except NotImplementedError:
+        if not name.endswith(".rmatvec"):  # how a LinearOperator says that it has none
+            raise
+        request.reply.not_implemented = True
+    else:
+        encoder.value(f"the value of {name}", value, request.reply.value)
+        request.reply.payload_size = encoder.payload.size
+    upload.send(request, encoder.payload)
+
+
+def _read_payload(size: int, responses: Iterator[Any]) -> np.ndarray:
+    payload, filled = np.empty(size, np.uint8), 0
+    while filled < size:
+        chunk = getattr(next(responses, None), "chunk", b"")
+        if not 0 < len(chunk) <= size - filled:
+            raise ServerError(f"the server sent {filled} of {size} bytes", "DATA_LOSS")
+        payload.data[filled : filled + len(chunk)] = chunk
+        filled += len(chunk)
+    return payload

@@ -1,0 +1,68 @@
+"""Results and progress, to and from their messages."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from krylane.result import Attempt, Estimates, Progress, Result
+from krylane_proto.arrays import Payload, unpack
+from krylane_proto.schema import STATUS_CODES, STATUSES, paired_fields
+from krylane_proto.v1 import result_pb2 as pb
+
+_RECORDS = {record.__name__: record for record in (Attempt, Estimates, Result)}
+
+
+def encode_outcome(result: Result) -> tuple[pb.Outcome, Payload]:
+    outcome, payload = pb.Outcome(), Payload()
+    columns = tuple(replace(column, x=None) for column in result.columns)  # type: ignore[arg-type]
+    _write(replace(result, columns=columns) if columns else result, outcome.result, payload)
+    outcome.payload_size = payload.size
+    return outcome, payload
+
+
+def decode_outcome(outcome: pb.Outcome, payload: Any) -> Result:
+    result = _read(Result, outcome.result, payload)
+    columns = tuple(replace(column, x=result.x[:, k]) for k, column in enumerate(result.columns))
+    return replace(result, columns=columns) if columns else result
+
+
+def decode_progress(batch: pb.ProgressBatch) -> list[Progress]:
+    return [_read(Progress, entry, b"") for entry in batch.entries]
+
+
+def _write(record: Any, message: Any, payload: Payload) -> None:
+    for attribute, name, kind, repeated, _ in paired_fields(type(record), message.DESCRIPTOR):
+        if (value := getattr(record, attribute)) is None:
+            continue
+        if kind == "Array":
+            payload.pack(np.asarray(value), getattr(message, name))
+        elif kind == "map":
+            getattr(message, name).update(value)
+        elif repeated:
+            for each in value:
+                _write(each, getattr(message, name).add(), payload)
+        elif kind in _RECORDS:
+            _write(value, getattr(message, name), payload)
+        else:
+            setattr(message, name, STATUS_CODES[value] if kind == "Status" else value)
+
+
+def _read(record: Any, message: Any, payload: Any) -> Any:
+    values = {}
+    for attribute, name, kind, repeated, optional in paired_fields(record, message.DESCRIPTOR):
+        value = getattr(message, name)
+        if optional and not message.HasField(name):
+            value = None
+        elif kind == "Array":
+            value = unpack(name, value, payload)
+        elif kind == "map":
+            value = dict(value)
+        elif repeated:
+            value = tuple(_read(_RECORDS[kind], each, payload) for each in value)
+        elif kind in _RECORDS:
+            value = _read(_RECORDS[kind], value, payload)
+        elif kind == "Status":
+            value = STATUSES[value]
+        values[attribute] = value
+    return record(**values)

@@ -1,0 +1,3 @@
+from krylane_server.cli import main
+
+raise SystemExit(main())

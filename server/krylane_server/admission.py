@@ -1,0 +1,182 @@
+"""What a problem will take, read from its header before a byte of its payload is accepted."""
+
+import math
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+from krylane.errors import InputError
+from krylane.options import Options
+from krylane_proto.arrays import checked_size
+from krylane_proto.decoder import which
+from krylane_proto.schema import PROBLEMS
+from krylane_proto.v1 import array_pb2
+from krylane_server.faults import over_limit
+from krylane_server.limits import Limits, show_size
+
+#: A solve that needs no more memory than this may be short, and is tried on the spare worker.
+_SMALL = 256 * 2**20
+#: Copies of the matrix that checks and a preconditioner make, and work vectors of a method.
+_MATRIX_COPIES, _VECTORS = 3, 12
+#: The library refuses a dense method on more unknowns, and says what to use instead.
+_LARGEST_DENSE = 10_000
+#: Bounds the time for which one header holds up the front.
+_MOST_PARTS = 100_000
+_DEFAULT_RESTART, _DEFAULT_MEMORY = 30, 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Demand:
+    """Estimates, in bytes. What a factorisation takes is unknown; the pool watches for that."""
+
+    memory: int
+    result: int = 0
+    asks_client: bool = False
+
+    @property
+    def may_be_short(self) -> bool:
+        """A run that calls the client cannot be repeated unnoticed, so it is never just tried."""
+        return self.memory <= _SMALL and not self.asks_client
+
+
+class Survey:
+    """Walks a header, checks its arrays and its size, and notes what it holds."""
+
+    def __init__(self, header: Any, limits: Limits) -> None:
+        self._limits, self._payload_size = limits, header.payload_size
+        self.array_bytes, self.longest, self.item_size, self.asks_client = 0, 0, 8, False
+        self._parts = count()
+        self._check_upload(header.payload_size)
+        self._visit("", header, 0)
+        # Arrays may share their bytes, and yet each is converted on its own.
+        self._check_upload(max(self.array_bytes, header.payload_size + header.ByteSize()))
+
+    def _check_upload(self, nbytes: int) -> None:
+        if nbytes > (limit := self._limits.max_upload):
+            raise over_limit(f"the upload is {show_size(nbytes)}", "max-upload", show_size(limit))
+
+    def _visit(self, name: str, message: Any, depth: int) -> None:
+        kind, limits = message.DESCRIPTOR.name, self._limits
+        if kind in ("Array", "ClientOperator") and message.dtype == array_pb2.DATA_TYPE_COMPLEX128:
+            self.item_size = 16
+        if next(self._parts) > _MOST_PARTS:
+            raise InputError(
+                f"a problem may have at most {_MOST_PARTS} arrays, functions and parts"
+            )
+        if kind == "Array":
+            self.array_bytes += checked_size(name, message, self._payload_size)
+            return
+        if kind == "Function":
+            self.asks_client = True
+        elif kind == "Matrix" and (depth := depth + 1) > limits.max_nesting:
+            raise over_limit("operators are nested too deep", "max-nesting", limits.max_nesting)
+        for field, value in message.ListFields():
+            if field.message_type:
+                for part in value if field.is_repeated else (value,):
+                    self._visit(f"{name}.{field.name}".lstrip("."), part, depth)
+        if kind == "Matrix":
+            self.note_dimension(name, max(shape_of(name, message)))
+
+    def note_dimension(self, name: str, length: int) -> None:
+        if length > (limit := self._limits.max_dimension):
+            raise over_limit(f"{name} has a dimension of {length:.6g}", "max-dimension", limit)
+        self.longest = max(self.longest, length)
+
+
+def shape_of(name: str, matrix: Any) -> tuple[int, int]:
+    """Return a matrix's shape if it is sound. Whether it is, the library will say."""
+    part = getattr(matrix, kind := which(matrix, name))
+    match kind:
+        case "csr" | "client_operator":
+            return part.rows, part.columns
+        case "dense":
+            return _rows(part), _columns(part)
+        case "stencil":
+            return (_product(part.grid),) * 2
+        case "diagonal":
+            return (_rows(part.values),) * 2
+        case "low_rank":
+            return _rows(part.u), _rows(part.v)
+        case "scaled":
+            return shape_of(name, part.operator)
+        case "transposed":
+            return shape_of(name, part.operator)[::-1]
+    operands = part.factors if kind in ("kronecker", "product") else part.terms
+    if not operands:
+        raise InputError(f"{name} is a {kind} of nothing")
+    rows, columns = zip(*(shape_of(name, each) for each in operands), strict=True)
+    if kind in ("kronecker", "kronecker_sum"):
+        return _product(rows), _product(columns)
+    return rows[0], columns[-1]
+
+
+def call_of(task: Any) -> str:
+    kind = which(task, "the task's problem")
+    return "solve" if kind == "kept_system" else PROBLEMS[kind].call
+
+
+def admit_task(task: Any, limits: Limits, kept: Demand | None = None) -> Demand:
+    """Refuse a task that is malformed or past a limit, or say what it will take."""
+    call, survey = call_of(task), Survey(task, limits)
+    problem = getattr(task, which(task, "the task's problem"))
+    unknowns, columns = math.prod(task.options.x0.shape), 1
+    if call in ("solve", "lstsq"):
+        unknowns = _rows(problem.b) if kept else shape_of("A", problem.a)[1]
+        columns = _columns(problem.b)
+    elif call == "minimize" and problem.fun.HasField("model"):
+        unknowns = shape_of("X", problem.fun.model.x)[1] + problem.fun.model.intercept
+    survey.note_dimension("x", unknowns)
+    memory = _memory(call, task.options, survey, unknowns, columns)
+    return Demand(
+        memory=_allowed(memory if kept is None else max(memory, kept.memory), limits),
+        result=2 * survey.item_size * unknowns * columns,
+        asks_client=survey.asks_client or bool(kept and kept.asks_client),
+    )
+
+
+def admit_set_up(set_up: Any, limits: Limits) -> Demand:
+    survey = Survey(set_up, limits)
+    memory = _memory("solve", set_up.options, survey, shape_of("A", set_up.a)[1], 1)
+    return Demand(memory=_allowed(memory, limits), asks_client=survey.asks_client)
+
+
+def _memory(call: str, message: Any, survey: Survey, n: int, columns: int) -> int:
+    scalars = {field.name: value for field, value in message.ListFields() if not field.message_type}
+    if message.preconditioner.HasField("name"):
+        scalars["preconditioner"] = message.preconditioner.name
+    options = Options.checked(call, scalars)
+    entries = _VECTORS * survey.longest + 3 * n * columns
+    if call == "solve" and options.method in ("auto", "iterative", "gmres"):
+        restart = options.restart or (_DEFAULT_RESTART if options.method == "gmres" else 0)
+        restart = min(restart, n)
+        entries += (2 * n + restart) * restart
+    elif call == "minimize" and options.method in ("bfgs", "dfp"):
+        entries += 2 * min(n, _LARGEST_DENSE) ** 2
+    elif call in ("minimize", "root"):
+        memory = options.memory or _DEFAULT_MEMORY
+        entries += 2 * (n + memory) * memory
+    # Each right-hand side has a Result of its own.
+    return _MATRIX_COPIES * survey.array_bytes + survey.item_size * entries + 2048 * columns
+
+
+def _allowed(memory: int, limits: Limits) -> int:
+    if memory > limits.max_memory:
+        needed = f"this problem with these options needs about {show_size(memory)} of memory"
+        raise over_limit(needed, "max-memory", show_size(limits.max_memory))
+    return memory
+
+
+def _rows(array: Any) -> int:
+    return array.shape[0] if array.shape else 1
+
+
+def _columns(array: Any) -> int:
+    return math.prod(array.shape[1:8])
+
+
+def _product(lengths: Any) -> int:
+    """Multiply, but no further than is needed to pass any limit."""
+    product = 1
+    for length in lengths:
+        product = min(product * length, 2**64)
+    return product

@@ -1,0 +1,178 @@
+"""The front process, from its start to its orderly end."""
+
+import asyncio
+import logging
+import signal
+import sqlite3
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import grpc
+import prometheus_client
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from krylane import __version__
+from krylane_proto.transport import KEEPALIVE
+from krylane_server import metrics, rpc
+from krylane_server.faults import StartError
+from krylane_server.folder import DataFolder
+from krylane_server.job_service import JobService
+from krylane_server.jobs import Jobs
+from krylane_server.kept import KeptMatrices
+from krylane_server.limits import Limits
+from krylane_server.pool import Pool
+from krylane_server.security import Address, Security
+from krylane_server.solver_service import SolverService
+
+_log = logging.getLogger(__name__)
+_SERVICES = (SolverService.DESCRIPTOR.full_name, JobService.DESCRIPTOR.full_name)
+# By default gRPC would share a taken port with its owner, silently.
+_OPTIONS = (*KEEPALIVE, ("grpc.so_reuseport", 0))
+#: For the last results to reach their clients at shutdown.
+_FAREWELL_SECONDS = 5.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    listen: Address
+    health_listen: Address | None
+    metrics_listen: Address | None
+    data_dir: Path
+    workers: int
+    log_level: str
+    security: Security
+    limits: Limits
+
+
+async def serve(settings: Settings) -> None:
+    """Serve until SIGTERM or SIGINT, then drain. A second signal ends the process at once."""
+    stop = _stop_on_signal()
+    limits = settings.limits
+    folder = DataFolder(settings.data_dir, limits.max_disk)
+    metrics.DISK_BYTES.set_function(lambda: folder.used)
+    pool = Pool(settings.workers, limits, _worker_settings(settings, folder))
+    jobs, kept = Jobs(pool, folder, limits), KeptMatrices(folder, pool.set_ups, limits)
+    status = health.aio.HealthServicer()
+    await _set_status(status, "NOT_SERVING")
+    services = (SolverService(pool, kept, folder, limits), JobService(jobs, folder, limits))
+    servers, addresses = _listen(settings, status, services)
+
+    # What is registered last is undone first.
+    async with AsyncExitStack() as stack:
+        stack.callback(folder.clear_scratch)
+        stack.push_async_callback(jobs.close)
+        await jobs.recover()
+        for server in servers:
+            await server.start()
+            stack.push_async_callback(server.stop, _FAREWELL_SECONDS)
+        stack.push_async_callback(pool.close)
+        chores = [
+            asyncio.create_task(pool.supervise()),
+            asyncio.create_task(_expire(jobs, kept, limits)),
+            asyncio.create_task(_announce(pool, status, addresses)),
+        ]
+        for chore in chores:
+            chore.add_done_callback(lambda task: _stop_if_failed(task, stop))
+            stack.callback(chore.cancel)
+        await stop.wait()
+        _log.info("draining")
+        await status.enter_graceful_shutdown()
+        for chore in chores:
+            if chore.done():
+                chore.result()
+        await pool.drain()
+    _log.info("stopped")
+
+
+def _stop_on_signal() -> asyncio.Event:
+    stop, loop, signals = (
+        asyncio.Event(),
+        asyncio.get_running_loop(),
+        (signal.SIGTERM, signal.SIGINT),
+    )
+
+    def on_signal() -> None:
+        stop.set()
+        for number in signals:
+            signal.signal(number, signal.SIG_DFL)
+
+    for number in signals:
+        loop.add_signal_handler(number, on_signal)
+    return stop
+
+
+def _stop_if_failed(task: asyncio.Task[None], stop: asyncio.Event) -> None:
+    if not task.cancelled() and task.exception():
+        stop.set()
+
+
+def _worker_settings(settings: Settings, folder: DataFolder) -> dict[str, Any]:
+    return {
+        "log_level": settings.log_level,
+        "warm_up_lock": str(folder.warm_up_lock),
+        "max_run_time": settings.limits.max_run_time,
+        "checkpoint_interval": settings.limits.checkpoint_interval,
+    }
+
+
+def _listen(
+    settings: Settings, status: Any, services: tuple[Any, ...]
+) -> tuple[list[grpc.aio.Server], dict[str, str]]:
+    """Bind every port. Returns the servers, and the addresses by what is served there."""
+    patience = settings.limits.client_timeout
+    handlers = [rpc.handlers(service, settings.security, patience) for service in services]
+    servers = [main := grpc.aio.server(handlers=handlers, options=_OPTIONS)]
+    names = (*_SERVICES, health.SERVICE_NAME, reflection.SERVICE_NAME)
+    reflection.enable_server_reflection(names, main)
+    addresses = {"address": _bind(main, settings.listen, settings.security.credentials)}
+    if settings.health_listen:
+        servers.append(grpc.aio.server(options=_OPTIONS))
+        addresses["health"] = _bind(servers[-1], settings.health_listen, None)
+    for server in servers:
+        health_pb2_grpc.add_HealthServicer_to_server(status, server)
+    if address := settings.metrics_listen:
+        try:
+            exporter, _ = prometheus_client.start_http_server(address.port, address.host)
+        except OSError as error:
+            raise StartError(f"cannot serve metrics on {address}: {error.strerror}") from None
+        addresses["metrics"] = str(address._replace(port=exporter.server_port))
+    return servers, addresses
+
+
+def _bind(server: grpc.aio.Server, address: Address, credentials: Any) -> str:
+    try:
+        if credentials:
+            port = server.add_secure_port(str(address), credentials)
+        else:
+            port = server.add_insecure_port(str(address))
+    except RuntimeError:
+        raise StartError(
+            f"cannot listen on {address}: the port is in use, or the address is not available"
+        ) from None
+    return str(address._replace(port=port))
+
+
+async def _set_status(status: Any, name: str) -> None:
+    for service in ("", *_SERVICES):
+        await status.set(service, health_pb2.HealthCheckResponse.ServingStatus.Value(name))
+
+
+async def _announce(pool: Pool, status: Any, addresses: dict[str, str]) -> None:
+    await pool.warmed_up()
+    await _set_status(status, "SERVING")
+    _log.info("ready", extra={"version": __version__, "workers": pool.places, **addresses})
+    print(f"krylane-server listening on {addresses['address']}", flush=True)
+
+
+async def _expire(jobs: Jobs, kept: KeptMatrices, limits: Limits) -> None:
+    shortest = min(limits.result_lifetime, limits.matrix_lifetime)
+    while True:
+        kept.expire()
+        try:
+            await jobs.expire()
+        except sqlite3.Error as error:
+            _log.error("jobs not expired", extra={"cause": str(error)})
+        await asyncio.sleep(min(60.0, max(0.2, shortest / 4)))

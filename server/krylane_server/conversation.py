@@ -1,0 +1,100 @@
+"""Seeing a run through with its client on the line."""
+
+import asyncio
+from functools import partial
+from typing import Any
+
+from krylane.errors import InputError
+from krylane_proto.arrays import CHUNK_BYTES
+from krylane_server.admission import Demand, Survey
+from krylane_server.folder import DataFolder
+from krylane_server.limits import Limits
+from krylane_server.link import Done, Kept, Order, Stop
+from krylane_server.parcels import Parcel
+from krylane_server.pool import Pool
+from krylane_server.progress import ProgressLog
+from krylane_server.runs import Run
+from krylane_server.streams import Stream, describe
+
+
+class Conversation:
+    """The worker never waits for the client to read: progress and the outcome wait here."""
+
+    def __init__(self, stream: Stream, pool: Pool, folder: DataFolder, limits: Limits) -> None:
+        self._stream, self._pool, self._folder, self._limits = stream, pool, folder, limits
+        self._output, self._replies, self._spill = (folder.new_stem() for _ in range(3))
+        self._log = ProgressLog(Parcel(self._spill).payload_path, durable=False)
+        self._reply_due = False
+
+    async def hold(
+        self, demand: Demand, task: Parcel | None, kept: Kept | None, *, progress: bool = False
+    ) -> Done:
+        """Run the task, or only the set-up, and send the client all there is to send."""
+        reserve = partial(self._folder.reserve, self._spill)
+        order = Order(task, self._output, kept, report_progress=progress)
+        run = Run(order, demand, lambda advance: self._log.append(*advance, reserve))
+        self._folder.reserve(self._output, demand.result if demand.result > CHUNK_BYTES else 0)
+        self._pool.start(run)
+        listener = asyncio.create_task(self._listen(run))
+        listener.add_done_callback(lambda _: run.changed.notify())
+        try:
+            done = await self._speak(run, listener)
+            if done.fault:
+                raise done.fault
+            if done.outcome:
+                await self._stream.send_parcel("outcome", done.outcome)
+            return done
+        except BaseException:
+            self._pool.stop(run, Stop.ABANDON)
+            Parcel(self._output).remove()
+            raise
+        finally:
+            if not listener.cancel() and not listener.cancelled():
+                listener.exception()  # seen, or too late to matter
+            for stem in (self._output, self._replies, self._spill):
+                self._folder.discard(stem)
+
+    async def _speak(self, run: Run, listener: asyncio.Task[None]) -> Done:
+        sent = 0
+        while True:
+            if listener.done():
+                listener.result()
+            if sent < len(self._log):
+                response = self._stream.response_type()
+                sent = self._log.read(sent, response.progress)
+                await self._stream.send(response)
+            elif run.done:
+                return run.done
+            elif run.question:
+                question, run.question, self._reply_due = run.question, None, True
+                await self._stream.send_parcel("question", question)
+            elif self._reply_due and listener.done():
+                raise InputError("expected a reply to the question, but the stream ended")
+            else:
+                await self._wait(run)
+
+    async def _wait(self, run: Run) -> None:
+        try:
+            async with asyncio.timeout(self._stream.patience if self._reply_due else None):
+                await run.changed.wait()
+        except TimeoutError:
+            if self._reply_due:
+                raise self._stream.silent("the value of its function") from None
+
+    async def _listen(self, run: Run) -> None:
+        while request := await self._stream.next():
+            kind = request.WhichOneof("kind")
+            if kind == "stop" and request.stop:
+                self._pool.stop(run, Stop.CALLBACK)
+            elif kind == "reply" and self._reply_due:
+                self._reply_due = False
+                self._pool.answer(run, await self._receive(request.reply))
+            else:
+                wanted = "a reply" if self._reply_due else "nothing more"
+                raise InputError(f"expected {wanted}, but {describe(request)}")
+
+    async def _receive(self, reply: Any) -> Parcel:
+        Survey(reply, self._limits)
+        self._folder.discard(self._replies)
+        self._folder.reserve(self._replies, reply.payload_size)
+        return await self._stream.receive(self._replies, reply)

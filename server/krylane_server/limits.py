@@ -1,0 +1,89 @@
+"""The server's limits, each declared once, for its flag, its check and GetServerInfo."""
+
+import math
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+_SIZES = {"": 1, "b": 1} | {
+    prefix + suffix: base**power
+    for power, prefix in enumerate("kmgt", 1)
+    for suffix, base in (("", 1000), ("b", 1000), ("i", 1024), ("ib", 1024))
+}
+_TIMES = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def _quantity(text: str, units: dict[str, int]) -> float:
+    parts = re.fullmatch(r"([0-9.]+(?:e[0-9]+)?) ?([a-z]*)", text.lower())
+    if not parts or parts[2] not in units or not float(parts[1]) * units[parts[2]] < 2**63:
+        raise ValueError(text)
+    return float(parts[1]) * units[parts[2]]
+
+
+def size(text: str) -> int:
+    return int(_quantity(text, _SIZES))
+
+
+def duration(text: str) -> float:
+    return _quantity(text, _TIMES)
+
+
+def count(text: str) -> int:
+    if (value := _quantity(text, {"": 1})) < 1 or not value.is_integer():
+        raise ValueError(text)
+    return int(value)
+
+
+def show_size(nbytes: float) -> str:
+    power = min(4, int(math.log(max(nbytes, 1), 1024) + 1e-9))
+    return f"{nbytes / 1024**power:.4g} {('bytes', 'KiB', 'MiB', 'GiB', 'TiB')[power]}"
+
+
+def usable_memory(root: Path = Path("/")) -> int:
+    """Return the machine's memory, or less under the limit of our cgroup or an ancestor."""
+    memory, groups = psutil.virtual_memory().total, ["/"]
+    with suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+        entries = (line.split(":", 2) for line in lines)
+        groups += [path for _, kinds, path in entries if kinds in ("", "memory")]
+    for group in (Path(group.lstrip("/")) for group in groups):
+        for folder in (group, *group.parents):
+            for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
+                with suppress(OSError, ValueError):  # absent, or "max"
+                    memory = min(memory, int((root / "sys/fs/cgroup" / file).read_text()))
+    return memory
+
+
+def _limit(default: str, parse: Callable[[str], float], help: str) -> Any:
+    def value() -> float:
+        share = default.removesuffix("%")
+        return parse(default) if share == default else usable_memory() * int(share) // 100
+
+    return field(default_factory=value, metadata={"parse": parse, "help": help, "default": default})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """Sizes are bytes and times are seconds. A percentage is of the usable memory."""
+
+    max_upload: int = _limit("16GiB", size, "the arrays of one problem, or of one reply")
+    max_dimension: int = _limit("200000000", count, "rows or columns of a matrix or operator")
+    max_nesting: int = _limit("16", count, "operators within operators")
+    max_memory: int = _limit("60%", size, "memory of the running solves together")
+    max_queue: int = _limit("1000", count, "jobs that wait for a worker, and likewise calls")
+    max_disk: int = _limit("100GiB", size, "uploads, jobs and results in the data folder")
+    max_run_time: float = _limit("1d", duration, "one solve, which then returns its best point")
+    max_crashes: int = _limit("5", count, "crashes after which a job fails")
+    max_kept_memory: int = _limit("20%", size, "memory of the set-ups of kept matrices")
+    max_kept_matrices: int = _limit("1000", count, "kept matrices; the least used one makes room")
+    client_timeout: float = _limit("5m", duration, "silence of a client that is waited for")
+    result_lifetime: float = _limit("7d", duration, "from a job's end to its deletion")
+    matrix_lifetime: float = _limit("1h", duration, "from a kept matrix's last use to its release")
+    checkpoint_interval: float = _limit("30s", duration, "between saves of a job's iterate")
+    stop_timeout: float = _limit("10s", duration, "for a solve to stop before its worker is killed")
+    drain_timeout: float = _limit("15s", duration, "for running solves to finish at SIGTERM")

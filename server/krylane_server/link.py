@@ -1,0 +1,101 @@
+"""What the front and a worker say to each other, over a socket pair that nobody else holds.
+
+The records below are pickled. What a client sent lies in them only as the bytes of a header.
+"""
+
+import pickle
+import struct
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+from krylane.result import Status
+from krylane_server.faults import Fault
+from krylane_server.folder import JobFiles
+from krylane_server.parcels import Parcel
+
+LENGTH = struct.Struct("<Q")
+
+
+class Stop(Enum):
+    """To the worker: end the run at its next iteration. A later member overrides an earlier one."""
+
+    CALLBACK = auto()
+    OUT_OF_TIME = auto()
+    CANCEL = auto()
+    #: Save the iterate, and give no result.
+    SUSPEND = auto()
+    #: Give no result.
+    ABANDON = auto()
+
+
+class Kept(NamedTuple):
+    """All that a worker needs to set up a kept matrix, if it has not done so."""
+
+    id: str
+    set_up: Parcel
+    values: Parcel | None = None
+
+
+class Order(NamedTuple):
+    """To the worker: solve a task, or without one only set up the kept matrix."""
+
+    task: Parcel | None
+    #: Where the payloads of questions and of the outcome go.
+    output: str
+    kept: Kept | None = None
+    job: JobFiles | None = None
+    report_progress: bool = False
+    #: A stop that was asked for before the run began.
+    stop: Stop | None = None
+
+
+class Answer(NamedTuple):
+    """To the worker: the client's reply."""
+
+    reply: Parcel
+
+
+class Forget(NamedTuple):
+    """To the worker: free a set-up."""
+
+    matrix_id: str
+
+
+class Ready(NamedTuple):
+    """From the worker: it has warmed up."""
+
+
+class Advance(NamedTuple):
+    """From the worker: progress."""
+
+    first_index: int
+    records: bytes
+
+
+class Ask(NamedTuple):
+    """From the worker: a question for the client."""
+
+    question: Parcel
+
+
+class Done(NamedTuple):
+    """The end of a run: with a fault, with what was ordered, or else cut short."""
+
+    fault: Fault | None = None
+    outcome: Parcel | None = None
+    status: Status | None = None
+    #: The Result's message, or the description of a set-up.
+    message: str = ""
+    #: The memory of the kept matrix's set-up, if the worker holds it now.
+    kept_bytes: int | None = None
+    #: Whether the fault was the worker's unforeseen death.
+    crashed: bool = False
+
+    @property
+    def cut_short(self) -> bool:
+        return self.fault is None and not self.message
+
+
+def frame(message: Any) -> bytes:
+    body = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+    return LENGTH.pack(len(body)) + body

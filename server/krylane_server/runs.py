@@ -1,0 +1,56 @@
+"""One order on its way through the pool, as the call or job that wants it sees it."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import count
+
+from krylane_server.admission import Demand
+from krylane_server.link import Advance, Done, Order, Stop
+from krylane_server.parcels import Parcel
+
+next_turn = count().__next__
+
+
+class Signal:
+    """Wakes whoever waits now. Look at the state and then wait, with no `await` in between."""
+
+    def __init__(self) -> None:
+        self._event = asyncio.Event()
+
+    async def wait(self) -> None:
+        await self._event.wait()
+
+    def notify(self) -> None:
+        self._event.set()
+        self._event.clear()
+
+
+@dataclass(eq=False)
+class Run:
+    order: Order
+    demand: Demand
+    #: Stores progress. If it raises, the run fails.
+    on_progress: Callable[[Advance], None]
+    #: Notified of progress, a question and the end.
+    changed: Signal = field(default_factory=Signal)
+    #: Called when the run has a worker for as long as it takes.
+    on_start: Callable[[], object] | None = None
+    #: Its place in the queue.
+    turn: int = field(default_factory=next_turn)
+    queued_at: float = field(default_factory=time.monotonic)
+    stop: Stop | None = None
+    #: Whether it has shown on the spare worker that it is not short.
+    tried: bool = False
+    question: Parcel | None = None
+    done: Done | None = None
+
+    def finish(self, done: Done) -> None:
+        self.done = done
+        self.changed.notify()
+
+    async def finished(self) -> Done:
+        while self.done is None:
+            await self.changed.wait()
+        return self.done

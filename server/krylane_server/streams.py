@@ -1,0 +1,95 @@
+"""One call's messages, with the payloads that follow them."""
+
+import asyncio
+from contextlib import ExitStack
+from typing import Any
+
+from google.protobuf.message import DecodeError
+
+from krylane.errors import InputError
+from krylane_proto.arrays import CHUNK_BYTES
+from krylane_server import metrics
+from krylane_server.faults import Fault
+from krylane_server.parcels import Parcel
+
+
+def parse(message_type: Any, content: bytes) -> Any:
+    metrics.UPLOADED.inc(len(content))
+    try:
+        return message_type.FromString(content)
+    except DecodeError as error:
+        raise InputError(f"a message is not a valid {message_type.__name__}: {error}") from None
+
+
+class Stream:
+    """The front holds one chunk of a payload at a time, whatever its size."""
+
+    def __init__(self, context: Any, types: tuple[Any, Any], owner: str, patience: float) -> None:
+        self._context, self.patience = context, patience
+        self.request_type, self.response_type = types
+        self.owner = owner
+
+    def silent(self, waited_for: str) -> Fault:
+        cause = f"the client kept the server waiting {self.patience:g} s for {waited_for}"
+        return Fault("DEADLINE_EXCEEDED", f"{cause} (--client-timeout)")
+
+    async def next(self) -> Any:
+        """Return the next request whenever it comes, or None if the client has closed its side."""
+        content = await self._context.read()
+        return parse(self.request_type, content) if isinstance(content, bytes) else None
+
+    async def expect(self, kind: str | None, what: str) -> Any:
+        """Return the next request, which must hold `kind`. With None, the stream must end."""
+        try:
+            async with asyncio.timeout(self.patience):
+                request = await self.next()
+        except TimeoutError:
+            raise self.silent(what) from None
+        if not (request is None if kind is None else request and request.HasField(kind)):
+            raise InputError(f"expected {what}, but {describe(request)}")
+        return request
+
+    async def receive(self, stem: str, header: Any) -> Parcel:
+        """Write the header's payload to its file as it arrives."""
+        parcel, size, received = Parcel(stem, header.SerializeToString()), header.payload_size, 0
+        if size:
+            with open(parcel.payload_path, "wb") as file:
+                while received < size:
+                    wanted = f"a chunk after {received} of the payload's {size} bytes"
+                    chunk = (await self.expect("chunk", wanted)).chunk
+                    if not 0 < len(chunk) <= size - received:
+                        raise InputError(f"expected {wanted}, but it has {len(chunk)} bytes")
+                    received += len(chunk)
+                    await asyncio.to_thread(file.write, chunk)
+        return parcel
+
+    async def send(self, response: Any, *, patiently: bool = False) -> None:
+        """Send a response. A call that holds nothing scarce can wait for its reader for ever."""
+        try:
+            async with asyncio.timeout(None if patiently else self.patience):
+                await self._context.write(response.SerializeToString())
+        except TimeoutError:
+            raise self.silent("it to read") from None
+
+    async def send_parcel(self, kind: str, parcel: Parcel, *, stored: bool = False) -> None:
+        """Send a header as the field `kind`, and its payload. Unless stored, that is used up."""
+        response = self.response_type()
+        header = getattr(response, kind)
+        header.ParseFromString(parcel.header_bytes())
+        with ExitStack() as stack:
+            file = (
+                stack.enter_context(open(parcel.payload_path, "rb"))
+                if header.payload_size
+                else None
+            )
+            if file and not stored:
+                parcel.remove()
+            await self.send(response, patiently=stored)
+            while file and (chunk := await asyncio.to_thread(file.read, CHUNK_BYTES)):
+                await self.send(self.response_type(chunk=chunk), patiently=stored)
+
+
+def describe(request: Any) -> str:
+    if request is None:
+        return "the stream ended"
+    return f"got {request.WhichOneof('kind') or 'an empty message'}"

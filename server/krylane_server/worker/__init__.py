@@ -1,0 +1,1 @@
+"""A worker process: the only part of the server that computes."""

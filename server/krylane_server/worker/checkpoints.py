@@ -1,0 +1,60 @@
+"""Saving a job's iterate, and going on from it as if the run had never been broken."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from krylane.options import Options
+from krylane.result import Progress, Result
+from krylane_server.folder import JobFiles
+from krylane_server.parcels import sync
+from krylane_server.progress import stored_history
+
+_log = logging.getLogger(__name__)
+
+
+def save(files: JobFiles, x: np.ndarray) -> None:
+    """Replace the last checkpoint. If that fails, the job goes on with the old one."""
+    if not np.isfinite(x).all():
+        return
+    try:
+        with open(files.new_checkpoint, "wb") as file:
+            np.save(file, x, allow_pickle=False)
+        sync(files.new_checkpoint)
+        files.new_checkpoint.replace(files.checkpoint)
+    except OSError as error:
+        files.new_checkpoint.unlink(missing_ok=True)
+        _log.warning("checkpoint not saved", extra={"job": files.folder.name, "cause": str(error)})
+
+
+class Resumption:
+    """What watchers have seen stays: this run's iterations are numbered after all earlier ones."""
+
+    def __init__(self, files: JobFiles) -> None:
+        self._x = np.load(files.checkpoint, allow_pickle=False)
+        history, self._elapsed = stored_history(files.progress)
+        self.iterations = max(len(history) - 1, 0)
+        self._history = history
+
+    def options(self, options: Options) -> Options:
+        iterations, seconds = options.max_iterations, options.time_limit
+        return replace(
+            options,
+            x0=self._x,
+            max_iterations=None if iterations is None else max(0, iterations - self.iterations),
+            time_limit=None if seconds is None else max(0.0, seconds - self._elapsed),
+        )
+
+    def progress(self, entry: Progress) -> Progress:
+        iteration, elapsed = entry.iteration + self.iterations, entry.elapsed + self._elapsed
+        return replace(entry, iteration=iteration, elapsed=elapsed)
+
+    def result(self, result: Result) -> Result:
+        history = np.concatenate([self._history, result.history[1 if self._history else 0 :]])
+        note = (
+            f" This run went on from a saved iterate, after {self.iterations} earlier iterations."
+        )
+        return replace(
+            result, history=history, iterations=len(history) - 1, message=result.message + note
+        )

@@ -1,0 +1,111 @@
+"""The front, as a worker sees it: orders in, progress and questions out. One thread does it all."""
+
+import pickle
+import select
+import socket
+import time
+from collections.abc import Callable
+from typing import Any
+
+from krylane.checks import as_array
+from krylane.result import Progress
+from krylane_proto.arrays import Payload
+from krylane_proto.decoder import Decoder
+from krylane_proto.v1.evaluation_pb2 import Question, Reply
+from krylane_server import progress
+from krylane_server.link import LENGTH, Advance, Answer, Ask, Forget, Order, Stop, frame
+from krylane_server.parcels import pack
+
+_BATCH_SECONDS = 0.03
+_POLL_SECONDS = 0.002
+
+
+class Abandoned(BaseException):
+    """Nobody wants this run's result. No handler in a solver should take it for a failure."""
+
+
+class Front:
+    def __init__(self, connection: socket.socket) -> None:
+        self._socket = connection
+        self._poll = select.poll()
+        self._poll.register(connection, select.POLLIN)
+        self.on_forget: Callable[[str], Any] = lambda matrix_id: None
+        self.stop: Stop | None = None
+        #: The index of the next entry of the history to be sent.
+        self.index = 0
+        self._records: list[bytes] = []
+        self._released: list[int] = []
+        self._output = ""
+        self._flushed = self._polled = 0.0
+
+    def send(self, message: Any) -> None:
+        self._socket.sendall(frame(message))
+
+    def next_order(self) -> Order:
+        """Wait for an order. What comes before it was meant for the run that has ended."""
+        while not isinstance(order := self._receive(), Order):
+            pass
+        self.stop, self._output = order.stop, order.output
+        self.index, self._records, self._released = 0, [], []
+        self._flushed, self._polled = 0.0, time.monotonic()
+        return order
+
+    def report(self, entry: Progress) -> bool:
+        """Queue an entry of the history, and say whether the client's callback asked to stop."""
+        self._records.append(progress.pack(entry))
+        if time.monotonic() - self._flushed >= _BATCH_SECONDS:
+            self.flush()
+        return self.stop is Stop.CALLBACK
+
+    def flush(self) -> None:
+        if self._records:
+            self.send(Advance(self.index, b"".join(self._records)))
+            self.index += len(self._records)
+            self._records, self._flushed = [], time.monotonic()
+
+    def poll(self) -> Stop | None:
+        """Return the stop that has been asked for. Cheap enough for every iteration."""
+        if (now := time.monotonic()) - self._polled >= _POLL_SECONDS:
+            self._polled = now
+            while self._poll.poll(0):
+                self._receive()
+        if self.stop is Stop.ABANDON:
+            raise Abandoned
+        return self.stop
+
+    def ask(self, function: int, arguments: tuple[Any, ...]) -> Any:
+        """Have the client call one of its functions."""
+        question, payload = Question(), Payload()
+        question.function.id = function
+        for argument in arguments:
+            payload.pack(as_array("argument", argument, finite=False), question.arguments.add())
+        question.payload_size = payload.size
+        while self._released:
+            question.released.append(self._released.pop())
+        self.flush()
+        self.send(Ask(pack(self._output, question, payload.parts)))
+        while not isinstance(answer := self._receive(), Answer):
+            if self.stop is Stop.ABANDON:
+                raise Abandoned
+        reply, values = answer.reply.open(Reply)
+        if reply.not_implemented:
+            raise NotImplementedError("the client has no such function")
+        return Decoder(values, self, self._released).value("the reply", reply.value)
+
+    def _receive(self) -> Any:
+        (length,) = LENGTH.unpack(self._read(LENGTH.size))
+        message = pickle.loads(self._read(length))
+        if isinstance(message, Stop):
+            self.stop = message
+        elif isinstance(message, Forget):
+            self.on_forget(message.matrix_id)
+        return message
+
+    def _read(self, length: int) -> bytearray:
+        buffer = bytearray(length)
+        rest = memoryview(buffer)
+        while rest:
+            if not (received := self._socket.recv_into(rest)):
+                raise SystemExit
+            rest = rest[received:]
+        return buffer

@@ -1,0 +1,104 @@
+"""Real servers on loopback, for tests and benchmarks.
+
+with Server(folder, "--max-queue", "3") as server, Client(server.address) as client:
+    ...
+"""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+import urllib.request
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+from prometheus_client.parser import text_string_to_metric_families
+
+COMMAND = [sys.executable, "-m", "krylane_server"]
+
+
+def wait_until(condition, seconds=120.0):
+    """Return the condition's first true value. The time allowed is for a slow, loaded machine."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return value
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+class Server:
+    """A `krylane-server` process with its data folder and its log under `folder`."""
+
+    def __init__(self, folder, *flags, workers=1):
+        self.data, self.log_path = Path(folder) / "data", Path(folder) / "server.log"
+        self.flags = ["--data-dir", self.data, "--workers", workers, *flags]
+        self.address = "127.0.0.1:0"
+        self.process = None
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        if self.process.poll() is None:
+            self.kill()
+
+    def start(self):
+        """Start and wait until ready. A restart takes the same port and data folder."""
+        flags = ["--listen", self.address, "--metrics-listen", "127.0.0.1:0", *self.flags]
+        with open(self.log_path, "a") as log:
+            self.process = subprocess.Popen(
+                [*COMMAND, *map(str, flags)], stdout=subprocess.PIPE, stderr=log, text=True
+            )
+        with self.process.stdout as output:
+            line = output.readline()
+        assert line, f"the server did not start:\n{self.log_path.read_text()}"
+        self.address = line.split()[-1]
+        return self
+
+    def stop(self):
+        """Send SIGTERM and return the exit status."""
+        return self._end(signal.SIGTERM)
+
+    def kill(self):
+        """Send SIGKILL to the front alone. Its workers must follow by themselves."""
+        return self._end(signal.SIGKILL)
+
+    def workers(self):
+        return list(filter(is_alive, psutil.Process(self.process.pid).children()))
+
+    def events(self, name):
+        """The log's entries for one kind of event."""
+        lines = self.log_path.read_text().splitlines()
+        entries = (json.loads(line) for line in lines if line.startswith("{") and line[-1] == "}")
+        return [entry for entry in entries if entry["event"] == name]
+
+    def metric(self, name, **labels):
+        """The sum of a metric's samples with these labels."""
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(f"http://{self.events('ready')[-1]['metrics']}/metrics") as response:
+            families = text_string_to_metric_families(response.read().decode())
+        return sum(
+            sample.value
+            for family in families
+            for sample in family.samples
+            if sample.name == name and labels.items() <= sample.labels.items()
+        )
+
+    def files(self):
+        """Everything in the data folder that belongs to a job, an upload or a kept matrix."""
+        return [*self.data.glob("jobs/*"), *self.data.glob("scratch/*")]
+
+    def _end(self, number):
+        workers = self.workers()
+        self.process.send_signal(number)
+        status = self.process.wait()
+        wait_until(lambda: not any(map(is_alive, workers)))
+        return status
