@@ -102,7 +102,7 @@ def right_hand_side(A: Any, embedded: Any, path: str | None, reader: Reader) -> 
         return b
     if embedded is not None:
         return embedded
-    reader.listener.doubt("no right-hand side was given, so b = A·1: x should be all ones")
+    reader.listener.doubt("no right-hand side was given, so b = A·1, which a vector of ones solves")
     return A.sum(axis=1)
 
 

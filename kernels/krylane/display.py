@@ -40,13 +40,12 @@ def headline(result: Result) -> str:
 
 def facts(result: Result) -> list[tuple[str, str]]:
     """List what was chosen, how it ended and what to try next, as labels and values."""
-    *earlier, last = result.attempts or [None]
     rows = [("method", _plan(result))]
-    if last and last.reason:
-        rows.append(("why", last.reason))
+    if result.attempts and result.attempts[-1].reason:
+        rows.append(("why", result.attempts[-1].reason))
     rows += [
         ("tried", f"{_plan(each)}: {each.status} after {counted(each.iterations, 'iteration')}")
-        for each in earlier
+        for each in result.attempts[:-1]
     ]
     rows.append(("residual", f"{result.residual_norm:.3g} (tolerance {result.tolerance:.3g})"))
     if result.fun is not None:

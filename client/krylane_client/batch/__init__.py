@@ -72,6 +72,7 @@ def run_batch(
             outcomes.get(row.line) or Outcome(name=row.name, status="not-run") for row in rows
         ]
         folder.summarise(listed)
+    folder.tidy(rows)
     return listed
 
 

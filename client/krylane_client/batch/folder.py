@@ -2,7 +2,6 @@
 
 import csv
 import json
-import os
 from dataclasses import dataclass, fields
 from io import StringIO
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 from krylane import InputError, Result
 from krylane.display import as_plain
-from krylane.io.writing import replacing, write_vector
+from krylane.io.writing import remove_partials, replacing, write_vector
 from krylane_client.batch.table import Row
 
 FORMAT_VERSION = 1
@@ -53,7 +52,8 @@ class Folder:
             return None
         if newer:
             raise InputError(f"{path} is from a newer Krylane; upgrade, or choose another folder")
-        same = row.fault is None and record.get("fingerprint") == row.fingerprint
+        complete = row.fault is None and {"name", "status"} <= record.keys()
+        same = complete and record.get("fingerprint") == row.fingerprint
         intact = solution.is_file() and solution.stat().st_size == record.get("solution_bytes")
         return (
             _outcome(record, skipped=True) if same and intact and record.get("converged") else None
@@ -75,6 +75,9 @@ class Folder:
                 cause += f" (and this could not be recorded: {error})"
         return Outcome(name=row.name, status="failed", message=cause)
 
+    def tidy(self, rows: list[Row]) -> None:
+        remove_partials(self.path, (path for row in rows if row.named for path in self.files(row)))
+
     def summarise(self, outcomes: list[Outcome]) -> None:
         text = StringIO()
         writer = csv.writer(text)
@@ -82,7 +85,8 @@ class Folder:
         writer.writerow([*names, "format_version"])
         for outcome in outcomes:
             writer.writerow([*(_inert(getattr(outcome, name)) for name in names), FORMAT_VERSION])
-        _remove_link(self.path / SUMMARY)
+        if (self.path / SUMMARY).is_symlink():
+            (self.path / SUMMARY).unlink()
         with replacing(self.path / SUMMARY) as file:
             file.write(text.getvalue().encode(errors="backslashreplace"))
 
@@ -103,12 +107,7 @@ class Folder:
 
 def _outcome(record: dict[str, Any], **changes: Any) -> Outcome:
     known = {field.name: record[field.name] for field in fields(Outcome) if field.name in record}
-    return Outcome(**{"name": "", "status": "converged"} | known | changes)
-
-
-def _remove_link(path: Path) -> None:
-    if os.path.islink(path):
-        path.unlink()
+    return Outcome(**known | changes)
 
 
 def _inert(cell: Any) -> Any:

@@ -121,7 +121,7 @@ def _split(lines: list[str], separator: str) -> Any:
 def _find_header(source: Source, lines: list[str]) -> tuple[int, str, list[str]]:
     for number, line in enumerate(lines[:100], 1):
         for separator in ",;\t| ":
-            cells = next(_split([line[:10_000].lstrip("#")], separator), [])
+            cells: list[str] = next(_split([line[:10_000].lstrip("#")], separator), [])
             columns = [re.sub(r"[-\s]+", "_", cell.strip().lower().lstrip("-")) for cell in cells]
             if {"name", "matrix"} <= set(columns):
                 _check_columns(source, number, [c for c in columns if c not in _IGNORED_COLUMNS])
@@ -157,7 +157,8 @@ def _filled(row: Row, given: dict[str, str], folder: Path) -> Row:
     if "matrix" not in given:
         raise InputError("the matrix is missing")
     declared = from_files.settings(kind)
-    settings, files = {}, {name: given[name] for name in ("matrix", "rhs") if name in given}
+    settings = {}
+    files = {name: cell for name, cell in given.items() if name in ("matrix", "rhs")}
     for name in sorted(given.keys() - {*_OWN_COLUMNS, *_IGNORED_COLUMNS}):
         if name not in declared:
             raise InputError(f"{name} does not apply to the kind {kind}; leave it empty")

@@ -7,7 +7,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from krylane import Result, display
+from krylane import InputError, Result, display
 from krylane.io.writing import check_destination, write_vector
 from krylane_client.cli.exits import Exit
 from krylane_client.cli.terminal import printable
@@ -21,7 +21,10 @@ def check_outputs(arguments: Namespace) -> None:
         check_destination(arguments.output)
     if arguments.plot is not None:
         check_destination(arguments.plot, _PICTURES)
-        display.pyplot()
+        try:
+            display.pyplot()
+        except ImportError as error:
+            raise InputError(str(error)) from None
 
 
 def deliver(result: Result, arguments: Namespace) -> Exit:

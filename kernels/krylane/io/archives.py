@@ -4,7 +4,6 @@ import lzma
 import tarfile
 import zipfile
 import zlib
-from io import BytesIO
 from pathlib import PurePosixPath
 
 from krylane.io.source import Source, decompressed, most_bytes, read_bounded
@@ -46,7 +45,7 @@ def choose(source: Source, files: dict[str, Source]) -> tuple[Source, Source | N
 
 
 def _unzip(source: Source) -> dict[str, bytes]:
-    with zipfile.ZipFile(BytesIO(source.data)) as archive:
+    with zipfile.ZipFile(source.stream()) as archive:
         files = [member for member in archive.infolist() if not member.filename.endswith("/")]
         _check_size(sum(member.file_size for member in files))
         found = {}
@@ -58,7 +57,7 @@ def _unzip(source: Source) -> dict[str, bytes]:
 
 
 def _untar(source: Source) -> dict[str, bytes]:
-    with tarfile.open(fileobj=BytesIO(source.data), mode="r:") as archive:
+    with tarfile.open(fileobj=source.stream(), mode="r:") as archive:
         files = [member for member in archive if member.isfile() and not member.issparse()]
         return {m.name: read_bounded(source.name, archive.extractfile(m)) for m in files}
 

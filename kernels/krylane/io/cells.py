@@ -154,7 +154,8 @@ def _numeric_columns(
 ) -> list[int]:
     """List the columns that are neither an index nor, in every row, text."""
     kept = list(range(len(names) > 1 and names[0] in _INDEX_NAMES, len(names)))
-    for at in kept.copy():
+    first = split_cells(_uncommented(rows[0][1]), separator)
+    for at in [at for at in kept if not _is_number(first[at])]:
         cells = ("".join(split_cells(line, separator)[at : at + 1]) for _, line in rows)
         if len(kept) > 1 and not any(map(_is_number, cells)):
             source.warn(f"the column {quoted(names[at])} holds no numbers, and is left out")
@@ -201,12 +202,12 @@ def _check_commas_separate(source: Source, rows: list[Line], vector: bool) -> No
 
 
 def _decimal_mark(source: Source, rows: list[Line], separator: str | None, kept: list[int]) -> str:
-    doubtful = None
+    doubtful, columns = None, set(kept)
     for number, line in rows:
         if "," not in line or (separator == "," and '"' not in line):
             continue
         for at, cell in enumerate(split_cells(line, separator)):
-            if "," not in cell or at not in kept:
+            if "," not in cell or at not in columns:
                 continue
             if not could_group_thousands(cell):
                 return "." if _GROUPED["."].fullmatch(cell) else ","

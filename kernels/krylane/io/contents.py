@@ -66,7 +66,7 @@ def check_indices(
 
 def expand_pointers(source: Source, pointers: np.ndarray, entries: int) -> np.ndarray:
     """Return the row (or column) of each entry, from where each starts, counted from zero."""
-    lengths = np.diff(pointers.astype(np.int64))
+    lengths: np.ndarray = np.diff(pointers.astype(np.int64))
     if not len(pointers) or pointers[0] != 0 or pointers[-1] != entries or (lengths < 0).any():
         raise source.error(
             f"the pointers must rise from the first to the last of {entries} entries"

@@ -17,6 +17,7 @@ _TYPE_LINE = re.compile(r"(?i)\s*([rcipq][surhz][ae])((?:\s+\d{1,20}){3,4})\s*$"
 _FORMAT = re.compile(
     r"(?:(-?\d)P,?)?(\d{0,4})\(?(?:(-?\d)P,?)?(I|ES|[EDFG])(\d{1,3})(?:\.(\d+))?.*"
 )
+_AFTER_EXPONENT = re.compile(r"([EeDd][-+]\d{2,3})(?=-)")
 _SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
 
 
@@ -166,8 +167,8 @@ class _Cards:
 
 
 def _fields(line: str, form: _Format, wanted: int, *, whole: bool) -> list[float]:
-    # Many programs write fields of another width than they declare, but with blanks between.
-    words = line.split()
+    # Many programs write fields of another width than they declare, but keep them apart.
+    words = _AFTER_EXPONENT.sub(r"\1 ", line).split()
     if len(words) == wanted:
         try:
             return [_whole(word) if whole else _real(word, form) for word in words]

@@ -70,7 +70,8 @@ def _sparse(source: Source, arrays: dict[str, np.ndarray]) -> Any:
     if layout == "dia":
         offsets = np.clip(_whole(arrays["offsets"]), -shape[0], shape[1])
         return sp.dia_array((values, offsets), shape=shape).tocsr()
-    parts = values, *(np.require(_whole(arrays[n]), None, "W") for n in ("indices", "indptr"))
+    indices, indptr = (np.require(_whole(arrays[n]), None, "W") for n in ("indices", "indptr"))
+    parts = values, indices, indptr
     if layout == "csr":
         return as_csr("A", csr_from_arrays(*parts, shape))
     if layout not in ("csc", "bsr") or 0 in values.shape[1:]:

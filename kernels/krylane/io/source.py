@@ -44,11 +44,23 @@ class Listener:
         warnings.warn(message, UserWarning, stacklevel=level)
 
 
+class _Mapped(mmap.mmap):
+    def seekable(self) -> Any:  # zipfile asks, and mmap answers only from Python 3.13
+        return True
+
+
 @dataclass(frozen=True)
 class Source:
     name: str
     data: bytes | mmap.mmap
     listener: Listener
+
+    def stream(self) -> Any:
+        """Return the content as a file at its start, without copying it."""
+        if isinstance(self.data, bytes):
+            return BytesIO(self.data)
+        self.data.seek(0)
+        return self.data
 
     def error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(f"{self.name}{'' if line is None else f', line {line}'}: {cause}")
@@ -69,7 +81,7 @@ def open_source(path: FilePath, listener: Listener) -> Source:
     try:
         with open(name, "rb") as file:
             if os.fstat(file.fileno()).st_size > 4 * PIECE:
-                data: bytes | mmap.mmap = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                data: bytes | mmap.mmap = _Mapped(file.fileno(), 0, access=mmap.ACCESS_READ)
             else:
                 data = read_bounded(name, file)
     except InputError:
@@ -85,7 +97,7 @@ def decompressed(source: Source) -> Source:
     opener = next((o for m, o in _DECOMPRESSORS.items() if source.data[: len(m)] == m), None)
     if opener is None:
         return source
-    packed, size = BytesIO(source.data), len(source.data)
+    packed, size = source.stream(), len(source.data)
     try:
         with opener(packed) as file:
             data = read_bounded(source.name, file, lambda: source.report(packed.tell() / size))

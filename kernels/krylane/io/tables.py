@@ -28,12 +28,7 @@ _SAY_LAYOUT = "Add the header 'row,column,value', or give the layout (layout=; -
 
 def read_vector(source: Source, decimal: str | None) -> np.ndarray:
     values = read_table(source, decimal, vector=True).values
-    first = values[:, 0]
-    counts = first[0] in (0, 1) and (np.diff(first) == 1).all()
-    if values.shape[1] == 2 and len(values) > 2 and counts:
-        source.warn("the first column counts the rows, so it is read as an index, not as values")
-        return values[:, 1]
-    return values
+    return _without_index(source, values, 1)
 
 
 def read_matrix(source: Source, layout: str | None, decimal: str | None) -> Any:
@@ -46,7 +41,25 @@ def read_matrix(source: Source, layout: str | None, decimal: str | None) -> Any:
         return _triplets(source, table._replace(values=table.values[:, order]))
     if layout == "triplets" or (layout is None and _holds_triplets(source, table)):
         return _triplets(source, table)
-    return table.values
+    if layout == "dense":
+        return table.values
+    return _without_index(source, table.values, len(table.values))
+
+
+def _without_index(source: Source, values: np.ndarray, usual_width: int) -> np.ndarray:
+    """Drop an unnamed first column that counts the rows, if the rest has the usual width."""
+    first = values[:, 0]
+    if (
+        min(len(values) - 1, values.shape[1]) < 2
+        or first[0] not in (0, 1)
+        or any(np.diff(first) != 1)
+    ):
+        return values
+    if values.shape[1] == usual_width + 1:
+        source.warn("the first column counts the rows, so it is read as an index, not as values")
+        return values[:, 1:]
+    source.warn("the first column counts the rows, but is read as values; if not, head it 'index'")
+    return values
 
 
 def _are_indices(values: np.ndarray) -> np.ndarray:
@@ -99,7 +112,13 @@ def _triplets(source: Source, table: Table) -> Any:
             source.warn(f"line {lines[0]} is read as an entry; delete it if it gives the size")
     entries = values[:, 2] if values.shape[1] == 3 else values[:, 2] + 1j * values[:, 3]
     matrix = contents.assemble(
-        source, (rows, columns), *indices.T, entries, base=base, locate=lines.__getitem__
+        source,
+        (rows, columns),
+        indices[:, 0],
+        indices[:, 1],
+        entries,
+        base=base,
+        locate=lines.__getitem__,
     )
     contents.warn_of_one_triangle(source, matrix, "list both triangles")
     return matrix

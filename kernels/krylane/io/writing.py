@@ -2,7 +2,8 @@
 
 import os
 import secrets
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -41,7 +42,7 @@ def check_destination(path: FilePath, suffixes: tuple[str, ...] = ()) -> None:
 def replacing(path: FilePath) -> Iterator[BinaryIO]:
     """Open a file that takes the place of `path` only once it is complete and on disk."""
     target = Path(os.path.realpath(path))
-    partial = target.with_name(f".krylane-{secrets.token_hex(8)}.partial")
+    partial = target.with_name(f"{_partial_prefix(target)}-{secrets.token_hex(8)}.partial")
     try:
         with open(partial, "xb") as file:
             if target.exists():
@@ -52,6 +53,18 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
         os.replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def remove_partials(folder: Path, targets: Iterable[Path]) -> None:
+    """Remove what writers of `targets` left behind when they were killed."""
+    prefixes = set(map(_partial_prefix, targets))
+    for partial in folder.glob(".krylane-*.partial"):
+        if partial.name.rpartition("-")[0] in prefixes:
+            partial.unlink(missing_ok=True)
+
+
+def _partial_prefix(target: Path) -> str:
+    return f".krylane-{zlib.crc32(os.fsencode(target.name)):08x}"
 
 
 def _columns(array: np.ndarray) -> np.ndarray:

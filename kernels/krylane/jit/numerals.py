@@ -43,10 +43,15 @@ def count_lines(text: Array) -> int:
 
 @kernel
 def _scaled(digits: int, high: float, low: float, cut: bool) -> float:
-    """Return digits (high + low) if its rounding is beyond doubt, and NaN otherwise."""
+    """Return digits (high + low) if its rounding is beyond doubt, and NaN otherwise.
+
+    The leading product is exact inside the fused operation, so only the small terms carry error,
+    or one unit of `digits` if further digits were `cut` off.
+    """
     leading = float(digits)
-    rest = leading * low + float(digits - int(leading)) * high
-    doubt = high if cut else leading * high * 1e-30
+    of_power, of_digits = leading * low, float(digits - int(leading)) * high
+    rest = of_power + of_digits
+    doubt = high if cut else 1e-15 * (abs(of_power) + abs(of_digits))
     below, above = _fused(leading, high, rest - doubt), _fused(leading, high, rest + doubt)
     return below if below == above else np.nan
 

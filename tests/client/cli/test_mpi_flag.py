@@ -1,0 +1,39 @@
+"""Rank 0 alone speaks. The numerics across ranks are tested with `krylane.distributed`."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="mpiexec is absent")
+
+
+def on_two_ranks(line):
+    command = [
+        MPIEXEC,
+        "-n",
+        "2",
+        sys.executable,
+        "-m",
+        "krylane_client.cli",
+        *line.split(),
+        "--mpi",
+    ]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_one_summary_and_one_file(system):
+    done = on_two_ranks("solve A.mtx b.mtx -o x.npy --method cg --preconditioner jacobi")
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Converged") == done.stderr.count("iteration      0") == 1
+    assert system.solved_by("x.npy")
+
+
+@pytest.mark.parametrize("line", ["solve absent", "solve A.mtx -o x.xls", "solve A.mtx --rtoll 1"])
+def test_one_message_for_a_mistake(system, line):
+    done = on_two_ranks(line)
+    assert done.returncode == 2
+    assert done.stderr.count("krylane: error") == 1
