@@ -1,6 +1,7 @@
 """Running rows on Dask: a local cluster, a running one, or one that Slurm starts."""
 
 import logging
+import signal
 import warnings
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -108,6 +109,13 @@ def _join(scheduler: str) -> Any:
         raise InputError(f"{scheduler!r} is not a scheduler's address: {error}") from None
 
 
+class _DeafToInterrupts(distributed.WorkerPlugin):
+    """Ctrl-C reaches every process of the terminal. The command then stops its workers in order."""
+
+    def setup(self, worker: Any) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 def _local_cluster(workers: int) -> Any:
     return distributed.LocalCluster(
         n_workers=workers,
@@ -116,6 +124,7 @@ def _local_cluster(workers: int) -> Any:
         # Other users of this machine could otherwise run code through the scheduler.
         security=True,
         memory_limit=0,
+        plugins=[_DeafToInterrupts()],
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
         silence_logs=logging.CRITICAL,

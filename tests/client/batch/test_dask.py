@@ -4,6 +4,8 @@ import csv
 import json
 import os
 import signal
+import subprocess
+import sys
 from collections import Counter
 from threading import Thread
 
@@ -62,6 +64,23 @@ def test_two_hundred_rows_with_a_worker_killed(tmp_path):
         *(name + suffix for name in names for suffix in (".npy", ".json")),
     }
     assert sum(not record["reused_setup"] for record in records) < 30
+
+
+def test_ctrl_c_stops_the_workers_without_a_traceback(tmp_path):
+    command = [sys.executable, "-m", "krylane_client.cli", "batch", write_table(tmp_path, 500)]
+    with subprocess.Popen(
+        [*command, "--out", tmp_path / "out", "--workers", "1"],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as run:
+        next(line for line in run.stderr if "converged" in line)
+        os.killpg(run.pid, signal.SIGINT)
+        rest = run.stderr.read()  # ends once the workers have closed it too
+    assert run.returncode == 130
+    assert "Traceback" not in rest
+    assert "not-run" in {row["status"] for row in summary(tmp_path)}
 
 
 def test_rows_on_one_matrix_share_its_set_up(tmp_path, scheduler):
