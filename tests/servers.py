@@ -11,9 +11,12 @@ import sys
 import time
 import urllib.request
 from contextlib import suppress
+from functools import reduce
 from pathlib import Path
 
+import numpy as np
 import psutil
+import scipy.sparse as sp
 from prometheus_client.parser import text_string_to_metric_families
 
 COMMAND = [sys.executable, "-m", "krylane_server"]
@@ -102,3 +105,27 @@ class Server:
         status = self.process.wait()
         wait_until(lambda: not any(map(is_alive, workers)))
         return status
+
+
+def tridiagonal(n, lower=-1.0, upper=-1.0):
+    return sp.diags_array([lower, 2.0, upper], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+
+
+def laplacian(*sides):
+    return sp.csr_array(reduce(sp.kronsum, map(tridiagonal, sides)))
+
+
+def endless(n=300_000):
+    """A, b and options for a solve that gains a little at each of very many quick iterations."""
+    options = {"method": "minres", "preconditioner": "none", "max_iterations": 10**9, "threads": 1}
+    return tridiagonal(n), np.ones(n), options
+
+
+def stuck():
+    """A, b and options for a solve that spends minutes, and gigabytes, in one factorisation."""
+    return laplacian(70, 70, 70), np.ones(70**3), {"method": "direct"}
+
+
+def assert_solves(result, A, b, rtol=1e-8):
+    assert result.converged, result.message
+    assert np.linalg.norm(b - A @ result.x) <= 1.001 * rtol * np.linalg.norm(b)

@@ -2,7 +2,6 @@
 
 import weakref
 from collections.abc import Callable
-from dataclasses import MISSING, fields
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -12,7 +11,7 @@ from krylane.errors import InputError
 from krylane.options import Options
 from krylane.problems import LinearModel, Problem
 from krylane_proto.arrays import dtype_of, unpack
-from krylane_proto.schema import OPERATORS, PROBLEMS, paired_fields
+from krylane_proto.schema import OPERATORS, PROBLEMS, paired_fields, required_fields
 from krylane_proto.v1 import evaluation_pb2, matrix_pb2, options_pb2, problem_pb2, task_pb2
 
 
@@ -124,7 +123,7 @@ class Decoder:
 
     def _record(self, record: Any, message: Any) -> Any:
         keywords = self._keywords(record, message)
-        for attribute in _required(record):
+        for attribute in required_fields(record):
             if attribute not in keywords:
                 raise InputError(f"{record.__name__} has no {attribute}")
         return record(**keywords)
@@ -152,7 +151,3 @@ def which(message: Any, name: str) -> str:
         kinds = ", ".join(field.name for field in choice.fields)
         raise InputError(f"{name} is missing: set one of {kinds}")
     return kind
-
-
-def _required(record: Any) -> list[str]:
-    return [each.name for each in fields(record) if each.init and each.default is MISSING]

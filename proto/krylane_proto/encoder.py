@@ -15,7 +15,7 @@ from krylane.options import Options, nonnegative
 from krylane.problems import LinearModel, Minimization, Problem
 from krylane_proto import scipy_forms
 from krylane_proto.arrays import DTYPE_CODES, MOST_AXES, Payload
-from krylane_proto.schema import OPERATORS, PROBLEMS, paired_fields
+from krylane_proto.schema import OPERATORS, PROBLEMS, paired_fields, required_fields
 from krylane_proto.v1 import evaluation_pb2, matrix_pb2, options_pb2, problem_pb2, task_pb2
 
 #: Protobuf parsers follow 100 nested messages, and each operator takes two.
@@ -162,9 +162,11 @@ class Encoder:
 
     def _record(self, record: Any, message: Any) -> None:
         message.SetInParent()
+        required = required_fields(type(record))
         for attribute, name, kind, repeated, _ in paired_fields(type(record), message.DESCRIPTOR):
             value = getattr(record, attribute)
-            if value is None and kind not in ("double", "string"):
+            may_be_none = kind not in ("double", "string") and attribute not in required
+            if value is None and may_be_none:
                 continue
             if not repeated:
                 self._field(attribute, value, message, name, kind)

@@ -1,6 +1,6 @@
 """How the library's records pair with messages: by class here, and then field by field by name."""
 
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -57,6 +57,11 @@ def paired_fields(record: type, descriptor: Any) -> tuple[Field, ...]:
         Field(attribute, wire.name, _kind(wire), wire.is_repeated, wire.has_presence)
         for attribute, wire in pairs
     )
+
+
+@cache
+def required_fields(record: type) -> tuple[str, ...]:
+    return tuple(each.name for each in fields(record) if each.init and each.default is MISSING)
 
 
 def _kind(wire: Any) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from krylane.checks import as_array
+from krylane.errors import InputError
 from krylane.result import Progress
 from krylane_proto.arrays import Payload
 from krylane_proto.decoder import Decoder
@@ -22,6 +23,10 @@ _POLL_SECONDS = 0.002
 
 class Abandoned(BaseException):
     """Nobody wants this run's result. No handler in a solver should take it for a failure."""
+
+
+class _NoSuchFunction(InputError, NotImplementedError):
+    """Says that an operator has no adjoint. Of any other function, it is the client's fault."""
 
 
 class Front:
@@ -63,12 +68,15 @@ class Front:
             self.index += len(self._records)
             self._records, self._flushed = [], time.monotonic()
 
+    def catch_up(self) -> None:
+        while self._poll.poll(0):
+            self._receive()
+
     def poll(self) -> Stop | None:
         """Return the stop that has been asked for. Cheap enough for every iteration."""
         if (now := time.monotonic()) - self._polled >= _POLL_SECONDS:
             self._polled = now
-            while self._poll.poll(0):
-                self._receive()
+            self.catch_up()
         if self.stop is Stop.ABANDON:
             raise Abandoned
         return self.stop
@@ -89,7 +97,7 @@ class Front:
                 raise Abandoned
         reply, values = answer.reply.open(Reply)
         if reply.not_implemented:
-            raise NotImplementedError("the client has no such function")
+            raise _NoSuchFunction("the client has no such function")
         return Decoder(values, self, self._released).value("the reply", reply.value)
 
     def _receive(self) -> Any:

@@ -48,7 +48,8 @@ class Runner:
             except Abandoned:
                 done = Done()
             except Exception as error:
-                done = Done(fault=as_fault(error))
+                self._front.catch_up()  # the files of an abandoned run vanish under it
+                done = Done() if self._front.stop is Stop.ABANDON else Done(fault=as_fault(error))
             self._front.flush()
             held = self._set_ups.get(order.kept.id) if order.kept else None
             self._front.send(done._replace(kept_bytes=held.system.nbytes if held else None))

@@ -1,0 +1,172 @@
+import datetime
+import ipaddress
+import os
+
+import grpc
+import numpy as np
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+from krylane import LinearSystem
+from krylane_client import Client, Job, ServerError, ServerUnavailable
+from krylane_proto.v1.job_service_pb2 import Job as JobMessage
+from krylane_proto.v1.solver_service_pb2 import ReleaseMatrixRequest
+from krylane_server import cli
+from krylane_server.faults import StartError
+from krylane_server.security import Address, Security
+from tests.servers import Server, assert_solves, tridiagonal
+
+A, B = tridiagonal(30), np.ones(30)
+TOKENS = {"first": "s3cret-one", "renewed": "s3cret-two", "second": "s3cret-three"}
+
+
+def certify(folder, name, issuer=None):
+    """Write NAME.pem and NAME.key, and return what is needed to sign others."""
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
+    issuer_name, issuer_key = issuer or (subject, key)
+    loopback = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
+    day = datetime.timedelta(days=1)
+    certificate = (
+        x509.CertificateBuilder(
+            issuer_name,
+            subject,
+            key.public_key(),
+            x509.random_serial_number(),
+            now - day,
+            now + day,
+        )
+        .add_extension(x509.BasicConstraints(ca=issuer is None, path_length=None), critical=True)
+        .add_extension(loopback, critical=False)
+        .sign(issuer_key, hashes.SHA256())
+    )
+    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
+    (folder / f"{name}.pem").write_bytes(certificate.public_bytes(pem))
+    private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
+    (folder / f"{name}.key").write_bytes(private)
+    return subject, key
+
+
+@pytest.fixture(scope="module")
+def keys(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("keys")
+    authority = certify(folder, "authority")
+    for name in ("server", "first", "second"):
+        certify(folder, name, authority)
+    certify(folder, "stranger")
+    lines = ["# team", "first {first}", "first {renewed}", "", "{second}"]
+    (folder / "tokens").write_text("\n".join(lines).format(**TOKENS))
+    return folder
+
+
+def tls_flags(keys):
+    return "--tls-certificate", keys / "server.pem", "--tls-key", keys / "server.key"
+
+
+def assert_kept_apart(owner, other):
+    job, solver = owner.submit(LinearSystem(A, B)), owner.solver(A)
+    assert other.jobs() == []
+    theirs, connection = Job(other._connection, JobMessage(id=job.id)), other._connection
+    release = ReleaseMatrixRequest(matrix_id=solver._kept.id)
+    for call in (
+        theirs.info,
+        theirs.result,
+        theirs.cancel,
+        theirs.delete,
+        lambda: list(theirs.watch()),
+        lambda: connection.call(connection.solver.ReleaseMatrix, release),
+    ):
+        with pytest.raises(ServerError, check=lambda error: error.code == "NOT_FOUND"):
+            call()
+    # Given the owner's matrix id, the other's solver finds nothing there and uploads its own.
+    borrowed = other.solver(2 * A)
+    borrowed._kept.id = solver._kept.id
+    assert_solves(borrowed.solve(B), 2 * A, B)
+    ids = {client.submit(LinearSystem(A, B), request_id="same").id for client in (owner, other)}
+    assert len(ids) == 2
+    assert_solves(job.result(), A, B)
+
+
+def test_tls_with_tokens(keys, tmp_path):
+    flags = ("--token-file", keys / "tokens", "--health-listen", "127.0.0.1:0")
+    with Server(tmp_path, *tls_flags(keys), *flags, "--log-level", "debug") as server:
+
+        def connect(token, roots="authority.pem"):
+            return Client(server.address, token, root_certificates=keys / roots)
+
+        assert_kept_apart(connect(TOKENS["first"]), connect(TOKENS["second"]))
+        assert len(connect(TOKENS["renewed"]).jobs()) == 2
+        for token in (None, "s3cret-wrong"):
+            for call in (Client.info, Client.jobs, lambda client: client.solve(A, B)):
+                with pytest.raises(ServerError, check=lambda e: e.code == "UNAUTHENTICATED"):
+                    call(connect(token))
+        for client in (Client(server.address, TOKENS["first"]), connect("any", "stranger.pem")):
+            with pytest.raises(ServerUnavailable):
+                client.info()
+        probed = server.events("ready")[0]["health"]
+        with grpc.insecure_channel(probed, [("grpc.enable_http_proxy", 0)]) as channel:
+            assert (
+                health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest()).status
+                == 1
+            )
+        with pytest.raises(ServerError, check=lambda error: error.code == "UNIMPLEMENTED"):
+            Client(probed).info()
+        assert {"name:first", None} < {entry["owner"] for entry in server.events("call")}
+        server.stop()
+    for path in (server.log_path, *server.data.rglob("*")):
+        assert path.is_dir() or b"s3cret" not in path.read_bytes()
+
+
+def test_mutual_tls(keys, tmp_path):
+    with Server(tmp_path, *tls_flags(keys), "--tls-client-roots", keys / "authority.pem") as server:
+
+        def connect(name):
+            identity = {"certificate": keys / f"{name}.pem", "private_key": keys / f"{name}.key"}
+            roots = keys / "authority.pem"
+            return Client(server.address, root_certificates=roots, **(identity if name else {}))
+
+        assert_kept_apart(connect("first"), connect("second"))
+        for name in (None, "stranger"):
+            with pytest.raises(ServerUnavailable):
+                connect(name).info()
+
+
+def test_going_beyond_loopback_takes_tls_and_authentication(keys):
+    identity, everywhere = (keys / "server.pem", keys / "server.key"), Address("0.0.0.0", 1)
+    for files in ((None,) * 4, (*identity, None, None), (None, None, None, keys / "tokens")):
+        Security(*files).check_exposure(Address("::1", 1))
+        with pytest.raises(StartError, match="--insecure"):
+            Security(*files).check_exposure(everywhere)
+    Security(*identity, None, keys / "tokens").check_exposure(everywhere)
+    Security(*identity, keys / "authority.pem", None).check_exposure(everywhere)
+
+
+def test_the_command_takes_insecure_for_an_answer(monkeypatch, capsys):
+    served = []
+
+    async def serve(settings):
+        served.append(settings.listen)
+
+    monkeypatch.setattr("krylane_server.app.serve", serve)
+    monkeypatch.setattr("krylane_server.logs.configure", lambda level: None)
+    monkeypatch.setattr("os.environ", dict(os.environ))
+    assert cli.main(["--listen", "0.0.0.0:1"]) == 2 and "--insecure" in capsys.readouterr().err
+    assert cli.main(["--listen", "0.0.0.0:1", "--insecure"]) == cli.main([]) == 0
+    assert served == [("0.0.0.0", 1), ("127.0.0.1", 50051)]
+
+
+@pytest.mark.parametrize("content", ["", "name s3cret more", "a s3cret\nb s3cret", "s3cret-é"])
+def test_a_bad_token_file_is_refused_without_showing_it(tmp_path, content):
+    (tmp_path / "tokens").write_text(content, encoding="utf-8")
+    with pytest.raises(
+        StartError, check=lambda error: "s3cret" not in str(error).split("tokens")[-1]
+    ):
+        Security(None, None, None, tmp_path / "tokens")
+
+
+def test_a_key_that_does_not_fit_the_certificate(keys):
+    with pytest.raises(StartError, match="not a PEM certificate and its key"):
+        Security(keys / "server.pem", keys / "first.key", None, None)

@@ -1,0 +1,126 @@
+"""Calls that last as long as their client: streaming, leaving and sharing."""
+
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import grpc
+import numpy as np
+import pytest
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
+    ProtoReflectionDescriptorDatabase,
+)
+
+from krylane import LinearSystem, Status
+from krylane_client import ServerError
+from tests.servers import assert_solves, endless, stuck, tridiagonal, wait_until
+
+ROOT = Path(__file__).parents[2]
+A, B = tridiagonal(100), np.ones(100)
+
+
+def test_health_and_reflection(server):
+    with grpc.insecure_channel(server.address, [("grpc.enable_http_proxy", 0)]) as channel:
+        for service in ("", "krylane.v1.SolverService"):
+            request = health_pb2.HealthCheckRequest(service=service)
+            assert health_pb2_grpc.HealthStub(channel).Check(request).status == 1
+        database = ProtoReflectionDescriptorDatabase(channel)
+        assert "krylane.v1.JobService" in database.get_services()
+        assert database.FindFileContainingSymbol("krylane.v1.Task").package == "krylane.v1"
+
+
+def test_the_front_loads_no_solver():
+    program = "import sys, krylane_server.app; assert not {'numba', 'pyamg'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_reader_that_stalls_holds_up_no_solve(server, client):
+    solved, seen = server.metric("krylane_solves_total"), []
+
+    def stall(progress):
+        if not seen:
+            wait_until(lambda: server.metric("krylane_solves_total") > solved)
+        seen.append(progress.iteration)
+
+    matrix, b = tridiagonal(20_000), np.ones(20_000)
+    result = client.solve(matrix, b, method="cg", preconditioner="none", callback=stall)
+    assert seen == list(range(result.iterations + 1)) and len(seen) > 5000
+    wait_until(lambda: not server.files())
+
+
+def test_a_client_that_is_killed_frees_its_worker(server):
+    program = (
+        "import sys; from krylane_client import Client; from tests.servers import endless\n"
+        "A, b, options = endless()\n"
+        "Client(sys.argv[1]).solve(A, b, callback=lambda p: print(flush=True), **options)"
+    )
+    command = [sys.executable, "-c", program, server.address]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=ROOT) as process:
+        process.stdout.readline()
+        assert server.metric("krylane_running") == 1
+        process.kill()
+    wait_until(lambda: server.metric("krylane_running") == 0 and not server.files())
+
+
+def test_a_client_that_leaves_during_a_factorisation_frees_its_worker(start):
+    server, client = start()
+    matrix, b, options = stuck()
+    with pytest.raises(ZeroDivisionError):
+        client.solve(matrix, b, callback=lambda progress: 1 / 0, **options)
+    wait_until(lambda: server.metric("krylane_running") == 0 and not server.files())
+    wait_until(lambda: server.metric("krylane_workers_ready") == 2)
+    assert_solves(client.solve(A, B), A, B)
+
+
+def test_a_worker_that_dies_costs_one_call(start):
+    server, client = start()
+    matrix, b, options = endless()
+
+    def kill(progress):
+        if progress.iteration == 0:
+            for worker in server.workers():
+                worker.kill()
+
+    with pytest.raises(ServerError, match="SIGKILL") as caught:
+        client.solve(matrix, b, callback=kill, **options)
+    assert caught.value.code == "ABORTED"
+    wait_until(lambda: len(server.events("worker died")) == 2)
+    assert_solves(client.solve(A, B), A, B)
+
+
+def test_short_solves_pass_long_ones(client):
+    matrix, b, options = endless()
+    long_jobs = [client.submit(LinearSystem(matrix, b), **options) for _ in range(2)]
+    assert_solves(client.solve(A, B), A, B)
+    short_job = client.submit(LinearSystem(A, B))
+    assert_solves(short_job.result(), A, B)
+    assert [job.info().state for job in long_jobs] == ["running", "queued"]
+    for job in (*long_jobs, short_job):
+        job.delete()
+
+
+def test_a_call_that_proves_long_goes_back_to_its_turn_unnoticed(server, client):
+    matrix, b, options = endless()
+    first = client.submit(LinearSystem(matrix, b), **options)
+    seen, began, enough = [], threading.Event(), threading.Event()
+
+    def follow(progress):
+        seen.append(progress)
+        began.set()
+        return enough.is_set()
+
+    with ThreadPoolExecutor(1) as thread:
+        call = thread.submit(client.solve, matrix, b, callback=follow, **options)
+        began.wait()
+        wait_until(lambda: server.metric("krylane_waiting") == 1)
+        first.delete()
+        count = len(seen)
+        wait_until(lambda: len(seen) > count + 200)
+        enough.set()
+        result = call.result()
+    assert result.status is Status.STOPPED_BY_CALLBACK
+    assert [entry.iteration for entry in seen] == list(range(result.iterations + 1))
+    assert [entry.residual_norm for entry in seen[:-1]] == list(result.history[:-1])
