@@ -21,6 +21,8 @@ from krylane.problems import Minimization
 from krylane.space import LOCAL, Vector
 
 _DIFFERENCES = ("2-point", "3-point", "cs")
+#: Fewer distinct values of f may be round numbers by chance.
+_ENOUGH_VALUES = 3
 
 
 def check_function(name: str, function: Any) -> None:
@@ -94,14 +96,16 @@ class UserObjective(Objective):
         self._jac = check_derivative("jac", problem.jac, joint=True)
         self._hess = check_derivative("hess", problem.hess)
         self._hessp = check_derivative("hessp", problem.hessp)
-        self.differenced = not self._jac
+        self.differenced, self._bounds = not self._jac, bounds
         self._differences = None if self._jac else Differences(x0, bounds)
+        self._grain = math.inf
+        self._values: set[float] = set()
 
     def at(self, x: Vector) -> Point:
         self.count("fun")
         answer = self._fun(copy_of(x))
         if self._jac is not True:
-            return Point(x, _number_from(answer))
+            return Point(x, self._noted(_number_from(answer)))
         value, gradient = pair_from(answer)
         if not math.isfinite(f := _number_from(value)):
             return Point(x, f)
@@ -115,14 +119,19 @@ class UserObjective(Objective):
         elif self._differences is None:
             point.g = self._gradient_at(point.x)
         else:
-            partials = self._differences.partials(lambda x: self.at(x).f, point.x, point.f)
+            partials = self._differences.partials(
+                lambda x: self.at(x).f, point.x, point.f, self._rounding(point)
+            )
             point.g, point.kept = np.array(list(partials)).reshape(-1, 2).T.copy()
         return point.g
 
     def gradient_error(self, point: Point) -> float:
         if point.kept is None:
             return 0.0
-        return EPSILON / 4 * abs(point.f) * LOCAL.norm(1 / point.kept)
+        return self._rounding(point) / 4 * LOCAL.norm(1 / point.kept)
+
+    def sharpen(self) -> bool:
+        return self._differences is not None and self._differences.sharpen()
 
     def hessian(self, point: Point) -> Operator:
         x, n = point.x, len(point.x)
@@ -130,7 +139,8 @@ class UserObjective(Objective):
             return Product(n, lambda v: self._hessian_product(x, v))
         if self._hess is None:
             g, accuracy = self.gradient(point), EPSILON if self._jac else EPSILON ** (2 / 3)
-            return Product(n, lambda v: directional(self._gradient_at, x, g, v, accuracy))
+            settings = (accuracy, self._bounds)
+            return Product(n, lambda v: directional(self._gradient_at, x, g, v, *settings))
         H = self._given_hessian(x)
         if H is None:
             return Product(n, lambda v: np.nan * v)
@@ -145,6 +155,22 @@ class UserObjective(Objective):
         if isinstance(H, Operator):
             raise InputError("newton needs hess to return a matrix; use newton-cg for an operator")
         return H
+
+    def _noted(self, f: float) -> float:
+        """Keep the largest power of two that divides every value of f.
+
+        It betrays rounding inside f, as in single precision or where large terms cancel.
+        """
+        if self.differenced and f and math.isfinite(f):
+            numerator, denominator = f.as_integer_ratio()
+            self._grain = min(self._grain, (numerator & -numerator) / denominator)
+            if len(self._values) < _ENOUGH_VALUES:
+                self._values.add(f)
+        return f
+
+    def _rounding(self, point: Point) -> float:
+        grain = self._grain if len(self._values) == _ENOUGH_VALUES else 0.0
+        return max(EPSILON * abs(point.f), grain)
 
     def _gradient_at(self, x: Vector) -> Vector:
         if not callable(self._jac):

@@ -13,7 +13,7 @@ from krylane.optimize.constraints import Conditions, Constraints
 from krylane.optimize.differences import Differences
 from krylane.optimize.domains import Box, Domain
 from krylane.optimize.merit import Merit
-from krylane.optimize.methods import COARSE_DIFFERENCES, DEFAULT_ITERATIONS, Optimiser
+from krylane.optimize.methods import DEFAULT_ITERATIONS, Optimiser, believable
 from krylane.optimize.newton import hooks_within, newton_step
 from krylane.optimize.objective import Objective, Point
 from krylane.optimize.search import NOT_FINITE, STUCK, UNBOUNDED, Search
@@ -28,6 +28,8 @@ _INFEASIBLE = Stop(
     "No point near x meets the constraints. Check that they can all hold, or start elsewhere.",
 )
 _STIFFEST = 1e14
+#: A smaller violation of the normalised conditions is put down to rounding.
+_FEASIBLE = 1e-7
 
 
 class Candidate(NamedTuple):
@@ -67,9 +69,12 @@ class Kkt:
         self.decrement: float | None = None
 
     def visit(self, point: Point, conditions: Conditions, multipliers: Vector) -> Step:
-        candidate = self._measured(point, conditions, multipliers)
-        if candidate.gap < self.driver.tolerance < candidate.norm < math.inf:
+        candidate, tolerance = self._measured(point, conditions, multipliers), self.driver.tolerance
+        if candidate.gap < tolerance < candidate.norm < math.inf:
             candidate = min(candidate, self._refitted(candidate), key=lambda each: each.norm)
+        if candidate.norm <= tolerance and self.objective.sharpen() | self.constraints.sharpen():
+            x = point.x.copy()
+            return self.visit(self.objective.at(x), self.constraints.at(x), candidate.multipliers)
         self.latest = candidate
         if candidate.norm < self.best.norm:
             self.best = candidate
@@ -120,7 +125,7 @@ def minimize_constrained(
     problem: Minimization, objective: Objective, domain: Domain, x0: Vector, driver: Driver
 ) -> Result:
     box = domain if isinstance(domain, Box) else None
-    differences = Differences(x0, box and (box.lower, box.upper))
+    differences = Differences(x0, (box.lower, box.upper) if box else None)
     constraints = Constraints(problem.constraints, x0, differences)
     name = _method_for(problem, constraints, constraints.at(x0), box, driver.options.method)
     kkt = Kkt(objective, constraints, domain, x0, driver)
@@ -130,10 +135,9 @@ def minimize_constrained(
         curved = objective.trusted or callable(problem.hess) or callable(problem.hessp)
         steps = _newton(kkt) if name == "newton" else _sequence(kkt, name, curved)
         stop = driver.follow(steps, lambda: kkt.best.point.x.copy())
-    best, norm = kkt.best, kkt.best.norm
-    if (error := objective.gradient_error(best.point)) > max(driver.tolerance, norm):
-        norm, stop = error, COARSE_DIFFERENCES
-    if name == "newton" and stop is None:
+    best = kkt.best
+    norm, stop = believable(best.norm, objective.gradient_error(best.point), driver.tolerance, stop)
+    if name == "newton" and (stop is None or stop.status is Status.MAX_ITERATIONS):
         _newton_step(kkt, best)
     forces = None
     if box and problem.bounds is not None:
@@ -160,8 +164,8 @@ def _method_for(
         if equality.all() and constraints.is_linear and callable(problem.hess) and not box:
             return "newton"
         return "penalty" if equality.any() or outside.any() else "barrier"
-    if name == "newton" and not equality.all():
-        raise InputError("newton takes equality constraints only; use barrier or penalty")
+    if name == "newton" and not (equality.all() and constraints.looks_linear()):
+        raise InputError("newton takes linear equality constraints only; use barrier or penalty")
     if name == "barrier" and outside.any():
         raise InputError(
             f"barrier needs an x0 strictly inside the inequalities, but row "
@@ -198,8 +202,8 @@ def _sequence(kkt: Kkt, name: str, curved: bool) -> Steps:
         if unmet and (violation > before / 10 or not learns):
             rho *= 10
         idle = 0 if kkt.best.norm < 0.9 * record or (unmet and not stop) else idle + 1
-        if rho > _STIFFEST * energy or (idle > (4 if stop else 20) and violation < 1e-7):
-            return _INFEASIBLE if violation > 1e-7 else stop or STUCK
+        if rho > _STIFFEST * energy or (idle > (4 if stop else 20) and violation < _FEASIBLE):
+            return _INFEASIBLE if violation > _FEASIBLE else stop or STUCK
         if idle > 40:
             return stop or STUCK
         mu, target = mu / (100 if barrier == "inverse" else 10), target / 10
@@ -243,15 +247,14 @@ def _newton(kkt: Kkt) -> Steps:
         reached = search.point if t is None else line.point(t)
         if LOCAL.norm(reached.x) > 1e30 * kkt.length or reached.f == -math.inf:
             return UNBOUNDED
-        yield kkt.visit(*reached.kept[:2], multipliers)
+        yield kkt.visit(reached.kept.inner, reached.kept.conditions, multipliers)
         if t is None:
             break
         fallen = kkt.latest.point.f < lowest - merit.noise(reached)
         idle = 0 if fallen or kkt.best.norm < 0.9 * record else idle + 1
         lowest = min(lowest, kkt.latest.point.f)
-    if LOCAL.norm(kkt.best.conditions.violation) > 1e-7 and not d.any():
-        return _INFEASIBLE
-    return search.examine() or STUCK
+    unmet = LOCAL.norm(kkt.latest.conditions.violation) > _FEASIBLE
+    return search.examine() or (_INFEASIBLE if unmet else STUCK)
 
 
 def _newton_step(kkt: Kkt, at: Candidate) -> tuple[Vector, Vector]:

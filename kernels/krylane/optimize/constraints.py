@@ -57,7 +57,7 @@ class Constraints:
         self.factors = np.concatenate([np.ones(below.sum()), -np.ones(above.sum())])
         self.is_linear = all(isinstance(block, _Linear) for block in self.blocks)
         self.differenced = not all(block.has_jacobian for block in self.blocks)
-        self._x0, self._first = x0, samples
+        self._x0, self._first, self._differences = x0, samples, differences
         self._constant_jacobian: sp.csr_array | None = None
 
     def at(self, x: Vector) -> "Conditions":
@@ -71,6 +71,16 @@ class Constraints:
         sizes = np.maximum(rates, np.abs(first.h))
         self.factors = self.factors / np.where(sizes > 0, sizes, 1.0)
         self._constant_jacobian = None
+
+    def sharpen(self) -> bool:
+        return self.differenced and self._differences.sharpen()
+
+    def looks_linear(self) -> bool:
+        """Say whether the Jacobian at the start foretells h at another point."""
+        first = self.at(self._x0)
+        move = np.random.default_rng(0).random(len(self._x0)) * np.maximum(np.abs(self._x0), 1.0)
+        surprise = self.at(self._x0 + move).h - first.h - first.J @ move
+        return bool((np.abs(surprise) <= 1e-6 * (abs(first.J) @ move + np.abs(first.h))).all())
 
     def row_multipliers(self, multipliers: Vector) -> Vector:
         """Return λ with ∇f = Σ λᵢ ∇cᵢ, given the multipliers of the conditions."""

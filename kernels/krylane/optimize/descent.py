@@ -89,6 +89,7 @@ class ConjugateGradient(Direction):
     """Nonlinear CG: p = −g + β p, by one of five formulas for β."""
 
     flatness = 0.1
+    _p: Vector
 
     def __init__(self, search: Search, formula: str) -> None:
         super().__init__(search)
@@ -151,7 +152,10 @@ class DenseQuasiNewton(Direction):
         Hy = H @ y
         yHy = LOCAL.dot(y, Hy)
         if self._is_dfp:
-            H += np.stack([s / sy, -Hy / yHy], axis=1) @ np.stack([s, Hy])
+            # DFP is very slow to enlarge an H that is too small (Oren and Luenberger, 1974).
+            H -= np.outer(Hy, Hy / yHy)
+            H *= max(1.0, sy / yHy)
+            H += np.outer(s, s / sy)
         else:
             u = ((1 + yHy / sy) / 2 * s - Hy) / sy
             H += np.stack([u, s], axis=1) @ np.stack([s, u])

@@ -133,6 +133,7 @@ def check_bounds(bounds: Any, n: int) -> tuple[Vector, Vector]:
     These are a `Bounds`, a (low, high) pair an unknown, or (lower, upper). With two unknowns the
     last two can look alike: a tuple of two NumPy arrays is (lower, upper), all else is pairs.
     """
+    sides: Any
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         sides = (bounds.lb, bounds.ub)
     elif _is_pairs(bounds, n):

@@ -4,28 +4,40 @@ import math
 from itertools import count
 
 from krylane.driver import Steps
+from krylane.optimize.objective import Point
 from krylane.optimize.search import NOT_FINITE, STUCK, Search
 from krylane.optimize.step_rules import armijo, prescribed
 from krylane.space import LOCAL
 
 
-def subgradient(search: Search, size: float | None, diminishing: bool) -> Steps:
-    """x ← P(x − t g), with t = size or size/√k. The search keeps the best point."""
+def subgradient(search: Search, given: float | None, diminishing: bool) -> Steps:
+    """x ← P(x − t g), with t = size or size/√k. The search keeps the best point.
+
+    Unless the size is given, it is guessed, and halved for good whenever it overshoots badly.
+    """
     search.patience = math.inf
-    size = size or search.first_step()
+    size, steepest = given or search.first_step(), 0.0
     for k in count(1):
-        t = size / math.sqrt(k) if diminishing else size
+        steepest = max(steepest, LOCAL.norm(search.gradient))
         for _ in range(60):
+            t = size / math.sqrt(k) if diminishing else size
             new = search.objective.at(search.domain.downhill(search.point.x, search.gradient, t))
-            if new.f < math.inf:
+            if new.f < math.inf and (given or not _overshoots(search, new, steepest)):
                 break
-            t /= 2
+            size, steepest = size / 2, 2 * steepest
         else:
             return NOT_FINITE
         if not search.is_new(new):
             break
         yield search.move(new)
+        size = given or size
     return STUCK
+
+
+def _overshoots(search: Search, new: Point, steepest: float) -> bool:
+    """Say whether the step has met a facing slope much steeper than any before."""
+    g = search.objective.gradient(new)
+    return LOCAL.dot(g, search.gradient) < 0 and LOCAL.norm(g) > 2 * steepest
 
 
 def nesterov(search: Search, size: float | None) -> Steps:

@@ -32,7 +32,9 @@ def subspaces(H: Operator, start: Vector, most: int = 300) -> Iterator[Subspace]
     """Yield ever larger subspaces. There are none if a product with H is not finite."""
     n = len(start)
     most = min(n, most, max(20, _BASIS_ENTRIES // n))
-    basis, alphas, betas = np.empty((most + 1, n)), [], []
+    basis = np.empty((most + 1, n))
+    alphas: list[float] = []
+    betas: list[float] = []
     LOCAL.scale(1 / LOCAL.norm(start), start, basis[0])
     for k in range(1, most + 1):
         H.apply(basis[k - 1], w := basis[k])
@@ -46,7 +48,8 @@ def subspaces(H: Operator, start: Vector, most: int = 300) -> Iterator[Subspace]
         alphas.append(alpha)
         last = k == most or beta <= 1e-14 * max(map(abs, alphas))
         if last or k <= 20 or k % 10 == 0:
-            yield Subspace(basis[:k], *eigh_tridiagonal(alphas, betas), beta)
+            values, vectors = eigh_tridiagonal(alphas, betas)
+            yield Subspace(basis[:k], values, vectors, beta)
         if last:
             return
         betas.append(beta)

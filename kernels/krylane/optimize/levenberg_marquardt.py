@@ -45,6 +45,9 @@ class SumOfSquares(Objective):
             point.g = np.nan * point.x if J is None else transposed_times(J, point.kept.values)
         return point.g
 
+    def sharpen(self) -> bool:
+        return self.residuals.sharpen()
+
     def hessian(self, point: Point) -> Operator:
         J = self.residuals.jacobian(point.kept)
         return Product(len(point.x), lambda v: transposed_times(J, _times(J, v)))

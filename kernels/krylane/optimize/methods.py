@@ -18,15 +18,15 @@ from krylane.optimize.domains import Box
 from krylane.optimize.lbfgs import Lbfgs
 from krylane.optimize.newton import Newton, newton_step
 from krylane.optimize.newton_cg import NewtonCg
-from krylane.optimize.objective import Objective, Point
-from krylane.optimize.search import NOT_FINITE, Method, Search
+from krylane.optimize.objective import Point
+from krylane.optimize.search import NOT_FINITE, STUCK, Method, Search
 from krylane.optimize.step_rules import step_rule
 from krylane.options import Options
 from krylane.result import Result, Status
 from krylane.space import Vector
 
 DEFAULT_ITERATIONS = 20_000
-COARSE_DIFFERENCES = Stop(
+_COARSE_DIFFERENCES = Stop(
     Status.ROUNDING_LIMIT,
     "Differences of f cannot show a gradient as small as the tolerance. Give jac, or loosen rtol.",
 )
@@ -61,8 +61,12 @@ class Optimiser:
                 break
             escape = partial(self._from, lower, reference == 0)
             stop = driver.follow(search.persist(escape), lambda: best_x(search))
-        if self.name == "newton" and stop is None and len(search.best.x):
-            H, g = search.objective.hessian_matrix(search.best), search.gradient
+        unhurried = stop is None or stop is STUCK or stop.status is Status.MAX_ITERATIONS
+        if self.name == "newton" and unhurried and len(search.best.x):
+            H, g = (
+                search.objective.hessian_matrix(search.best),
+                search.objective.gradient(search.best),
+            )
             details["newton_decrement"] = newton_step(H, g, driver)[2]
         scaled = "none" if search.objective.scale is None else "jacobi"
         used = self._direction.used if isinstance(self._direction, NewtonCg) else "none"
@@ -108,7 +112,7 @@ def default_rule(name: str, step_size: float | None) -> str:
         return "diminishing"
     if step_size is not None:
         return "fixed"
-    return "armijo" if name in ("gradient", "newton") else "wolfe"
+    return "armijo" if name == "gradient" else "wolfe"
 
 
 def follow(search: Search, method: Method, reference: float) -> Stop | None:
@@ -124,10 +128,8 @@ def follow(search: Search, method: Method, reference: float) -> Stop | None:
 
 def conclude(search: Search, stop: Stop | None, *, bounded: bool = False, **details: Any) -> Result:
     """Report the best point. Its norm is from a gradient evaluated at that very x."""
-    objective, best, norm = search.objective, search.best, search.best_norm
-    error = objective.gradient_error(best)
-    if error > search.driver.tolerance and norm < error:
-        norm, stop = error, COARSE_DIFFERENCES
+    objective, best, tolerance = search.objective, search.best, search.driver.tolerance
+    norm, stop = believable(search.best_norm, objective.gradient_error(best), tolerance, stop)
     if bounded and isinstance(search.domain, Box) and best.g is not None:
         forces = search.domain.multipliers(best.x, best.g)
         details["bound_multipliers"] = forces / (1 if objective.scale is None else objective.scale)
@@ -136,9 +138,16 @@ def conclude(search: Search, stop: Stop | None, *, bounded: bool = False, **deta
     )
 
 
+def believable(
+    norm: float, error: float, tolerance: float, stop: Stop | None
+) -> tuple[float, Stop | None]:
+    """Report no norm that is smaller than the error of the gradient it came from."""
+    if not (error > tolerance and error > norm):
+        return norm, stop
+    return error, _COARSE_DIFFERENCES if stop in (None, STUCK) else stop
+
+
 def best_x(search: Search) -> Vector:
-    return users_x(search.objective, search.best.x)
-
-
-def users_x(objective: Objective, x: Vector) -> Vector:
-    return x.copy() if objective.scale is None else objective.scale * x
+    """Return a copy of the best point, in the user's unknowns."""
+    x, scale = search.best.x, search.objective.scale
+    return x.copy() if scale is None else scale * x

@@ -13,7 +13,7 @@ from krylane.optimize.lanczos import lowest_curvature
 from krylane.optimize.objective import Point, Product
 from krylane.optimize.search import Search
 from krylane.options import Options
-from krylane.result import Result
+from krylane.result import Result, Status
 from krylane.space import LOCAL, Vector
 
 
@@ -33,8 +33,13 @@ class Newton(Direction):
 
 def hooks_within(driver: Driver) -> Hooks:
     """Return hooks that end an inner solve when the driver's call must end."""
+
+    def interrupted() -> bool:
+        stop = driver.limit_reached()
+        return stop is not None and stop.status is not Status.MAX_ITERATIONS
+
     # Each process runs an inner solve alone, and must not wait there for the others.
-    return Hooks(cancelled=lambda: driver.space is LOCAL and bool(driver.limit_reached()))
+    return Hooks(cancelled=interrupted if driver.space is LOCAL else None)
 
 
 def solve_within(driver: Driver, A: Any, b: Vector, rtol: float) -> Result:

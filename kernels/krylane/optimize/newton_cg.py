@@ -37,7 +37,7 @@ class NewtonCg(Direction):
                 forcing = min(forcing, search.objective.loosest_forcing)
             d = step_on_face(search, face, self._damped(H, M), M, forcing)
         else:
-            d, _ = truncated_cg(search, H, M, -v, min(forcing, search.objective.loosest_forcing))
+            d = self._free_step(H, M, min(forcing, search.objective.loosest_forcing))
         if d.any():
             return d
         # The very first direction had no positive curvature, and so no length of its own.
@@ -45,6 +45,22 @@ class NewtonCg(Direction):
 
     def learn(self, old: Point, d: Vector, t: float) -> None:
         self._length = t * LOCAL.norm(d)
+
+    def _free_step(self, H: Operator, M: Operator | None, forcing: float) -> Vector:
+        """Where CG ends at a direction without positive curvature, go on along that too."""
+        v = self.search.residual
+        flat: list[Vector] = []
+
+        def product(p: Vector) -> Vector:
+            if LOCAL.dot(p, image := times(H, p)) <= 0:
+                flat.append(p / LOCAL.norm(p))
+            return image
+
+        watched = H if self.search.objective.trusted else Product(len(v), product)
+        d, _ = truncated_cg(self.search, watched, M, -v, forcing)
+        if flat and d.any() and LOCAL.dot(v, flat[0]) < 0:
+            d += max(LOCAL.norm(d), 2 * self._length) * flat[0]
+        return d
 
     def _inverse(self, H: Operator) -> Operator | None:
         if isinstance(self._preconditioner, Operator):

@@ -92,6 +92,10 @@ class Objective(ABC):
         """Return the norm below which a computed gradient means nothing."""
         return 0.0
 
+    def sharpen(self) -> bool:
+        """Make gradients more accurate from now on, and say whether that was possible."""
+        return False
+
     def hessian_matrix(self, point: Point) -> Any:
         """Return the Hessian as a dense or sparse matrix."""
         n = len(point.x)

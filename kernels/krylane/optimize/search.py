@@ -49,9 +49,9 @@ class Search:
         self.target: float | None = None
         #: How many iterations may pass without a lower f or norm.
         self.patience: float = 20
-        self._far = _RUNAWAY * max(1.0, LOCAL.norm(start.x))
-        self._moves = self._last_gain = 0
+        self._first_size, self._moves = LOCAL.norm(start.x), 0
         self._stand_at(start)
+        self._note_gain()
         self.best, self.best_norm, self.first_norm = start, self.norm, self.norm
         self._marks = (start.f, self.norm)
 
@@ -66,6 +66,8 @@ class Search:
     def move(self, point: Point) -> Step:
         """Go to a point, and return what the driver is to record."""
         self._stand_at(point)
+        if self.norm <= self.tolerance and self.objective.sharpen():
+            self._stand_at(point := self.objective.at(point.x))
         self._moves += 1
         noise = self.objective.noise(self.best)
         level = point.f <= self.best.f + noise and self.norm < self.best_norm
@@ -74,7 +76,8 @@ class Search:
             self.best, self.best_norm = point, self.norm
         f, norm = self._marks
         if point.f < f - noise or self.norm < 0.9 * norm:
-            self._marks, self._last_gain = (min(f, point.f), min(norm, self.norm)), self._moves
+            self._marks = (min(f, point.f), min(norm, self.norm))
+            self._note_gain()
         return Step(self.norm, point.f)
 
     def line(self, d: Vector) -> Line:
@@ -97,15 +100,21 @@ class Search:
             stop = yield from self._watched(method(self))
             if stop not in (STUCK, _DIVERGED):
                 return stop
+            if stop is STUCK and self.objective.sharpen():
+                self.best_norm = math.inf
+                yield self.move(self.objective.at(self.best.x))
+                self._note_gain()
+                continue
             self._stand_at(self.best)
             believed, fault = self.objective.noise(self.best), self.examine()
             if fault is _WRONG_GRADIENT or stop is _DIVERGED:
                 return fault if fault is _WRONG_GRADIENT else stop
             if self.objective.noise(self.best) <= 2 * believed:
                 return fault or stop
-            self._last_gain = self._moves
+            self._note_gain()
 
     def _watched(self, steps: Steps) -> Steps:
+        far = _RUNAWAY * max(1.0, self._first_size)
         while True:
             try:
                 step = next(steps)
@@ -116,14 +125,27 @@ class Search:
             if not math.isfinite(step.residual_norm):
                 return _DIVERGED if self.point.f > self.best.f else NOT_FINITE
             yield step
-            if not self.objective.trusted and LOCAL.norm(self.point.x) > self._far:
+            if not self.objective.trusted and LOCAL.norm(self.point.x) > far:
                 return UNBOUNDED if self.point.f <= self.best.f else _DIVERGED
             if self.point.f > self.best.f and self.norm > _RUNAWAY * self.first_norm:
                 return _DIVERGED
-            # A slow method's norm wanders for long stretches, so patience grows with the run.
-            if self._moves - self._last_gain > self.patience + self._last_gain / 3:
+            if self._has_stalled():
                 rising = self.point.f - self.best.f > 1e6 * self.objective.noise(self.best)
                 return _DIVERGED if rising and self.norm > self.first_norm else STUCK
+
+    def _note_gain(self) -> None:
+        self._last_gain, self._x_at_gain = self._moves, self.point.x
+
+    def _has_stalled(self) -> bool:
+        # A slow method's norm wanders for long stretches, so patience grows with the run.
+        if self._moves - self._last_gain <= self.patience + self._last_gain / 3:
+            return False
+        # Where rounding hides the fall of f, travel still shows progress.
+        x, level = self.point.x, self.point.f <= self._marks[0] + self.objective.noise(self.best)
+        if level and LOCAL.norm(x - self._x_at_gain) > 1e-4 * max(LOCAL.norm(x), self._first_size):
+            self._note_gain()
+            return False
+        return True
 
     def _stand_at(self, point: Point) -> None:
         self.point, scale = point, self.objective.scale
@@ -143,6 +165,7 @@ class Search:
         if length == 0:
             return None
         extent = LOCAL.dot(np.abs(x), np.abs(self.residual)) / length or 1.0
+        flat = True
         for spacing in (1e-8, 1e-5, 1e-2):
             reach = 6 * spacing * extent / length
             line = self.line((self.domain.downhill(x, self.gradient, reach) - x) / 6)
@@ -153,11 +176,13 @@ class Search:
             misfit = float(np.abs(np.polyval(fit, steps) - rises).max())
             doubt = 30 * max(misfit, EPSILON * abs(self.point.f)) + 1e-3 * abs(bend)
             wrong = abs(slope - line.first_slope) > max(doubt, 0.3 * abs(line.first_slope))
-            if wrong and rises.any() and self._can_be_wrong():
+            # Within one step of a staircase of rounding, f seems flat and free of noise.
+            was_flat, flat = flat, np.abs(rises).max() <= 0.01 * abs(line.first_slope)
+            if wrong and (not flat or spacing == 1e-2) and rises.any() and self._can_be_wrong():
                 return _WRONG_GRADIENT
-            if spacing == 1e-8 or (spacing == 1e-5 and not self.objective.measured_noise):
+            if was_flat:
                 self.objective.measured_noise = max(self.objective.measured_noise, 8 * misfit)
-            if max(abs(slope), abs(bend)) > doubt:
+            if not flat and max(abs(slope), abs(bend)) > doubt:
                 break
         return None
 

@@ -16,6 +16,8 @@ StepRule = Callable[[Line], float | None]
 
 _TRIALS = 50
 _DECREASE = 1e-4
+#: A search ends at this step if f is still falling, well before anything overflows.
+_LONGEST = 1e20
 
 
 class _Trial(NamedTuple):
@@ -86,6 +88,8 @@ def wolfe(line: Line, flatness: float) -> float | None:
             previous, low = low, trial
         else:
             high = trial
+        if high is None and t > _LONGEST:
+            return t
         if high is None:
             guess = _minimiser(previous, low, line.noise)
             t = min(_clipped(guess if guess > t else math.inf, 1.1 * t, growth * t), line.limit)

@@ -67,6 +67,9 @@ class VectorFunction:
             sample.jacobian = self._checked(self._derivative(sample), sample)
         return sample.jacobian
 
+    def sharpen(self) -> bool:
+        return not self.has_jacobian and self._differences.sharpen()
+
     def _derivative(self, sample: Sample) -> Any:
         if self._jac:
             self.evaluations["jac"] = self.evaluations.get("jac", 0) + 1

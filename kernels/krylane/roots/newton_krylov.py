@@ -50,7 +50,7 @@ def newton_move(hunt: Hunt, forcing: float) -> Sample | None:
         d = _by_gmres(hunt, J, forcing)
     else:
         d = solve_within(hunt.driver, J, -here.values, min(forcing, 1e-4)).x
-    return hunt.along(d, trials=12) or _damped_move(hunt) or hunt.along(1e-6 * d)
+    return hunt.along(d, trials=12) or _damped_move(hunt) or hunt.along(1e-6 * d) or _nudge(hunt)
 
 
 def _by_gmres(hunt: Hunt, J: Operator, forcing: float) -> Vector:
@@ -64,6 +64,12 @@ def _by_gmres(hunt: Hunt, J: Operator, forcing: float) -> Vector:
             break
     steps.close()
     return hunt.norm * d
+
+
+def _nudge(hunt: Hunt) -> Sample | None:
+    """Where J is zero it shows no way, though ‖F‖ may be at a maximum."""
+    d = max(1.0, LOCAL.norm(hunt.here.x)) / hunt.norm * hunt.here.values
+    return None if hunt.fixed_step else hunt.along(-d, trials=2) or hunt.along(d, trials=2)
 
 
 def _damped_move(hunt: Hunt) -> Sample | None:
