@@ -20,6 +20,7 @@ from krylane_proto.v1 import job_service_pb2 as pb
 
 #: How long `watch` and `result` wait for a server that has gone away.
 RECONNECT_SECONDS = 60.0
+_ANSWER_SECONDS = 5.0
 _PAGE = 1000
 
 
@@ -113,7 +114,11 @@ class Job:
         connection = self._connection
         while True:
             try:
-                if self.info().ended and request.omit_progress:
+                # Asked apart, so that a job that has ended is found even with a timeout of zero.
+                left, question = patience.left(), pb.GetJobRequest(job_id=self.id)
+                seconds = None if left is None else left + _ANSWER_SECONDS
+                self._message = connection.call(connection.jobs.GetJob, question, seconds).job
+                if self._message.HasField("ended") and request.omit_progress:
                     return
                 patience.reached()
                 with connection.stream(connection.jobs.WatchJob, request, patience.left()) as call:

@@ -58,6 +58,9 @@ class RemoteSolver:
     It keeps its own copy of A, and uploads that again if the server has forgotten it.
     """
 
+    _A: Any
+    _functions: Functions | None
+
     def __init__(self, ids: KeptIds, A: Any, options: Options) -> None:
         self._ids, self._connection = ids, ids.connection
         self._options, self._turn, self._kept = options, RLock(), pb.KeptMatrix()

@@ -162,8 +162,10 @@ class Encoder:
 
     def _record(self, record: Any, message: Any) -> None:
         message.SetInParent()
-        required = required_fields(type(record))
-        for attribute, name, kind, repeated, _ in paired_fields(type(record), message.DESCRIPTOR):
+        required = required_fields(record.__class__)
+        for attribute, name, kind, repeated, _ in paired_fields(
+            record.__class__, message.DESCRIPTOR
+        ):
             value = getattr(record, attribute)
             may_be_none = kind not in ("double", "string") and attribute not in required
             if value is None and may_be_none:

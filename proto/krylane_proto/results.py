@@ -32,7 +32,7 @@ def decode_progress(batch: pb.ProgressBatch) -> list[Progress]:
 
 
 def _write(record: Any, message: Any, payload: Payload) -> None:
-    for attribute, name, kind, repeated, _ in paired_fields(type(record), message.DESCRIPTOR):
+    for attribute, name, kind, repeated, _ in paired_fields(record.__class__, message.DESCRIPTOR):
         if (value := getattr(record, attribute)) is None:
             continue
         if kind == "Array":

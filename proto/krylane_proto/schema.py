@@ -46,7 +46,7 @@ class Field(NamedTuple):
 
 
 @cache
-def paired_fields(record: type, descriptor: Any) -> tuple[Field, ...]:
+def paired_fields(record: Any, descriptor: Any) -> tuple[Field, ...]:
     """Pair each field of a dataclass with the message's field of that name, in lower case."""
     pairs = (
         (each.name, descriptor.fields_by_name[each.name.lower()])
@@ -60,7 +60,7 @@ def paired_fields(record: type, descriptor: Any) -> tuple[Field, ...]:
 
 
 @cache
-def required_fields(record: type) -> tuple[str, ...]:
+def required_fields(record: Any) -> tuple[str, ...]:
     return tuple(each.name for each in fields(record) if each.init and each.default is MISSING)
 
 

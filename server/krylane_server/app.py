@@ -1,7 +1,9 @@
 """The front process, from its start to its orderly end."""
 
 import asyncio
+import ctypes
 import logging
+import platform
 import signal
 import sqlite3
 from contextlib import AsyncExitStack
@@ -15,6 +17,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from krylane import __version__
+from krylane_proto.arrays import CHUNK_BYTES
 from krylane_proto.transport import KEEPALIVE
 from krylane_server import metrics, rpc
 from krylane_server.faults import StartError
@@ -50,6 +53,7 @@ class Settings:
 async def serve(settings: Settings) -> None:
     """Serve until SIGTERM or SIGINT, then drain. A second signal ends the process at once."""
     stop = _stop_on_signal()
+    _reuse_chunk_memory()
     limits = settings.limits
     folder = DataFolder(settings.data_dir, limits.max_disk)
     metrics.DISK_BYTES.set_function(lambda: folder.used)
@@ -85,6 +89,14 @@ async def serve(settings: Settings) -> None:
                 chore.result()
         await pool.drain()
     _log.info("stopped")
+
+
+def _reuse_chunk_memory() -> None:
+    """By default glibc gives each chunk's buffers back, and the next one faults them in again."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 8 * CHUNK_BYTES)
+        mallopt(trim_threshold, 32 * CHUNK_BYTES)
 
 
 def _stop_on_signal() -> asyncio.Event:
