@@ -55,6 +55,10 @@ class Answer(NamedTuple):
     reply: Parcel
 
 
+class GiveWay(NamedTuple):
+    """To the worker: give no result, unless the run is slow only because it has had to compile."""
+
+
 class Forget(NamedTuple):
     """To the worker: free a set-up."""
 

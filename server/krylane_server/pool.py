@@ -17,7 +17,7 @@ from typing import Any
 from krylane_server import metrics
 from krylane_server.faults import Fault, StartError, as_fault, over_limit, stopping
 from krylane_server.limits import Limits, show_size
-from krylane_server.link import Advance, Answer, Ask, Done, Ready, Stop
+from krylane_server.link import Advance, Answer, Ask, Done, GiveWay, Ready, Stop
 from krylane_server.parcels import Parcel
 from krylane_server.processes import Worker
 from krylane_server.runs import Run, Signal
@@ -192,7 +192,7 @@ class Pool:
         if run.on_start:
             run.on_start()
 
-    def _interrupt(self, lease: _Lease, stop: Stop, grace: float) -> None:
+    def _interrupt(self, lease: _Lease, stop: Stop | GiveWay, grace: float) -> None:
         lease.worker.send(stop)
         lease.kill_at = min(lease.kill_at, time.monotonic() + grace)
 
@@ -202,7 +202,7 @@ class Pool:
             self._kill(lease, self._overdue(run, now - lease.began))
         elif lease.on_trial and now - lease.began >= _TRIAL_SECONDS and not (run.tried or run.stop):
             run.tried = True
-            self._interrupt(lease, Stop.ABANDON, self._limits.stop_timeout)
+            self._interrupt(lease, GiveWay(), self._limits.stop_timeout)
 
     def _overdue(self, run: Run, seconds: float) -> Done:
         """Decide on a run that is stuck, as in a factorisation.

@@ -14,6 +14,7 @@ from tests.servers import assert_solves, endless, stuck, tridiagonal, wait_until
 
 A, B = tridiagonal(100), np.ones(100)
 SMALL = LinearSystem(A, B)
+reads_memory_maps = pytest.mark.skipif(not psutil.LINUX, reason="reads the workers' memory maps")
 
 
 @pytest.fixture(autouse=True)
@@ -27,6 +28,14 @@ def no_jobs_left(request):
 def submit_endless(client, **changes):
     matrix, b, options = endless()
     return client.submit(LinearSystem(matrix, b), **options | changes)
+
+
+def workers_of(job, server):
+    """Yield the workers that have the job's upload mapped."""
+    for worker in server.workers():
+        with suppress(psutil.NoSuchProcess):
+            if any(job.id in mapped.path for mapped in worker.memory_maps()):
+                yield worker
 
 
 def assert_is_a_gain(result):
@@ -109,14 +118,15 @@ def test_a_job_that_is_stuck_can_be_cancelled(start):
     assert job.result().status is Status.CANCELLED
 
 
+@reads_memory_maps
 def test_a_job_goes_on_from_its_saved_iterate_through_every_kind_of_end(start):
     server, client = start("--checkpoint-interval", "0.05s", "--drain-timeout", "0s")
     job = submit_endless(client)
     checkpoint, seen = server.data / "jobs" / job.id / "checkpoint.npy", []
 
-    def kill_workers():
-        for worker in server.workers():
-            worker.kill()
+    def kill_the_worker():
+        (worker,) = workers_of(job, server)
+        worker.kill()
 
     def restart_after_a_kill():
         server.kill()
@@ -129,7 +139,7 @@ def test_a_job_goes_on_from_its_saved_iterate_through_every_kind_of_end(start):
     with ThreadPoolExecutor(1) as thread:
         watcher = thread.submit(lambda: [seen.append(entry) for entry in job.watch()])
         try:
-            for end in (kill_workers, restart_after_a_kill, restart_after_a_drain, None):
+            for end in (kill_the_worker, restart_after_a_kill, restart_after_a_drain, None):
                 before = checkpoint.stat().st_mtime_ns if checkpoint.exists() else 0
                 wait_until(
                     lambda t=before: checkpoint.exists() and checkpoint.stat().st_mtime_ns > t
@@ -149,16 +159,15 @@ def test_a_job_goes_on_from_its_saved_iterate_through_every_kind_of_end(start):
     assert max(result.history[100:]) < result.history[20], "it never started from zero again"
 
 
-@pytest.mark.skipif(not psutil.LINUX, reason="reads the workers' memory maps")
+@reads_memory_maps
 def test_a_job_that_keeps_crashing_fails_with_the_cause(start):
     server, client = start("--max-crashes", "2")
     job = submit_endless(client)
 
     def kill_its_worker():
-        for worker in server.workers():
+        for worker in workers_of(job, server):
             with suppress(psutil.NoSuchProcess):
-                if any(job.id in mapped.path for mapped in worker.memory_maps()):
-                    worker.kill()
+                worker.kill()
         return job.info().ended
 
     wait_until(kill_its_worker)

@@ -1,10 +1,12 @@
 """Calls that last as long as their client: streaming, leaving and sharing."""
 
+import socket
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import grpc
 import numpy as np
@@ -16,6 +18,8 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 
 from krylane import LinearSystem, Status
 from krylane_client import ServerError
+from krylane_server.link import GiveWay, Order, frame
+from krylane_server.worker import front
 from tests.servers import assert_solves, endless, stuck, tridiagonal, wait_until
 
 ROOT = Path(__file__).parents[2]
@@ -124,3 +128,19 @@ def test_a_call_that_proves_long_goes_back_to_its_turn_unnoticed(server, client)
     assert result.status is Status.STOPPED_BY_CALLBACK
     assert [entry.iteration for entry in seen] == list(range(result.iterations + 1))
     assert [entry.residual_norm for entry in seen[:-1]] == list(result.history[:-1])
+
+
+def test_a_long_pause_such_as_compiling_does_not_make_a_run_long(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(front, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        ours.sendall(frame(Order(None, "")) + frame(GiveWay()))
+        (seen_by_worker := front.Front(theirs)).next_order()
+        for pause in (8.0, 3.0, 0.01):
+            clock.now += pause
+            assert seen_by_worker.poll() is None
+        with pytest.raises(front.Abandoned):
+            for _ in range(100):
+                clock.now += 0.01
+                seen_by_worker.poll()

@@ -14,11 +14,14 @@ from krylane_proto.arrays import Payload
 from krylane_proto.decoder import Decoder
 from krylane_proto.v1.evaluation_pb2 import Question, Reply
 from krylane_server import progress
-from krylane_server.link import LENGTH, Advance, Answer, Ask, Forget, Order, Stop, frame
+from krylane_server.link import LENGTH, Advance, Answer, Ask, Forget, GiveWay, Order, Stop, frame
 from krylane_server.parcels import pack
 
 _BATCH_SECONDS = 0.03
 _POLL_SECONDS = 0.002
+#: A run that has iterated for this long is not short. Compiling shows as a few long gaps between
+#: iterations, so a gap counts for no more than the second figure.
+_SHORT_SECONDS, _LONGEST_GAP = 1.0, 0.05
 
 
 class Abandoned(BaseException):
@@ -41,7 +44,8 @@ class Front:
         self._records: list[bytes] = []
         self._released: list[int] = []
         self._output = ""
-        self._flushed = self._polled = 0.0
+        self._flushed = self._polled = self._iterated = 0.0
+        self._give_way = False
 
     def send(self, message: Any) -> None:
         self._socket.sendall(frame(message))
@@ -53,6 +57,7 @@ class Front:
         self.stop, self._output = order.stop, order.output
         self.index, self._records, self._released = 0, [], []
         self._flushed, self._polled = 0.0, time.monotonic()
+        self._iterated, self._give_way = 0.0, False
         return order
 
     def report(self, entry: Progress) -> bool:
@@ -75,9 +80,11 @@ class Front:
     def poll(self) -> Stop | None:
         """Return the stop that has been asked for. Cheap enough for every iteration."""
         if (now := time.monotonic()) - self._polled >= _POLL_SECONDS:
+            self._iterated += min(now - self._polled, _LONGEST_GAP)
             self._polled = now
             self.catch_up()
-        if self.stop is Stop.ABANDON:
+        too_long = self._give_way and self._iterated >= _SHORT_SECONDS and self.stop is None
+        if too_long or self.stop is Stop.ABANDON:
             raise Abandoned
         return self.stop
 
@@ -105,6 +112,8 @@ class Front:
         message = pickle.loads(self._read(length))
         if isinstance(message, Stop):
             self.stop = message
+        elif isinstance(message, GiveWay):
+            self._give_way = True
         elif isinstance(message, Forget):
             self.on_forget(message.matrix_id)
         return message
