@@ -91,7 +91,7 @@ def gmres(
 
     def tell(progress: Progress) -> None:
         if callback and progress.iteration:
-            callback(progress.residual_norm / reference)
+            callback(np.float64(progress.residual_norm / reference))
 
     length = 1 if callback and kind == "legacy" else length
     x, info = run.go(cycles * length, Hooks(callback=tell if callback else None))

@@ -70,6 +70,7 @@ class Driver:
         self.history: list[float] = []
         self.tolerance = 0.0
         self.max_iterations = 0
+        self.unconfirmed = False
         self._iterating = 0.0
         self._saved = self.started
         self._stop_asked = False
@@ -95,12 +96,14 @@ class Driver:
         target: float | None = None,
         unit: float = 1.0,
         watch: Callable[[float], Stop | None] | None = None,
+        estimated: bool = False,
     ) -> Stop | None:
         """Iterate until the method's norm passes, which returns None, or until there is a Stop.
 
-        `point` gives the current x. `target` replaces the tolerance, for a norm that is only an
-        estimate. The norms yielded are multiplied by `unit`. `watch` sees each one, and may give
-        up on the method. The generator is closed at the end, when it must leave x up to date.
+        `point` gives the current x, and `target` replaces the tolerance. The norms yielded are
+        multiplied by `unit`. `watch` sees each one, and may give up on the method. The generator
+        is closed at the end, when it must leave x up to date. If the norms are `estimated`, one
+        that passes is not recorded: the caller recomputes it, for `confirm`.
         """
         target = self.tolerance if target is None else target
         began = time.perf_counter()
@@ -109,6 +112,9 @@ class Driver:
                 while not (stop := self.limit_reached()):
                     norm, fun = next(steps)
                     norm *= unit
+                    if estimated and norm <= target:
+                        self.unconfirmed = True
+                        return None
                     self._record(Step(norm, fun))
                     self._checkpoint(point)
                     if norm <= target:
@@ -138,9 +144,12 @@ class Driver:
             return Stop(Status.MAX_ITERATIONS, f"{limit_text} {advice}")
         return None
 
-    def correct_history(self, residual_norm: float) -> None:
-        """Replace the last entry, an estimate, by the norm recomputed at that iteration."""
-        self.history[-1] = residual_norm
+    def confirm(self, residual_norm: float, x: np.ndarray) -> None:
+        """Record the true norm for an iteration whose estimate passed, if there is one."""
+        if self.unconfirmed:
+            self.unconfirmed = False
+            self._record(Step(residual_norm))
+            self._checkpoint(lambda: x)
 
     def finish(
         self,

@@ -97,7 +97,7 @@ class Ranks(Space):
         return whole
 
     def dealt(self, local: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Send each rank its count of `local`, in order; return what came, and how much from each."""
+        """Send each rank its count of `local`, in order; return what came, and the counts."""
         self._confer()
         self.comm.Alltoall(counts.astype(np.int64), coming := np.empty(self.size, np.int64))
         received = np.empty(coming.sum(), local.dtype)

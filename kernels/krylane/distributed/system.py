@@ -51,8 +51,7 @@ class _SplitWorking(Working):
         dominant = size > DOMINANT * findings.others
         count = ranks.total(np.count_nonzero(~dominant))
         typical = ranks.total(findings.row_sizes[~dominant].sum()) / max(count, 1)
-        alone = (findings.others == 0) & (not findings.symmetric)
-        is_fixed = dominant & (alone | (size > DOMINANT * typical))
+        is_fixed = dominant & ((findings.others == 0) | (size > DOMINANT * typical))
         if not (typical > 0 and ranks.largest(is_fixed.any())):
             return findings
         positive = ranks.largest((findings.diagonal[~is_fixed].real >= 0).any())

@@ -32,6 +32,9 @@ _DIVERGED = Stop(
     Status.DIVERGED, "The residual grew without bound: A may be singular. Try gmres, or lstsq."
 )
 _OVERFLOW = Stop(Status.NOT_FINITE, "x or A x is NaN, or too large for double precision.")
+_SINGULAR = Stop(
+    Status.SINGULAR, "x grew out of all proportion: A is singular to working precision. Use lstsq."
+)
 TOO_SLOW = Stop(Status.STAGNATED, "The residual fell too slowly. Try a stronger preconditioner.")
 
 
@@ -57,9 +60,6 @@ class Iteration:
         #: The true residual norm, and the part of it that a method can still reduce.
         self.norm = self.reducible = self.reference
         if working.eliminates:
-            settled = np.zeros_like(b)
-            working.settle(settled, b)
-            free_reference = self._measure(settled)[2]
             working.settle(self.x, b)
             self._at_zero = False
         if not self._at_zero:
@@ -69,7 +69,9 @@ class Iteration:
         self.target = driver.tolerance
         if working.eliminates:
             # A penalty in b makes the tolerance so loose that it says nothing of the other rows.
-            strict = max(driver.options.rtol * free_reference, driver.options.atol)
+            strict = max(
+                driver.options.rtol * self.space.norm(self._free_rhs()), driver.options.atol
+            )
             self.target = min(self.target, strict or self.target)
 
     @property
@@ -80,10 +82,10 @@ class Iteration:
 
     def exclude(self, nullspace: NullSpace) -> None:
         """From now on, keep x out of the null space and leave b's part in it alone."""
-        self.nullspace = nullspace
-        if self.working.findings.symmetric:
-            self.inconsistency = nullspace.remove(self.b.copy())
+        self.nullspace, self._at_zero = nullspace, False
         nullspace.remove(self.x)
+        if self.working.findings.symmetric:
+            self.inconsistency = nullspace.remove(self._free_rhs())
         self._r, self.norm, self.reducible = self._measure(self.x)
 
     def run(self, plan: Plan, M: Operator | None) -> Stop | None:
@@ -118,9 +120,14 @@ class Iteration:
         stretch = unit * self.working.scale
         steps = self._method(plan, record)(self.working.W, M, d, r, space)
         stop = driver.follow(
-            steps, lambda: self.x + stretch * d, target=target, unit=unit, watch=watch
+            steps,
+            lambda: self.x + stretch * d,
+            target=target,
+            unit=unit,
+            watch=watch,
+            estimated=True,
         )
-        if driver.iterations == first:
+        if driver.iterations == first and not driver.unconfirmed:
             return stop
         step_norm = abs(stretch) * space.norm(d) if plan.method == "cg" else 0.0
         x = space.combine(1.0, self.x, stretch, d, d)
@@ -131,13 +138,15 @@ class Iteration:
         # CG's last iterate is its best in the energy norm, even where the residual has risen.
         cut_short = plan.method == "cg" and stop is not None and stop.status in LIMITS
         better = reducible < self.reducible or (cut_short and math.isfinite(norm))
-        if better and math.isfinite(norm) and math.isfinite(space.norm(x)):
+        if better and self._is_swamped(x):
+            better, stop = False, stop if stop and stop.status in LIMITS else _SINGULAR
+        if accepted := better and math.isfinite(norm):
             self.x, self._r, self.norm, self.reducible = x, r, norm, reducible
             self._at_zero = False
+        driver.confirm(self.norm, self.x)
+        if accepted:
             self._estimate(plan, M, record, step_norm)
-        elif not (stop or math.isfinite(norm)):
-            return _OVERFLOW
-        return stop
+        return stop or (None if math.isfinite(norm) else _OVERFLOW)
 
     def _method(self, plan: Plan, record: Coefficients) -> Callable[..., Any]:
         module = import_module(f"krylane.linear.{plan.method}")
@@ -158,6 +167,15 @@ class Iteration:
             new = replace(self.estimates, error_norm=min(new.error_norm, self.estimates.error_norm))
         self.estimates, self._estimated_with = new, plan
 
+    def _free_rhs(self) -> Vector:
+        """Return the right-hand side that is left for the unknowns that are not fixed."""
+        x, r = np.zeros_like(self.b), np.zeros_like(self.b)
+        if self.working.eliminates:
+            self.working.settle(x, self.b)
+            self.working.A.apply(x, r)
+        self.space.combine(1.0, self.b, -1.0, r, r)[self.working.fixed] = 0
+        return r
+
     def _measure(self, x: Vector, r: Vector | None = None) -> tuple[Vector, float, float]:
         """Return the reducible part of b − A x, the norm of the whole, and that of the part."""
         r = np.empty_like(x) if r is None else r
@@ -174,12 +192,22 @@ class Iteration:
         """Say whether the residual is no larger than the error of computing it."""
         if not self.reducible < 1e-2 * self.reference:
             return False
+        return self.reducible <= 10 * (self._noise(self.x) + _EPSILON * self.reference)
+
+    def _is_swamped(self, x: Vector) -> bool:
+        """Say whether x is so large that its residual, however small, is an accident of rounding."""
+        size, bar = self.space.norm(x), 0.1 * max(self.reference, self.norm)
+        if not math.isfinite(size):
+            return True
+        suspect = _EPSILON * self.working.original.magnitude * size > bar
+        return suspect and isinstance(self.working.A, Csr) and self._noise(x) > bar
+
+    def _noise(self, x: Vector) -> float:
+        """Return the rounding error to expect in A x."""
         A = self.working.A
         if isinstance(A, Csr):
-            noise = self.space.norm(A.with_values(np.abs(A.data)).matrix @ np.abs(self.x))
-        else:
-            noise = self.working.original.magnitude * self.space.norm(self.x)
-        return self.reducible <= 10 * _EPSILON * (noise + self.reference)
+            return _EPSILON * self.space.norm(A.with_values(np.abs(A.data)).matrix @ np.abs(x))
+        return _EPSILON * self.working.original.magnitude * self.space.norm(x)
 
 
 class _Watch:

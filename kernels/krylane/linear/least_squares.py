@@ -88,17 +88,19 @@ def _solve_column(B: Design, b: Vector, x0: Vector | None, driver: Driver) -> Re
         def point(x: Vector = x, y: Vector = y, unit: float = unit) -> Vector:
             return x + unit * (B.D * y)
 
-        stop = driver.follow(steps, point, target=max(target, reach * norm), unit=unit)
+        stop = driver.follow(
+            steps, point, target=max(target, reach * norm), unit=unit, estimated=True
+        )
         u, gradient = B.residual(b, candidate := point())
         previous, new = norm, LOCAL.norm(gradient)
         # Both methods lower the objective at every step, even where the gradient rises.
         if math.isfinite(new) and (new < norm or stop):
             x, norm, misfit = candidate, new, B.norm(u)
+        driver.confirm(norm, x)
         if not new < previous / 2:
             stop = stop or (None if math.isfinite(new) else _NOT_FINITE)
             break
         target, reach = target / 2, 1e-6
-    driver.correct_history(norm)
     preconditioner = "jacobi" if B.is_scaled else "none"
     return driver.finish(
         x, norm, stop, method=name, preconditioner=preconditioner, fun=misfit * misfit / 2

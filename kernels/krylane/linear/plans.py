@@ -48,6 +48,7 @@ def _coarsens(A: Findings) -> bool:
 
 _SPD = "symmetric with a diagonal of one sign"
 _DOMINANT = "nonsymmetric with a strong diagonal"
+_AGAIN = {"amg": "multigrid again, in double precision", "ilu": "incomplete factors with more fill"}
 
 # A plan is a candidate if all its conditions hold. Columns: method, preconditioner, reason,
 # cost of an iteration, cost of the whole, patience.
@@ -56,7 +57,7 @@ PLANS: tuple[tuple[Plan, tuple[Callable[[Findings], bool], ...]], ...] = (
         (_definite, _easy)),
     (Plan("cg", "amg", f"{_SPD}: multigrid removes the smooth errors", 5, 150, 200),
         (_definite, _coarsens)),
-    (Plan("cg", "amg", "multigrid again, in double precision", 6, 600, 500, strong=True),
+    (Plan("cg", "amg", _AGAIN["amg"], 6, 600, 500, strong=True),
         (_definite, _coarsens)),
     (Plan("cg", "ic", f"{_SPD}, but hard for the plans before", 5, 1500, 2000),
         (_definite, _assembled)),
@@ -66,11 +67,11 @@ PLANS: tuple[tuple[Plan, tuple[Callable[[Findings], bool], ...]], ...] = (
         (_dominant, _easy)),
     (Plan("gmres", "amg", f"{_DOMINANT}: multigrid removes the smooth errors", 8, 200, 150),
         (_dominant, _coarsens)),
-    (Plan("gmres", "amg", "multigrid again, in double precision", 9, 800, 300, strong=True),
+    (Plan("gmres", "amg", _AGAIN["amg"], 9, 800, 300, strong=True),
         (_dominant, _coarsens)),
     (Plan("gmres", "ilu", "incomplete factors suit a general matrix", 15, 1000, 400),
         (_assembled,)),
-    (Plan("gmres", "ilu", "incomplete factors with more fill", 40, 5000, 1000, strong=True),
+    (Plan("gmres", "ilu", _AGAIN["ilu"], 40, 5000, 1000, strong=True),
         (_assembled,)),
     (Plan("gmres", "jacobi", "gmres needs nothing of the matrix", 8, 10000, 2000),
         ()),
@@ -94,7 +95,7 @@ def choose(A: Findings, options: Options, *, first_only: bool = False) -> list[P
     if method == "direct":
         return [Plan("direct", "none", "asked for")]
     if method and named != "auto":
-        return _with_double_precision([Plan(method, named, "asked for")])
+        return _with_strong_variant([Plan(method, named, "asked for")])
     plans = [plan for plan, conditions in PLANS if all(holds(A) for holds in conditions)]
     if not (A.assembled or A.coarsens):
         name = "none" if A.diagonal is None else "jacobi"
@@ -104,7 +105,7 @@ def choose(A: Findings, options: Options, *, first_only: bool = False) -> list[P
     elif options.near_nullspace is not None or options.coordinates is not None:
         plans.sort(key=lambda plan: plan.preconditioner != "amg")
     if named != "auto":
-        return _with_double_precision(_for_preconditioner(named, A))
+        return _with_strong_variant(_for_preconditioner(named, A))
     if method:
         return _for_method(method, plans)
     if options.method == "auto" and isinstance(A, MatrixFindings):
@@ -125,11 +126,11 @@ def _for_preconditioner(name: str, A: Findings) -> list[Plan]:
     return plans
 
 
-def _with_double_precision(plans: list[Plan]) -> list[Plan]:
+def _with_strong_variant(plans: list[Plan]) -> list[Plan]:
     first, *others = plans
-    if first.preconditioner != "amg":
+    if first.preconditioner not in _AGAIN:
         return plans
-    again = replace(first, reason="multigrid again, in double precision", strong=True)
+    again = replace(first, reason=_AGAIN[first.preconditioner], strong=True)
     return [replace(first, patience=200), again, *others]
 
 

@@ -176,8 +176,6 @@ class PreparedSystem:
         plan, stop = self._walk(iteration, attempts)
         if iteration.inconsistency > driver.tolerance and not (stop and stop.status in LIMITS):
             stop = _inconsistent(iteration)
-        if driver.iterations or not self.nullspace:
-            driver.correct_history(iteration.norm)
         return driver.finish(
             iteration.x,
             iteration.norm,
@@ -242,11 +240,16 @@ class PreparedSystem:
         return stop
 
     def _refusal(self, plan: Plan) -> Stop | None:
-        asymmetry = self.working.findings.asymmetry
-        if plan.method in ("cg", "minres") and asymmetry > _ROUGHLY_SYMMETRIC:
+        findings = self.working.findings
+        if plan.method in ("cg", "minres") and findings.asymmetry > _ROUGHLY_SYMMETRIC:
             kind = "Hermitian" if self.working.A.dtype.kind == "c" else "symmetric"
             advice = "Use gmres or bicgstab, or method='auto'."
             return Stop(Status.NOT_SYMMETRIC, f"A is not {kind}, as {plan.method} needs. {advice}")
+        if plan.method == "cg" and not findings.usable_diagonal:
+            cause = (
+                "A is indefinite, since its diagonal is not of one sign, and cg needs it definite."
+            )
+            return Stop(Status.INDEFINITE, f"{cause} Use minres, or method='auto'.")
         return None
 
     def _preconditioner(self, plan: Plan) -> Operator | None:

@@ -18,6 +18,8 @@ _NOT_POSITIVE = Stop(
     Status.PRECONDITIONER_FAILED,
     "Incomplete Cholesky needs a symmetric matrix with a diagonal of one sign. Use ilu.",
 )
+#: Factors that magnify a vector by this much more than A⁻¹ would are made again, with a shift.
+_UNSTABLE = 1e6
 _NO_MATCHING = Stop(
     Status.SINGULAR, "A is singular by its pattern of zeros alone. Use lstsq for a best fit."
 )
@@ -80,19 +82,30 @@ class ThresholdLU(Preconditioner):
             for _ in range(2)
         )
         self._pivots = np.empty(n, A.dtype)
-        factors = (self._lower, self._upper, self._pivots)
-        scratch = (np.zeros(n, A.dtype), np.zeros(n, np.int64), np.zeros((2, n), np.uint32))
-        for ends in _pieces(n):
-            incomplete.threshold_lu(*ends, ordered.arrays, tolerance, allowance, *factors, *scratch)
+        for shift in (0.0, 0.01, 0.1, 0.5):
+            if self._factorise(ordered, shift, tolerance, allowance) < _UNSTABLE:
+                break
         entries = int(self._lower[0][-1]) + int(self._upper[0][-1]) + n
         self._fill = entries / len(A.data)
         self.nbytes = entries * (4 + A.dtype.itemsize) + 40 * n
 
-    def precondition(self, r: Vector, z: Vector) -> None:
-        y = r[self._rows] * self._row_scales
+    def _factorise(self, A: Csr, shift: float, tolerance: float, allowance: np.ndarray) -> float:
+        """Factorise with the diagonal enlarged by `shift`; return the worst entry of A (LU)⁻¹ 1."""
+        n, factors = A.shape[0], (self._lower, self._upper, self._pivots)
+        on_diagonal = np.repeat(np.arange(n), np.diff(A.indptr)) == A.indices
+        shifted = A.with_values(A.data * (1 + shift * on_diagonal)) if shift else A
+        scratch = (np.zeros(n, A.dtype), np.zeros(n, np.int64), np.zeros((2, n), np.uint32))
+        for ends in _pieces(n):
+            incomplete.threshold_lu(*ends, shifted.arrays, tolerance, allowance, *factors, *scratch)
+        return float(np.abs(A.matrix @ self._solve(np.ones(n, A.dtype))).max())
+
+    def _solve(self, y: Vector) -> Vector:
         incomplete.solve_lower(self._lower, y)
         incomplete.solve_upper(self._upper, self._pivots, y)
-        z[self._columns] = y * self._column_scales
+        return y
+
+    def precondition(self, r: Vector, z: Vector) -> None:
+        z[self._columns] = self._solve(r[self._rows] * self._row_scales) * self._column_scales
 
     def describe(self) -> list[str]:
         return [f"incomplete LU with {self._fill:.2g} times the entries of A"]
@@ -110,9 +123,15 @@ def _match(A: Csr) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         raise SetUpFailed(_NO_MATCHING)
     costs = -np.log(np.abs(A.data))
     rows = np.repeat(np.arange(n), lengths)
-    u, v = np.minimum.reduceat(costs, A.matrix.indptr[:-1]), np.zeros(n)
+    # Many scales fit the matching, some very lopsided: start from balanced ones.
+    counts, u = np.maximum(np.bincount(A.indices, minlength=n), 1), np.zeros(n)
+    for _ in range(8):
+        v = np.bincount(A.indices, costs - u[rows], n) / counts
+        u = np.bincount(rows, costs - v[A.indices], n) / lengths
+    reduced = costs - v[A.indices]
+    u = np.minimum.reduceat(reduced, A.matrix.indptr[:-1])
     # Start from the diagonal entries that are already the largest in their rows.
-    settled = rows[(rows == A.indices) & (costs <= u[rows] + 1e-12)]
+    settled = rows[(rows == A.indices) & (reduced <= u[rows] + 1e-12)]
     row_of, column_of = np.full((2, n), -1)
     row_of[settled] = column_of[settled] = settled
     scratch = (np.full(n, np.inf), np.empty(n, np.int64), np.zeros(n, bool))

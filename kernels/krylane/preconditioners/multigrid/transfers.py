@@ -54,8 +54,9 @@ class Aggregates:
             return self._block_prolongator(self._tentative, floors, dtype, smooth)
         A, labels, count = self._A, self.labels, self.count
         if not smooth:
-            columns = np.maximum.accumulate(labels.clip(0)) if labels.min() < 0 else labels
-            columns = np.where(labels < 0, columns, labels).view(np.uint32)
+            columns, free = labels.view(np.uint32).copy(), labels < 0
+            if free.any():  # their zero entries go to a nearby column, to keep `reach` narrow
+                columns[free] = np.maximum.accumulate(labels.clip(0))[free]
             return Transfer(NO_INDICES, columns, (labels >= 0).astype(dtype), count, width=1)
         columns, values = np.zeros(A.nodes * _WIDTH, np.uint32), np.zeros(A.nodes * _WIDTH, dtype)
         given = (_STRONG, labels, count, self._weight, size_of(_WIDTH), columns, values)

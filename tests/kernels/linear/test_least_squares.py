@@ -1,0 +1,116 @@
+import re
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import krylane
+from krylane import InputError, Status
+from tests import corpus
+from tests.matrices import assert_near, normal
+
+both_methods = pytest.mark.parametrize("method", ["lsmr", "cgls"])
+
+
+def design(m, n, decades=0.0, imaginary=0):
+    rng = np.random.default_rng(0)
+    A = sp.random_array((m, n), density=0.3, rng=rng, data_sampler=lambda size: normal(size))
+    A = A + imaginary * sp.random_array((m, n), density=0.3, rng=rng) if imaginary else A
+    return sp.csr_array(A @ sp.diags_array(np.logspace(-decades, decades, n)))
+
+
+@both_methods
+@pytest.mark.parametrize("wrap", [sp.csr_array, aslinearoperator])
+@pytest.mark.parametrize("shape", [(120, 40), (40, 120)])
+@pytest.mark.parametrize("damp", [0.0, 0.7])
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_weights_and_damping_match_the_dense_least_norm_answer(
+    method, wrap, shape, damp, imaginary
+):
+    A, b, weights = design(*shape, 0.7, imaginary), normal(shape[0]), normal(shape[0], seed=2) ** 2
+    weights[:3] = 0
+    result = krylane.lstsq(wrap(A), b, damp=damp, weights=weights, method=method, rtol=1e-12)
+    stacked = np.vstack([weights[:, None] ** 0.5 * A.toarray(), damp * np.eye(shape[1])])
+    padded = np.r_[weights**0.5 * b, np.zeros(shape[1])]
+    assert result.converged
+    assert_near(result.x, np.linalg.lstsq(stacked, padded)[0], 1e-6)
+    gradient = stacked.conj().T @ (padded - stacked @ result.x)
+    assert np.linalg.norm(gradient) <= 1.01e-12 * np.linalg.norm(stacked.conj().T @ padded)
+    assert result.fun == pytest.approx(np.linalg.norm(padded - stacked @ result.x) ** 2 / 2)
+
+
+@both_methods
+def test_column_scaling_pays(method):
+    A, b = design(1500, 600, 2), normal(1500)
+    scaled = krylane.lstsq(A, b, method=method)
+    plain = krylane.lstsq(A, b, method=method, preconditioner="none", max_iterations=300)
+    assert (scaled.converged, scaled.preconditioner, plain.converged) == (True, "jacobi", False)
+    assert scaled.iterations < 80
+
+
+@both_methods
+@pytest.mark.parametrize(("a", "c"), [(1e-150, 1), (1e150, 1), (1, 1e150), (1e-100, 1e-100)])
+def test_units_do_not_matter(method, a, c):
+    A, b = design(100, 30, 1), normal(100)
+    plain, result = (krylane.lstsq(p * A, q * b, method=method) for p, q in ((1, 1), (a, c)))
+    assert (result.status, result.iterations) == (Status.CONVERGED, plain.iterations)
+    assert_near(result.x * a / c, plain.x, 1e-7)
+
+
+@both_methods
+def test_nothing_to_do_and_limits(method):
+    A, b = design(100, 30), normal(100)
+    for matrix, rhs in ((A, 0 * b), (0 * A, b), (np.ones((0, 3)), []), (np.ones((3, 0)), b[:3])):
+        result = krylane.lstsq(matrix, rhs, method=method)
+        assert (result.converged, result.iterations, result.x.any()) == (True, 0, False)
+    exact = np.linalg.lstsq(A.toarray(), b)[0]
+    assert krylane.lstsq(A, b, x0=exact, method=method).iterations == 0
+    cut = krylane.lstsq(A, b, method=method, max_iterations=3)
+    assert cut.status is Status.MAX_ITERATIONS
+    assert cut.residual_norm == pytest.approx(np.linalg.norm(A.T @ (b - A @ cut.x)))
+    endless = krylane.lstsq(A, b, method=method, rtol=0)
+    assert (endless.status, endless.iterations < 300) == (Status.ROUNDING_LIMIT, True)
+    assert_near(endless.x, exact, 1e-13)
+
+
+def test_several_right_hand_sides():
+    A, b = design(100, 30), normal(100, 3)
+    assert_near(krylane.lstsq(A, b).x, np.linalg.lstsq(A.toarray(), b)[0], 1e-7)
+
+
+def test_bad_input_is_named():
+    A, b = design(10, 3), np.ones(10)
+    with pytest.raises(InputError, match=r"weights\[0\] is negative"):
+        krylane.lstsq(A, b, weights=-b)
+    with pytest.raises(InputError, match="damp must be"):
+        krylane.lstsq(A, b, damp=-1)
+    with pytest.raises(InputError, match="no rmatvec"):
+        krylane.lstsq(LinearOperator(A.shape, A.__matmul__), b)
+
+
+@both_methods
+@pytest.mark.parametrize("path", corpus.files("least-squares"))
+def test_published_problems_match_a_dense_solution(path, method):
+    A, supplied = krylane.read_matrix(path), corpus.right_hand_side(path)
+    if A.shape[1] > 2000:
+        A = A[:, ::3]  # keeps the dense solution quick; the service's tests take it whole
+    b = krylane.read_vector(supplied) if supplied else normal(A.shape[0])
+    result = krylane.lstsq(A, b, method=method, rtol=1e-12)
+    assert_near(result.x, np.linalg.lstsq(A.toarray(), b, rcond=1e-10)[0], 1e-4)
+
+
+@pytest.mark.parametrize("path", [p for p in corpus.files("nist") if "nonlinear" not in str(p)])
+def test_certified_regressions_are_as_accurate_as_a_dense_solver(path):
+    text = path.read_text()
+    terms = re.findall(r"^\s*B(\d+)\s+(\S+)", text, re.MULTILINE)
+    powers, certified = np.array(terms, float).T
+    y, *columns = np.loadtxt(text.splitlines()[60:]).T
+    X = (
+        columns[0][:, None] ** powers
+        if len(columns) == 1
+        else np.c_[y * 0 + 1, np.array(columns).T]
+    )
+    ours, dense = krylane.lstsq(X, y, rtol=0).x, np.linalg.lstsq(X, y)[0]
+    error, dense_error = (np.abs(x / certified - 1).max() for x in (ours, dense))
+    assert error <= 2 * max(dense_error, 1e-15)  # both are rounding errors, equal only in size
