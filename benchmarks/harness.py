@@ -1,7 +1,10 @@
 """What the benchmarks share: workloads kept on disk, timing, and tables."""
 
+import json
+import math
 import os
 import platform
+import shutil
 import subprocess
 import sys
 import time
@@ -24,7 +27,7 @@ def workload_folder(name: str, scale: float) -> Path:
     folder = CACHE / f"{name}-{scale:g}"
     if not (folder / "b.npy").exists():
         command = [sys.executable, HERE / "workloads.py", name, folder, str(scale)]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)  # type: ignore[arg-type]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     return folder
 
 
@@ -69,3 +72,49 @@ def hardware() -> str:
         processor = names[0].partition(": ")[2] if names else processor
     versions = ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "scipy", "pyamg"))
     return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}"
+
+
+def triad_bandwidth() -> float:
+    """Return the bytes a second of a = b + s c on all threads, over 1.5 GB."""
+    from krylane.space import LOCAL
+
+    a, b, c = np.ones((3, 64_000_000))
+    return 3 * a.nbytes / best_time(lambda: LOCAL.combine(1.0, b, 3.0, c, a), 7)[0]
+
+
+def petsc_time(name: str, scale: float, method: str, *configurations: str) -> tuple[float, str]:
+    """Return the seconds and name of PETSc's best configuration on two ranks; NaN without PETSc."""
+    homes = sorted(Path("/usr/lib/petscdir").glob("petsc3.*/*-real"))
+    if not homes or not shutil.which("mpirun.openmpi"):
+        return math.nan, "not installed"
+    command = ["mpirun.openmpi", "--allow-run-as-root", "-n", "2", "/usr/bin/python3"]
+    command += [str(HERE / "petsc_solve.py"), str(workload_folder(name, scale)), method]
+    environment = os.environ | {"PETSC_DIR": str(homes[-1]), "OMP_NUM_THREADS": "1"}
+
+    def runs(*names: str) -> list[dict[str, Any]]:
+        text = subprocess.check_output([*command, *names], env=environment, text=True)
+        return [run for run in map(json.loads, text.splitlines()) if run["residual"] < 1.5e-8]
+
+    best = min(runs(*configurations), key=lambda run: run["seconds"])
+    again = runs(*[best["configuration"]] * 2)  # the best of three, as for Krylane
+    return min(run["seconds"] for run in (best, *again)), best["configuration"]
+
+
+def verified(A: Any, b: np.ndarray, x: np.ndarray) -> bool:
+    return bool(np.linalg.norm(b - A @ x) <= 1.001e-8 * np.linalg.norm(b))
+
+
+def geometric_mean(ratios: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(ratios)))))
+
+
+def peak_above(function: Callable[[], Any]) -> int:
+    """Return by how many bytes a call raises this process's resident memory, at most (Linux)."""
+
+    def status(field: str) -> int:
+        return 1024 * int(Path("/proc/self/status").read_text().partition(field)[2].split()[0])
+
+    Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+    before = status("VmRSS:")
+    function()
+    return status("VmHWM:") - before

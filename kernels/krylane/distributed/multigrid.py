@@ -40,13 +40,16 @@ class _Link(NamedTuple):
 class _Copied:
     """The last levels, which every rank holds whole."""
 
-    def __init__(self, A: SplitMatrix, dtype: Any, scale: float, **settings: bool) -> None:
+    def __init__(
+        self, A: SplitMatrix, floors: Vector, dtype: Any, scale: float, **settings: Any
+    ) -> None:
         self._ranks, self._halo, self._scale = A.ranks, A.halo, scale
         parts = (A.data, A.halo.to_global(A.local.indices), np.diff(A.local.matrix.indptr))
         data, indices, lengths = (A.ranks.joined(part) for part in parts)
         indptr = np.concatenate([[0], np.cumsum(lengths)])
         whole = Csr(as_csr("A", csr_from_arrays(data, indices, indptr, (len(lengths),) * 2)))
-        self._hierarchy = SmoothedAggregation(whole, whole.diagonal(), **settings)  # type: ignore[arg-type]
+        settings["floors"] = A.ranks.joined(floors)
+        self._hierarchy = SmoothedAggregation(whole, whole.diagonal(), **settings)
         self.b = np.empty(A.shape[0], dtype)
 
     def solve(self) -> None:
@@ -72,7 +75,7 @@ class SplitMultigrid(Hierarchy):
                 return
             A, floors = coarser
         settings = {"symmetric": symmetric, "careful": careful, "linear": linear}
-        self.levels.append(_Copied(A, self._stored, self.scale, **settings))  # type: ignore[arg-type]
+        self.levels.append(_Copied(A, floors, self._stored, self.scale, **settings))  # type: ignore[arg-type]
 
     def cycle(self, depth: int) -> None:
         level = self.levels[depth]
@@ -99,7 +102,7 @@ class SplitMultigrid(Hierarchy):
         halo, ranks, ghosts = A.halo, A.ranks, len(A.halo.ghosts)
         indptr = np.pad(A.local.indptr, (0, ghosts), "edge")
         blocks = Blocks(indptr, A.local.indices, A.data, ghosts=ghosts)
-        aggregates = Aggregates(blocks, None, len(self.levels))
+        aggregates = Aggregates(blocks, None, len(self.levels), self.symmetric)
         starts = ranks.starts(aggregates.count)
         product = None
         if coarsen and 0 < starts[-1] < 0.8 * halo.starts[-1]:

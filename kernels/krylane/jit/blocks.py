@@ -16,15 +16,7 @@ from krylane.jit.compiler import Array, inline
 #: unrolled, and vanish where it is one.
 Size = tuple[int, ...]
 
-
-@intrinsic
-def pointer(context: Any, array: Any) -> Any:
-    """Return the address of a contiguous argument's first entry, to index without any test."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return context.make_array(array)(context, builder, arguments[0]).data
-
-    return types.CPointer(array.dtype)(array), generate
+_FUSED = ("contract",)
 
 
 @intrinsic
@@ -66,15 +58,15 @@ def add_scaled(
         factors = wide(ir.Undefined)
         for k in range(count):
             factors = builder.insert_element(factors, scalar, ir.IntType(32)(k))
-        product = builder.fmul(factors, values)
-        builder.store(builder.fadd(builder.load(to, align=4), product), to, align=4)
+        product = builder.fmul(factors, values, flags=_FUSED)
+        builder.store(builder.fadd(builder.load(to, align=4), product, flags=_FUSED), to, align=4)
 
     return types.none(target, at, factor, source, start, size), generate
 
 
 def _add_product(context: Any, builder: Any, kind: Any, address: Any, a: Any, b: Any) -> Any:
     if not isinstance(kind, types.Complex):
-        return builder.fadd(builder.load(address), builder.fmul(a, b))
+        return builder.fadd(builder.load(address), builder.fmul(a, b, flags=_FUSED), flags=_FUSED)
     arguments = (builder.load(address), a, b)
     signature = kind(kind, kind, kind)
     return context.compile_internal(builder, lambda c, a, b: c + a * b, signature, arguments)

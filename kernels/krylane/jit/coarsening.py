@@ -2,8 +2,16 @@
 
 import numpy as np
 
-from krylane.jit.blocks import Size, add_scaled, pointer, registers
-from krylane.jit.compiler import Array, inline, kernel, span, unsigned
+from krylane.jit.blocks import Size, add_scaled, registers
+from krylane.jit.compiler import (
+    Array,
+    inline,
+    kernel,
+    pointer,
+    row,
+    span,
+    unsigned,
+)
 
 FREE = -1
 
@@ -28,7 +36,7 @@ def find_peaks(
     """Find each row's strongest negative coupling; zero where smoothing alone settles the row."""
     for i in span(start, stop):
         peak = others = own = 0.0
-        for k in span(indptr[i], indptr[i + 1]):
+        for k in row(indptr, indices, data, i):
             is_own = indices[k] == i
             value = 0.0 if is_own else -data[k]
             own += abs(data[k]) if is_own else 0.0
@@ -141,7 +149,8 @@ def scalar_prolongator(
     """One Jacobi step on the aggregates' indicators, along strong couplings only.
 
     Each row keeps its `width` largest entries, scaled up to the sum of all, so that constants are
-    still reproduced. Shorter rows are padded with zeros.
+    still reproduced. Shorter rows are padded with zeros, in different columns so that sums
+    into them need not wait for each other.
     """
     W = len(width)
     room, list_room = np.zeros(count + 1), np.empty(count + 2, np.int32)
@@ -154,7 +163,7 @@ def scalar_prolongator(
         if own:
             listed[0], sums[own], length = own, 1e-300, 1
             least = threshold * peaks[i]
-            for k in span(indptr[i], indptr[i + 1]):
+            for k in row(indptr, indices, data, i):
                 row_sum += data[k]
                 is_strong = -data[k] > least
                 value = -data[k] if is_strong else 0.0
@@ -181,7 +190,7 @@ def scalar_prolongator(
         for a in range(W):
             used = a < length
             slot = listed[a] if used else 0
-            columns[i * W + a] = slot - 1 if used else column
+            columns[i * W + a] = slot - 1 if used else min(column + a, count - 1)
             values[i * W + a] = scale * sums[slot] if used else 0.0
         for a in range(length):
             sums[listed[a]] = 0.0
@@ -295,7 +304,7 @@ def block_prolongator(
     for i in span(start, stop):
         longest = max(longest, P_indptr[i + 1] - np.int64(P_indptr[i]))
     room = np.zeros(longest * R * C)
-    sums, row = pointer(room), registers(room, size, coarse_size)
+    sums, block = pointer(room), registers(room, size, coarse_size)
     for i in range(start, stop):
         first = end = np.int64(P_indptr[i])
         if labels[i] != FREE:
@@ -317,13 +326,13 @@ def block_prolongator(
         for k in range(first, end):
             at, is_own = (k - first) * R * C, P_indices[k] == labels[i]
             for a in range(R * C):
-                row[a] = T[i * R * C + a] if is_own else 0.0
+                block[a] = T[i * R * C + a] if is_own else 0.0
             for a in range(R):
                 for b in range(R):
                     factor = -omega * inverse[(i * R + b) * R + a]
-                    add_scaled(row, a * C, factor, sums, at + b * C, coarse_size)
+                    add_scaled(block, a * C, factor, sums, at + b * C, coarse_size)
             for a in range(R * C):
-                P_data[k * R * C + a] = row[a]
+                P_data[k * R * C + a] = block[a]
                 sums[at + a] = 0.0
     room[0] = 0  # keeps it alive while its pointer is in use
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event, types
+from llvmlite import ir
+from numba.core import cgutils, event, types
 from numba.extending import intrinsic
 
 Array = np.ndarray
@@ -56,6 +57,77 @@ def unsigned(context: Any, value: Any) -> Any:
 def span(start: int, stop: int) -> range:
     """Return `range(start, stop)` with an unsigned index."""
     return range(unsigned(start), unsigned(stop))
+
+
+@intrinsic
+def pointer(context: Any, array: Any) -> Any:
+    """Return the address of a contiguous argument's first entry, to index without any test."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def prefetch(context: Any, address: Any, at: Any) -> Any:
+    """Start loading `address[at]` into the cache. It does no harm beyond the array's end."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = builder.gep(arguments[0], [context.cast(builder, arguments[1], at, types.intp)])
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(place, kind.args[0]), word(0), word(3), word(1)])
+
+    return types.none(address, at), generate
+
+
+@intrinsic
+def opaque(context: Any, value: Any) -> Any:
+    """Return a loop's counter in a way that stops the compiler from unrolling the loop.
+
+    On rows of a few entries, choosing among the unrolled variants costs more than the row.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        return builder.asm(ir.FunctionType(kind, [kind]), "", "=r,0", arguments, False)
+
+    return value(value), generate
+
+
+#: How many entries ahead a matrix is prefetched. One core cannot fill the memory bus without it.
+AHEAD = 256
+
+
+@inline
+def row(indptr: Array, indices: Array, data: Array, i: int) -> range:
+    """Return the positions of a scalar matrix's row i, and prefetch the rows that follow."""
+    first, end = pointer(indptr)[i], pointer(indptr)[i + 1]
+    ahead = first + AHEAD
+    while ahead < end + AHEAD:
+        prefetch(pointer(data), ahead)
+        prefetch(pointer(indices), ahead)
+        ahead = opaque(ahead + 8)
+    return span(first, end)
+
+
+@inline
+def row_product(total: Any, columns: Any, values: Any, k: int, end: int, x: Any) -> Any:
+    """Return total + Σ values[k] x[columns[k]] up to `end`, all given as pointers."""
+    prefetch(values, k + AHEAD)
+    prefetch(columns, k + AHEAD)
+    while k + 4 <= end:
+        prefetch(values, k + AHEAD + 4)
+        prefetch(columns, k + AHEAD + 4)
+        pair = values[k] * x[columns[k]] + values[k + 1] * x[columns[k + 1]]
+        total += pair + values[k + 2] * x[columns[k + 2]] + values[k + 3] * x[columns[k + 3]]
+        k = opaque(k + 4)
+    while k < end:
+        total += values[k] * x[columns[k]]
+        k = opaque(k + 1)
+    return total
 
 
 class _Notice(event.Listener):

@@ -2,7 +2,13 @@
 
 from typing import Any
 
-from krylane.jit.compiler import Array, kernel, span
+from krylane.jit.compiler import Array, inline, kernel, pointer, row_product, span
+
+
+@inline
+def _row(indptr: Array, indices: Array, data: Array, i: int, x: Array) -> Any:
+    first, end = pointer(indptr)[i] + 0, pointer(indptr)[i + 1] + 0
+    return row_product(0.0, pointer(indices), pointer(data), first, end, pointer(x))
 
 
 @kernel
@@ -11,10 +17,7 @@ def product(
 ) -> None:
     """out = A x"""
     for i in span(start, stop):
-        total = 0.0
-        for k in span(indptr[i], indptr[i + 1]):
-            total += data[k] * x[indices[k]]
-        out[i] = total
+        out[i] = _row(indptr, indices, data, i, x)
 
 
 @kernel
@@ -24,9 +27,7 @@ def product_dot(
     """out = A x; returns x · out."""
     inner = 0.0
     for i in span(start, stop):
-        total = 0.0
-        for k in span(indptr[i], indptr[i + 1]):
-            total += data[k] * x[indices[k]]
+        total = _row(indptr, indices, data, i, x)
         out[i] = total
         inner += x[i].conjugate() * total
     return inner
@@ -91,10 +92,7 @@ def bidiagonalise(
     square = 0.0
     for i in span(start, stop):
         weight = weights[i] if len(weights) else 1.0
-        total = 0.0
-        for k in span(indptr[i], indptr[i + 1]):
-            total += data[k] * v[indices[k]]
-        value = weight * total + keep * u[i]
+        value = weight * _row(indptr, indices, data, i, v) + keep * u[i]
         u[i] = value
         square += (value.conjugate() * value).real
         value *= weight

@@ -2,8 +2,19 @@
 
 from typing import Any
 
-from krylane.jit.blocks import Size, add_scaled, entries, pointer, registers
-from krylane.jit.compiler import Array, inline, kernel, reduction, span
+from krylane.jit.blocks import Size, add_scaled, entries, registers
+from krylane.jit.compiler import (
+    AHEAD,
+    Array,
+    inline,
+    kernel,
+    opaque,
+    pointer,
+    prefetch,
+    reduction,
+    row_product,
+    span,
+)
 
 Part = tuple[Array, Array, Array]
 
@@ -11,10 +22,41 @@ Part = tuple[Array, Array, Array]
 @inline
 def _subtract_row(total: Any, part: Any, row: int, x: Any, size: Size) -> None:
     """total −= (a row of L or U) x"""
-    R = len(size)
-    for k in range(part[0][row] + 0, part[0][row + 1] + 0):
+    R, k, end = len(size), part[0][row] + 0, part[0][row + 1] + 0
+    if R == 1:
+        total[0] = -row_product(-total[0], part[1], part[2], k, end, x)
+    while R > 1 and k < end:
+        _fetch(part, k, R * R, 2 * AHEAD)
         for b in range(R):
             add_scaled(total, 0, -x[part[1][k] * R + b], part[2], (k * R + b) * R, size)
+        k = opaque(k + 1)
+
+
+@inline
+def _fetch(part: Any, k: int, area: int, distance: int) -> None:
+    """Prefetch what lies `distance` numbers from block k."""
+    prefetch(part[1], k + distance // area)
+    for line in range(0, area, 16):
+        prefetch(part[2], k * area + line + distance)
+
+
+@inline
+def _subtract_row_backward(total: Any, part: Any, row: int, x: Any, size: Size) -> None:
+    """The same from last to first, so that the unknown just computed is needed last."""
+    R, first, k = len(size), part[0][row] + 0, part[0][row + 1] - 1
+    _, columns, values = part
+    _fetch(part, k, R * R, -2 * AHEAD)
+    while R == 1 and k - 3 >= first:
+        _fetch(part, k - 4, 1, -2 * AHEAD)
+        pair = values[k] * x[columns[k]] + values[k - 1] * x[columns[k - 1]]
+        total[0] -= pair + values[k - 2] * x[columns[k - 2]] + values[k - 3] * x[columns[k - 3]]
+        k = opaque(k - 4)
+    while k >= first:
+        if R > 1:
+            _fetch(part, k, R * R, -2 * AHEAD)
+        for b in range(R):
+            add_scaled(total, 0, -x[columns[k] * R + b], values, (k * R + b) * R, size)
+        k = opaque(k - 1)
 
 
 @inline
@@ -81,6 +123,8 @@ def restrict_residual(
             across += 1
         _subtract_row(total, U, i - start, x, size)
         for k in entries(Q[0], width, i):
+            if len(width) == 0 or k == i * len(width):
+                _fetch(Q, k, R * C, 2 * AHEAD)
             at = (Q[1][k] - first) * C
             for a in range(R):
                 add_scaled(coarse, at, total[a], Q[2], (k * R + a) * C, coarse_size)
@@ -104,6 +148,8 @@ def prolong(
         for a in range(R):
             total[a] = x[i * R + a]
         for k in entries(P[0], width, i):
+            if len(width) == 0 or k == i * len(width):
+                _fetch(P, k, R * C, 2 * AHEAD)
             for a in range(R):
                 for b in range(C):
                     total[a] += P[2][(k * R + a) * C + b] * e[P[1][k] * C + b]
@@ -141,11 +187,8 @@ def sweep_backward(
     for i in range(stop - 1, start - 1, -1):
         for a in range(R):
             total[a] = b[i * R + a]
-        _subtract_row(total, L, i - start, x, size)
-        # Last to first, so that the unknown just computed is needed last.
-        for k in range(U[0][i - start + 1] - 1, U[0][i - start] - 1, -1):
-            for c in range(R):
-                add_scaled(total, 0, -b[U[1][k] * R + c], U[2], (k * R + c) * R, size)
+        _subtract_row_backward(total, L, i - start, x, size)
+        _subtract_row_backward(total, U, i - start, b, size)
         _solve_block(b, i, pointer(inverses), i - start, total, room, size)
 
 

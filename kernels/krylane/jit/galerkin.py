@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from krylane.jit.blocks import Size, add_scaled, entries, pointer, registers
-from krylane.jit.compiler import Array, kernel, span
+from krylane.jit.blocks import Size, add_scaled, entries, registers
+from krylane.jit.compiler import Array, kernel, opaque, pointer, prefetch, span
 
 
 @kernel
@@ -92,8 +92,8 @@ def triple_product(
     start: int,
     stop: int,
     R_indptr: Array,
-    R_rows: Array,
-    R_positions: Array,
+    rows_by_column: Array,
+    positions_by_column: Array,
     Q_data: Array,
     indptr: Array,
     indices: Array,
@@ -117,31 +117,41 @@ def triple_product(
     """These rows of QᵀA P, each as (QᵀA) P with no matrix in between; returns their entry count.
 
     Gives up, returning −1, after `budget` block products or when the output would not fit.
-    The scratch arrays start as zeros. Lists grow without a branch: each index is written at the
-    end, which then advances only if the index is new.
+    Qᵀ is given as `list_by_column` lists it. The scratch arrays start as zeros.
     """
     R, C = len(size), len(coarse_size)
     A, columns, P, P_columns = pointer(data), pointer(indices), pointer(P_data), pointer(P_indices)
     seen, sums, listed = pointer(fine_seen), pointer(fine_sums), pointer(fine_list)
     seen_below, sums_below = pointer(coarse_seen), pointer(coarse_sums)
     out_columns, out = pointer(out_indices), pointer(out_data)
-    block, end = registers(data, size, coarse_size), 0
+    block, end, final = registers(data, size, coarse_size), 0, R_indptr[stop] - 1
+    R_rows, R_positions = pointer(rows_by_column), pointer(positions_by_column)
     for c in range(start, stop):
         stamp, length, first = np.uint32(c + 1), 0, end
-        for t in span(R_indptr[c], R_indptr[c + 1]):
+        for t in range(R_indptr[c] + 0, R_indptr[c + 1] + 0):
             i, at = R_rows[t], np.int64(R_positions[t]) * R * C
             for e in range(R * C):
                 block[e] = pointer(Q_data)[at + e]
-            budget -= indptr[i + 1] - np.int64(indptr[i])
-            for k in range(indptr[i] + 0, indptr[i + 1] + 0):
+            later, coming = R_rows[min(t + 16, final)], indptr[R_rows[min(t + 6, final)]] + 0
+            prefetch(pointer(indptr), later)
+            prefetch(pointer(Q_data), R_positions[min(t + 16, final)] * R * C)
+            prefetch(columns, coming)
+            for line in range(0, 32, 8):
+                prefetch(A, coming * R * R + line)
+            k, row_end = indptr[i] + 0, indptr[i + 1] + 0
+            budget -= row_end - k
+            while k < row_end:
                 j = np.int64(columns[k])
-                listed[length] = j
-                length += seen[j] != stamp
-                seen[j] = stamp
+                if seen[j] != stamp:
+                    seen[j], listed[length] = stamp, j
+                    length += 1
+                    prefetch(P, j * len(width))
+                    prefetch(P_columns, j * len(width))
                 for b in range(R):
                     for a in range(R):
                         factor = A[(k * R + b) * R + a]
                         add_scaled(sums, (j * R + b) * C, factor, block, a * C, coarse_size)
+                k = opaque(k + 1)
         if budget < 0 or end + len(coarse_seen) >= len(out_indices):
             return -1
         for t in range(length):
@@ -150,9 +160,9 @@ def triple_product(
                 block[e], sums[j * R * C + e] = sums[j * R * C + e], 0.0
             for k in entries(P_indptr, width, j):
                 d = np.int64(P_columns[k])
-                out_columns[end] = d
-                end += seen_below[d] != stamp
-                seen_below[d] = stamp
+                if seen_below[d] != stamp:
+                    seen_below[d], out_columns[end] = stamp, d
+                    end += 1
                 budget -= 1
                 for b in range(C):
                     for a in range(R):

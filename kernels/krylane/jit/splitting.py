@@ -4,8 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from krylane.jit.blocks import Size, pointer, registers
-from krylane.jit.compiler import Array, inline, kernel, span
+from krylane.jit.blocks import Size, registers
+from krylane.jit.compiler import (
+    AHEAD,
+    Array,
+    inline,
+    kernel,
+    opaque,
+    pointer,
+    prefetch,
+    span,
+)
 
 
 @inline
@@ -56,14 +65,17 @@ def invert_diagonal(
 
 @kernel
 def count_parts(start: int, stop: int, indptr: Array, indices: Array) -> tuple[int, int, int]:
-    """Count these rows' blocks below the diagonal, above it, and in other ranges."""
+    """Count these rows' blocks below the diagonal, above it, and among those in other ranges."""
     below = above = outside = 0
-    for i in span(start, stop):
-        for k in span(indptr[i], indptr[i + 1]):
-            j = np.int64(indices[k])
-            below += (start <= j) & (j < np.int64(i))
-            above += (np.int64(i) < j) & (j < stop)
-            outside += (j < start) | (j >= stop)
+    for k in span(indptr[start], indptr[stop]):
+        outside += (indices[k] < start) | (indices[k] >= stop)
+    columns = pointer(indices)
+    for i in range(start, stop):
+        k, end = indptr[i] + 0, indptr[i + 1] + 0
+        while k < end:
+            below += columns[k] < i
+            above += columns[k] > i
+            k = opaque(k + 1)
     return below, above, outside
 
 
@@ -105,6 +117,7 @@ def split(
             guard[a] = 0.0
         for k in range(indptr[i] + 0, indptr[i + 1] + 0):
             j = np.int64(pointer(indices)[k])
+            prefetch(A, k * area + AHEAD)
             if j < start or j >= stop:
                 outside[0][across], outside[1][across] = i, j
                 for e in range(area):

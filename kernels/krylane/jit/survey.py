@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from krylane.jit.compiler import Array, inline, kernel, span, unsigned
+from krylane.jit.compiler import Array, inline, kernel, row, span, unsigned
 
 #: A row whose sum is this small beside its entries sums to zero, up to rounding.
 BALANCED = 1e-13
@@ -28,17 +28,18 @@ def scan_rows(
     indices: Array,
     data: Array,
     diagonal: Array,
+    row_sizes: Array,
     probes: Array,
 ) -> tuple[Any, Any]:
-    """Fill in the diagonal and two random vectors for `asymmetry`; return sums, and a size.
+    """Fill in the diagonal, Σⱼ |Aᵢⱼ| and two random vectors for `asymmetry`.
 
-    `krylane.linear.findings` names the sums. The size is the largest row's.
+    Returns sums that `krylane.linear.findings` names, and the largest row's size.
     """
     positive = negative = zero = balanced = dominant = untidy = 0
     energy = excess = distance = largest_row = 0.0
     for i in span(start, stop):
         own, total, others, previous, reach = data.dtype.type(0), 0.0, 0.0, -1, 0
-        for k in span(indptr[i], indptr[i + 1]):
+        for k in row(indptr, indices, data, i):
             j, value = np.int64(indices[k]), data[k]
             untidy += j <= previous
             previous = j
@@ -50,6 +51,7 @@ def scan_rows(
                 others += abs(value)
         diagonal[i] = own
         size = abs(own)
+        row_sizes[i] = size + others
         is_real = abs(own.imag) <= 1e-12 * size
         positive += is_real and own.real > 0
         negative += is_real and own.real < 0
@@ -75,7 +77,7 @@ def asymmetry(
     difference = 0.0
     for i in span(start, stop):
         with_u = with_v = 0.0
-        for k in span(indptr[i], indptr[i + 1]):
+        for k in row(indptr, indices, data, i):
             with_u += data[k] * probes[indices[k], 0]
             with_v += data[k] * probes[indices[k], 1]
         difference += probes[i, 0] * with_v - probes[i, 1] * with_u.conjugate()

@@ -82,8 +82,12 @@ class MatrixFindings(Findings):
     def __init__(self, A: Csr) -> None:
         self.size = n = A.shape[0]
         self.diagonal, probes = np.empty(n, A.dtype), np.empty((n, 2))
+        #: Σⱼ |Aᵢⱼ| for each row.
+        self.row_sizes = np.empty(n)
         while True:
-            parts = threads.run(survey.scan_rows, A.bounds, *A.arrays, self.diagonal, probes)
+            parts = threads.run(
+                survey.scan_rows, A.bounds, *A.arrays, self.diagonal, self.row_sizes, probes
+            )
             sums, maxima = zip(*parts, strict=True)
             positive, negative, zero, balanced, dominant, untidy, energy, excess, distance = map(
                 sum, zip(*sums, strict=True)
@@ -99,8 +103,8 @@ class MatrixFindings(Findings):
         self.balanced_rows, self.dominant_rows = balanced, dominant
         self.constant_energy = energy / max(n, 1)
         self.excess = excess / max(n, 1)
-        #: The mean distance of an entry from the diagonal, as a share of n: ⅓ if random.
-        self.scatter = distance / max(len(A.data) * n, 1)
+        #: Whether the numbering puts neighbours far apart: at random, n/3 on average.
+        self.scattered = n > 5000 and distance > 0.08 * n * len(A.data)
         self.magnitude = max(maxima)
         difference = sum(threads.run(survey.asymmetry, A.bounds, *A.arrays, probes))
         self.asymmetry = 3 * abs(difference) / math.sqrt(max(n, 1))
@@ -112,11 +116,6 @@ class MatrixFindings(Findings):
         return self.positive + np.count_nonzero(self.row_sizes == 0) == self.size
 
     @cached_property
-    def row_sizes(self) -> np.ndarray:
-        """Σⱼ |Aᵢⱼ| for each row."""
-        return self.A.with_values(np.abs(self.A.data)).matrix @ np.ones(self.size)
-
-    @cached_property
     def penalty_rows(self) -> np.ndarray:
         """The rows whose diagonal entry dwarfs both their own couplings and an ordinary row."""
         if self.dominant_rows in (0, self.size):
@@ -124,7 +123,9 @@ class MatrixFindings(Findings):
         size = np.abs(self.diagonal)
         dominant = size > survey.DOMINANT * (self.row_sizes - size)
         ordinary = self.row_sizes[~dominant] if not dominant.all() else self.row_sizes
-        return np.flatnonzero(dominant & (size > survey.DOMINANT * np.median(ordinary)))
+        return np.flatnonzero(
+            dominant & (size > survey.DOMINANT * np.median(ordinary[:: len(ordinary) // 1000 + 1]))
+        )
 
     @cached_property
     def fixed_rows(self) -> np.ndarray:

@@ -118,7 +118,8 @@ class Iteration:
         r, self._r = space.scale(1 / unit, self.b if self._at_zero else self._r, self._r), None
         d, record, first = np.zeros(len(r), r.dtype), Coefficients(), driver.iterations
         stretch = unit * self.working.scale
-        steps = self._method(plan, record)(self.working.W, M, d, r, space)
+        W = self.working.W if plan.method == "direct" else self.working.fastest
+        steps = self._method(plan, record)(W, M, d, r, space)
         stop = driver.follow(
             steps,
             lambda: self.x + stretch * d,
@@ -195,7 +196,7 @@ class Iteration:
         return self.reducible <= 10 * (self._noise(self.x) + _EPSILON * self.reference)
 
     def _is_swamped(self, x: Vector) -> bool:
-        """Say whether x is so large that its residual, however small, is an accident of rounding."""
+        """Say whether x is so large that its residual, even if small, is an accident."""
         size, bar = self.space.norm(x), 0.1 * max(self.reference, self.norm)
         if not math.isfinite(size):
             return True

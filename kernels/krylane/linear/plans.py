@@ -150,9 +150,8 @@ def _for_method(method: str, plans: list[Plan]) -> list[Plan]:
 def _with_direct(A: MatrixFindings, plans: list[Plan], first_only: bool) -> list[Plan]:
     """Put a factorisation before the first plan that is expected to take longer."""
     product = 1e-5 + 8e-10 * (len(A.A.data) + 3 * A.size)
-    least = 4e-7 * A.size + 2e-8 * len(A.A.data)  # a factorisation with no fill at all
-    if first_only and A.size > 50_000 and plans[0].cost * product < 3 * least:
-        return plans
+    if first_only and A.size > 50_000 and plans[0].cost <= 200:
+        return plans  # at this size even a factorisation without fill is no faster
     seconds, nbytes = A.factorisation
     if seconds > _MOST_SECONDS or nbytes > _MOST_BYTES:
         return plans

@@ -147,7 +147,7 @@ def _multigrid(plan: Plan, findings: MatrixFindings, hints: Hints) -> Operator:
         symmetric=findings.symmetric,
         modes=hints.modes,
         block_size=hints.block_size or findings.block_size,
-        reorder=findings.scatter > 0.08 and findings.size > 5000,
+        reorder=findings.scattered,
         careful=plan.strong,
         linear=plan.method == "minres",
     )

@@ -110,7 +110,10 @@ class PreparedSystem:
     @property
     def nbytes(self) -> int:
         """The memory that the matrix and the set-up hold."""
-        held = {id(each): each for each in (self.working.A, self.working.W)}
+        held = {
+            id(each): each
+            for each in (self.working.A, self.working.W, vars(self.working).get("fastest"))
+        }
         parts = [*held.values(), self._built and self._built[1]]
         return sum(getattr(part, "nbytes", 0) for part in parts) + 16 * self.shape[0]
 

@@ -1,5 +1,6 @@
 """The matrix that methods work on: A with its boundary rows eliminated, in safe units."""
 
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from krylane.linear.findings import Findings, MatrixFindings
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
+from krylane.operators.tiled import Tiled
 from krylane.space import LOCAL, Vector, power_of_two
 
 
@@ -39,6 +41,14 @@ class Working:
             findings = self._examine(scaled(findings.A, self.scale))
         self.findings: Findings = findings
         self.W = findings.A
+
+    @cached_property
+    def fastest(self) -> Operator:
+        """W in the form in which it multiplies fastest."""
+        findings = self.findings
+        if isinstance(findings, MatrixFindings) and findings.scattered and Tiled.suits(findings.A):
+            return Tiled(findings.A)
+        return self.W
 
     def settle(self, x: Vector, b: Vector) -> None:
         """Solve the fixed rows for their unknowns, given all the others."""

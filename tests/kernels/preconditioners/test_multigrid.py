@@ -12,6 +12,8 @@ import krylane
 from benchmarks import workloads
 from krylane import threads
 from krylane.operators.wrapped import as_operator
+from krylane.preconditioners.multigrid import aggregation
+from krylane.preconditioners.multigrid.aggregation import storage_for
 from krylane.preconditioners.multigrid.blocks import Blocks, galerkin_product
 from krylane.preconditioners.multigrid.transfers import Aggregates
 from tests.matrices import assert_near, assert_solved, convection, neumann, normal, poisson
@@ -77,7 +79,9 @@ def test_the_triple_product_matches_scipys(size, fine_grain):
     modes = normal(A.shape[0], 3) if size > 1 else None
     with threads.limited_to(4):
         blocks = Blocks.of(as_operator("A", A).tidied(), size)
-        P = Aggregates(blocks, modes, 0).prolongator(np.zeros(A.shape[0]), float, smooth=True)
+        P = Aggregates(blocks, modes, 0, symmetric=False).prolongator(
+            np.zeros(A.shape[0]), float, smooth=True
+        )
         coarse = galerkin_product(blocks, P, P, 3.0)
     indptr = np.arange(blocks.nodes + 1) * P.width if P.width else P.indptr
     P = sp.bsr_array((P.data.reshape(-1, size, P.coarse_size), P.indices, indptr)).tocsr()
@@ -126,7 +130,7 @@ def test_stiff_regions_beyond_single_precision(contrast):
     assert result.iterations < 16
 
 
-def test_double_precision_takes_over_where_single_is_not_enough():
+def test_a_stiff_island_that_single_precision_cannot_resolve():
     edges = sp.triu(-poisson(100), 1).tocoo()
     inside = (np.abs(np.indices((100, 100)) - 50).max(axis=0) < 20).ravel()
     edges.data *= np.where(inside[edges.row] & inside[edges.col], np.pi * 1e10, 1.0)
@@ -134,7 +138,21 @@ def test_double_precision_takes_over_where_single_is_not_enough():
     A = sp.diags_array(edges.sum(axis=1) + poisson(100).sum(axis=1)) - edges
     result = krylane.solve(A, b := np.ones(10_000), method="cg", preconditioner="amg", rtol=1e-2)
     assert np.linalg.norm(b - A @ result.x) <= 1.1e-2 * np.linalg.norm(b)
-    assert "double precision" in result.attempts[-1].reason, result.attempts
+    assert result.iterations < 30
+
+
+def test_double_precision_takes_over_when_single_stalls(monkeypatch):
+    def coarser(magnitudes, double):
+        """A single precision whose noise drowns every coarse level."""
+        stored, noise, scale = storage_for(magnitudes, double)
+        return stored, noise if double else 0.5, scale
+
+    monkeypatch.setattr(aggregation, "storage_for", coarser)
+    A, b = poisson(400), np.ones(160_000)
+    result = krylane.solve(A, b, method="cg", preconditioner="amg")
+    assert_solved(A, b, result)
+    single, double = result.attempts
+    assert (single.status, double.iterations < 16) == ("stagnated", True)
 
 
 def star(n):

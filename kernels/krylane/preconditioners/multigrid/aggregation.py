@@ -36,10 +36,12 @@ class SmoothedAggregation(Hierarchy):
         reorder: bool = False,
         careful: bool = False,
         linear: bool = False,
+        floors: np.ndarray | None = None,
     ) -> None:
         """`careful` stores doubles and, without symmetry, keeps every level an M-matrix if A is.
 
         `linear` makes the cycle one fixed linear map, for a method that is not flexible.
+        `floors` are given where A is itself a coarse level, with rounding errors from above.
         """
         super().__init__(A.shape[0], A.dtype, symmetric=symmetric)
         self._block_size, self._smooth = block_size, symmetric or not careful
@@ -48,11 +50,13 @@ class SmoothedAggregation(Hierarchy):
             within = np.arange(block_size, dtype=np.uint32)
             self.order = (self._nodes[:, None] * np.uint32(block_size) + within).ravel()
             self.position = inverse_of(self.order)
-        floors = self._magnitudes(diagonal)
-        self._stored, self._noise, self.scale = storage_for(floors, careful or linear)
+        magnitudes = self._magnitudes(diagonal)
+        self._stored, self._noise, self.scale = storage_for(magnitudes, careful or linear)
         self._coarse_scale = self.scale
         #: For each level and unknown, what rounding could leave of a null vector's energy.
-        self._floors = [LOCAL.scale(self._noise, floors, floors)]
+        self._floors = [
+            LOCAL.scale(self._noise, magnitudes, magnitudes) if floors is None else floors
+        ]
         self._coarsen(Blocks.of(A, block_size, self._nodes), self._own_modes(modes))
         self.varies = not linear
         if not linear:
@@ -112,7 +116,10 @@ class SmoothedAggregation(Hierarchy):
         while True:
             depth, coarse, room = len(self.levels), None, room - len(A.data)
             floors = self._floors[depth]
-            if A.unknowns > DENSE and (aggregates := Aggregates(A, modes, depth)).reduces:
+            if (
+                A.unknowns > DENSE
+                and (aggregates := Aggregates(A, modes, depth, self.symmetric)).reduces
+            ):
                 for smooth in (True, False) if self._smooth else (False,):
                     P = Q = aggregates.prolongator(floors, self._stored, smooth)
                     if smooth and not self.symmetric:
@@ -138,7 +145,7 @@ class SmoothedAggregation(Hierarchy):
 
         A nonsymmetric hierarchy approximates less well, and is allowed to spend more.
         """
-        visits, allowance = 1, (0.15 if self.symmetric else 0.6) * self.levels[0].entries
+        visits, allowance = 1, (0.15 if self.symmetric else 0.8) * self.levels[0].entries
         for depth, level in enumerate(self.levels[1:-1], 1):
             if 2 * visits * (level.entries + 20_000) < allowance:
                 self.accelerated.add(depth)

@@ -21,16 +21,18 @@ _STRONG = 0.26
 _STRONG_BLOCK = 0.08
 #: Entries kept in each row of a scalar prolongator.
 _WIDTH = 4
-#: The weight of the Jacobi step that smooths it, on the first level and on the denser ones below.
-_WEIGHTS = (0.72, 0.8)
+#: The weight of the Jacobi step that smooths it. Coarse levels of a symmetric matrix gain from a
+#: larger one; those of a nonsymmetric matrix would lose their diagonal to it.
+_WEIGHT, _LARGER_WEIGHT = 0.71, 0.8
 
 
 class Aggregates:
     """Groups of strongly coupled nodes. A node that smoothing settles is in none."""
 
-    def __init__(self, A: Blocks, modes: np.ndarray | None, depth: int) -> None:
+    def __init__(self, A: Blocks, modes: np.ndarray | None, depth: int, symmetric: bool) -> None:
         """`modes`, None for the constant, are overwritten by the tentative prolongator."""
-        self._A, self._tentative, self._weight = A, modes, _WEIGHTS[min(depth, 1)]
+        self._A, self._tentative = A, modes
+        self._weight = _LARGER_WEIGHT if depth and symmetric else _WEIGHT
         weights, threshold = A.data, _STRONG
         if modes is not None:
             weights, threshold = np.empty(len(A.indices)), _STRONG_BLOCK if A.size > 1 else 0.15
@@ -99,7 +101,7 @@ class Aggregates:
 
 def _spectral_radius(A: Blocks, inverses: np.ndarray) -> float:
     """Estimate that of D⁻¹A by the power method, on a sample of nodes, since it is local."""
-    nodes = min(A.nodes, 4000)
+    nodes = min(A.nodes, 1500)
     start = (A.nodes - nodes) // 2
     x = np.random.default_rng(0).uniform(-1, 1, nodes * A.size)
     y, growth = np.empty_like(x), 0.0

@@ -1,0 +1,67 @@
+"""A matrix as square tiles, each a plain list of entries with 16-bit rows and columns."""
+
+import numpy as np
+
+from krylane.jit.compiler import AHEAD, Array, kernel, opaque, pointer, prefetch, span
+
+#: A tile's pieces of x and of the product fit a core's own cache together.
+BITS = 15
+SIDE = 1 << BITS
+
+
+@kernel
+def fill(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    panels: int,
+    places: Array,
+    values: Array,
+) -> Array:
+    """Sort each band of these rows by tile; return where each tile ends, a row of them a band."""
+    ends = np.zeros(((stop - start + SIDE - 1) >> BITS, panels), np.int64)
+    for band in range(len(ends)):
+        first, cursors = start + band * SIDE, ends[band]
+        last = min(first + SIDE, stop)
+        for k in span(indptr[first], indptr[last]):
+            cursors[np.uint32(indices[k] >> BITS)] += 1
+        at = np.int64(indptr[first])
+        for panel in range(panels):
+            cursors[panel], at = at, at + cursors[panel]
+        cursor, columns = pointer(cursors), pointer(indices)
+        for i in range(first, last):
+            k, end = indptr[i] + 0, indptr[i + 1] + 0
+            prefetch(pointer(data), k + AHEAD)
+            while k < end:
+                at = cursor[columns[k] >> BITS]
+                cursor[columns[k] >> BITS] = at + 1
+                pointer(places)[at] = (i - first) << 16 | columns[k] & (SIDE - 1)
+                pointer(values)[at] = pointer(data)[k]
+                k = opaque(k + 1)
+    return ends
+
+
+@kernel
+def product(
+    start: int, stop: int, k: int, ends: Array, places: Array, values: Array, x: Array, out: Array
+) -> None:
+    """out = A x on these rows, whose entries begin at k."""
+    place, value = pointer(places), pointer(values)
+    for band in range(len(ends)):
+        rows = out[start + band * SIDE : min(start + (band + 1) * SIDE, stop)]
+        for i in span(0, len(rows)):
+            rows[i] = 0.0
+        target = pointer(rows)
+        for panel in range(ends.shape[1]):
+            source, end = pointer(x[panel * SIDE :]), ends[band, panel]
+            while k + 8 <= end:
+                prefetch(value, k + AHEAD)
+                prefetch(place, k + AHEAD)
+                for m in range(k, k + 8):
+                    target[place[m] >> 16] += value[m] * source[place[m] & 0xFFFF]
+                k += 8
+            while k < end:
+                target[place[k] >> 16] += value[k] * source[place[k] & 0xFFFF]
+                k = opaque(k + 1)

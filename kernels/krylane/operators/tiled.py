@@ -1,0 +1,35 @@
+"""A copy of a matrix whose entries lie all over it, in a form that multiplies from the cache."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from krylane import threads
+from krylane.jit import tiles
+from krylane.operators.base import Operator
+from krylane.operators.csr import Csr
+
+
+class Tiled(Operator):
+    """In CSR, each of a scattered matrix's entries misses the cache, and each row's end a branch."""
+
+    def __init__(self, A: Csr) -> None:
+        self.shape, self.dtype, self.nbytes = A.shape, A.dtype, A.nbytes
+        entries = (np.empty_like(A.indices), np.empty_like(A.data))
+        ends = threads.run(tiles.fill, A.bounds, *A.arrays, _panels(A), *entries)
+        self._ranges = [
+            (start, stop, int(A.indptr[start]), its_ends, *entries)
+            for (start, stop), its_ends in zip(pairwise(A.bounds), ends, strict=True)
+        ]
+
+    @staticmethod
+    def suits(A: Csr) -> bool:
+        """Say whether x outgrows the cache, and few entries of a row wait for each other in a tile."""
+        return 6 <= _panels(A) <= 2000 and len(A.data) < 4 * _panels(A) * A.shape[0]
+
+    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
+        threads.run_each(tiles.product, [(*each, x, out) for each in self._ranges])
+
+
+def _panels(A: Csr) -> int:
+    return -(-A.shape[1] // tiles.SIDE)
