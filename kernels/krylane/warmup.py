@@ -51,7 +51,7 @@ def _solves(A: Any, *settings: dict[str, Any], b: complex = 1.0) -> list[Callabl
 def _common() -> Iterator[Task]:
     A = _grid(30, 30)
     methods = ({"method": name, "preconditioner": "jacobi"} for name in ("cg", "gmres"))
-    yield "Krylov methods", _solves(A, *methods, {})
+    yield "Krylov methods", [*_solves(A, *methods, {}), *_solves(A + sp.eye_array(900), {})]
     yield "least squares", [partial(lstsq, A[:, :50], np.ones(900), damp=1.0, max_iterations=5)]
 
 
@@ -75,6 +75,8 @@ def _rare() -> Iterator[Task]:
         elastic = sp.kron(_grid(*sides), np.eye(axes) + 0.1, "csr")
         settings = ({"coordinates": points, **amg}, {"block_size": axes, **amg})
         yield f"multigrid for elasticity in {axes} dimensions", _solves(elastic, *settings)
+    network = sp.random_array((200_000, 200_000), density=2e-5, rng=0)
+    yield "scattered matrices", _solves(network + network.T + 20 * sp.eye_array(200_000), {})
     factors = [{"preconditioner": name} for name in ("ic", "ilu", "block-jacobi")]
     yield "incomplete factors", _solves(A, *factors)
     methods = [{"method": name, "preconditioner": "jacobi"} for name in METHODS["solve"][2:6]]
@@ -100,4 +102,13 @@ def _rare() -> Iterator[Task]:
         ],
     )
     bowl = partial(minimize, lambda x: x @ x + x[0] ** 4, np.ones(3), max_iterations=5)
-    yield "optimisers", [partial(bowl, method="lbfgs"), partial(bowl, bounds=[(0.5, 2.0)] * 3)]
+    # With many unknowns, L-BFGS keeps its pairs in single precision.
+    large = partial(minimize, lambda x: (np.cosh(x).sum(), np.sinh(x)), np.linspace(0, 2, 200_000))
+    yield (
+        "optimisers",
+        [
+            partial(bowl, method="lbfgs"),
+            partial(bowl, bounds=[(0.5, 2.0)] * 3),
+            partial(large, jac=True, max_iterations=5),
+        ],
+    )

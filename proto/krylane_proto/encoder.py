@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from krylane import scipy_forms
 from krylane.checks import as_array, as_csr, is_matrix_free, number_type
 from krylane.errors import InputError
 from krylane.options import Options, nonnegative
 from krylane.problems import LinearModel, Minimization, Problem
-from krylane_proto import scipy_forms
 from krylane_proto.arrays import DTYPE_CODES, MOST_AXES, Payload
 from krylane_proto.schema import OPERATORS, PROBLEMS, paired_fields, required_fields
 from krylane_proto.v1 import evaluation_pb2, matrix_pb2, options_pb2, problem_pb2, task_pb2

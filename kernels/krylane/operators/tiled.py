@@ -11,7 +11,7 @@ from krylane.operators.csr import Csr
 
 
 class Tiled(Operator):
-    """In CSR, each of a scattered matrix's entries misses the cache, and each row's end a branch."""
+    """In CSR, a scattered matrix misses the cache at each entry, and a branch at each row."""
 
     def __init__(self, A: Csr) -> None:
         self.shape, self.dtype, self.nbytes = A.shape, A.dtype, A.nbytes
@@ -24,7 +24,7 @@ class Tiled(Operator):
 
     @staticmethod
     def suits(A: Csr) -> bool:
-        """Say whether x outgrows the cache, and few entries of a row wait for each other in a tile."""
+        """Say whether x outgrows the cache, and a row has few entries in any one tile."""
         return 6 <= _panels(A) <= 2000 and len(A.data) < 4 * _panels(A) * A.shape[0]
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:

@@ -18,9 +18,9 @@ from krylane.operators.wrapped import as_operator
 from krylane.optimize.differences import Differences, directional
 from krylane.optimize.objective import EPSILON, Objective, Point, Product
 from krylane.problems import Minimization
+from krylane.scipy_forms import asks_for_differences
 from krylane.space import LOCAL, Vector
 
-_DIFFERENCES = ("2-point", "3-point", "cs")
 #: Fewer distinct values of f may be round numbers by chance.
 _ENOUGH_VALUES = 3
 
@@ -32,10 +32,10 @@ def check_function(name: str, function: Any) -> None:
 
 def check_derivative(name: str, derivative: Any, *, joint: bool = False) -> Any:
     """Return a function, None for differences, or True where `joint` lets fun supply it."""
-    if isinstance(derivative, bool | np.bool_) and (joint or not derivative):
-        return True if derivative else None
-    if derivative is None or (isinstance(derivative, str) and derivative in _DIFFERENCES):
+    if asks_for_differences(derivative):
         return None
+    if joint and isinstance(derivative, bool | np.bool_):
+        return True
     check_function(name, derivative)
     return derivative
 

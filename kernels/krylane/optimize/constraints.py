@@ -1,22 +1,20 @@
 """Constraints in SciPy's forms, brought to one: conditions h(x) = 0 and h(x) ≥ 0."""
 
-from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from krylane import scipy_forms
 from krylane.checks import as_csr
-from krylane.errors import InputError, unknown_name
+from krylane.errors import InputError
 from krylane.operators.base import Operator
 from krylane.optimize.callables import check_function
 from krylane.optimize.differences import Differences
 from krylane.optimize.domains import check_range
 from krylane.optimize.vector_function import Sample, VectorFunction
 from krylane.space import Vector
-
-_KEYS = ("type", "fun", "jac", "args")
 
 
 class _Linear:
@@ -120,29 +118,8 @@ def _parsed(
     name: str, given: Any, n: int, differences: Differences
 ) -> tuple[_Linear | VectorFunction, Any, Any]:
     """Return a constraint's function and its lower and upper limits."""
-    if isinstance(given, Mapping):
-        if unknown := [key for key in given if key not in _KEYS]:
-            raise unknown_name(f"key of {name}", unknown[0], _KEYS)
-        if (kind := str(given.get("type")).lower()) not in ("eq", "ineq"):
-            raise unknown_name(f"type of {name}", given.get("type"), ("eq", "ineq"))
-        check_function(f"{name}.fun", given.get("fun"))
-        fun, jac = (with_arguments(given.get(key), given.get("args", ())) for key in ("fun", "jac"))
-        limits = (0.0, 0.0 if kind == "eq" else np.inf)
-    elif all(hasattr(given, part) for part in ("A", "lb", "ub")):
-        return _Linear(name, given.A, n), given.lb, given.ub
-    elif all(hasattr(given, part) for part in ("fun", "lb", "ub")):
-        fun, jac, limits = given.fun, getattr(given, "jac", None), (given.lb, given.ub)
-    else:
-        raise InputError(
-            f"{name} must be a LinearConstraint, a NonlinearConstraint or a dictionary with "
-            f"'type' and 'fun', not {given!r:.80}"
-        )
-    return VectorFunction(fun, jac, differences, prefix=f"{name}."), *limits
-
-
-def with_arguments(function: Any, extra: Any) -> Callable[..., Any] | Any:
-    """Bind SciPy's `args`. What is not a function passes unchanged."""
-    extra = tuple(extra) if isinstance(extra, tuple | list) else (extra,)
-    if not (callable(function) and extra):
-        return function
-    return lambda *arguments: function(*arguments, *extra)
+    lower, upper, A, fun, jac = scipy_forms.constraint(name, given)
+    if A is not None:
+        return _Linear(name, A, n), lower, upper
+    check_function(f"{name}.fun", fun)
+    return VectorFunction(fun, jac, differences, prefix=f"{name}."), lower, upper

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from krylane import scipy_forms
 from krylane.checks import as_array, as_vector
 from krylane.errors import InputError
 from krylane.optimize.objective import EPSILON, Line, Objective, Point
@@ -128,23 +129,8 @@ class ConvexSet(Domain):
 
 
 def check_bounds(bounds: Any, n: int) -> tuple[Vector, Vector]:
-    """Return the lower and upper bounds, from any of the forms that SciPy takes.
-
-    These are a `Bounds`, a (low, high) pair an unknown, or (lower, upper). With two unknowns the
-    last two can look alike: a tuple of two NumPy arrays is (lower, upper), all else is pairs.
-    """
-    sides: Any
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        sides = (bounds.lb, bounds.ub)
-    elif _is_pairs(bounds, n):
-        sides = bounds.T if isinstance(bounds, np.ndarray) else tuple(zip(*bounds, strict=True))
-    elif _length(bounds) == 2:
-        sides = bounds
-    else:
-        raise InputError(
-            f"bounds must be a scipy.optimize.Bounds, (lower, upper), or {n} (low, high) pairs"
-        )
-    return check_range("bounds", sides[0], sides[1], n)
+    """Return the lower and upper bounds, from any of the forms that SciPy takes."""
+    return check_range("bounds", *scipy_forms.sides(bounds), n)
 
 
 def check_range(name: str, lower: Any, upper: Any, n: int) -> tuple[Vector, Vector]:
@@ -157,23 +143,7 @@ def check_range(name: str, lower: Any, upper: Any, n: int) -> tuple[Vector, Vect
 
 
 def _side(name: str, side: Any, missing: float, n: int) -> Vector:
-    if isinstance(side, list | tuple) or (isinstance(side, np.ndarray) and side.dtype == object):
-        side = [missing if value is None else value for value in side]
-    values = as_array(name, missing if side is None else side, real=True, finite=False)
+    values = as_array(name, scipy_forms.filled(side, missing), real=True, finite=False)
     if values.size == 1:
         return np.full(n, values.item())
     return as_vector(name, values, n, finite=False)
-
-
-def _is_pairs(bounds: Any, n: int) -> bool:
-    if isinstance(bounds, np.ndarray):
-        return bounds.shape in ((n, 2), (1, 2)) and n > 0
-    if _length(bounds) not in (n, 1) or n == 0:
-        return False
-    arrays = isinstance(bounds, tuple) and all(isinstance(each, np.ndarray) for each in bounds)
-    return not (arrays and len(bounds) == 2) and all(_length(pair) == 2 for pair in bounds)
-
-
-def _length(value: Any) -> int | None:
-    sized = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
-    return len(value) if sized else None

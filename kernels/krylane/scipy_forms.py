@@ -1,7 +1,4 @@
-"""Bounds and constraints in SciPy's several forms, brought to the one that the wire has.
-
-The library reads the same forms. Lengths and values are left for it to check.
-"""
+"""Bounds and constraints in SciPy's several forms, brought to one. Values are checked later."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -40,7 +37,7 @@ def sides(bounds: Any) -> tuple[Any, Any]:
         raise InputError(
             "bounds must be a scipy.optimize.Bounds, (lower, upper), or (low, high) pairs"
         )
-    return _filled(lower, -np.inf), _filled(upper, np.inf)
+    return filled(lower, -np.inf), filled(upper, np.inf)
 
 
 def constraint(name: str, given: Any) -> Constraint:
@@ -49,7 +46,7 @@ def constraint(name: str, given: Any) -> Constraint:
             raise unknown_name(f"key of {name}", unknown[0], _KEYS)
         if (kind := str(given.get("type")).lower()) not in ("eq", "ineq"):
             raise unknown_name(f"type of {name}", given.get("type"), ("eq", "ineq"))
-        fun, jac = (_bound_to(given.get(key), given.get("args", ())) for key in ("fun", "jac"))
+        fun, jac = (with_arguments(given.get(key), given.get("args", ())) for key in ("fun", "jac"))
         return Constraint(0.0, 0.0 if kind == "eq" else np.inf, fun=fun, jac=jac)
     if all(hasattr(given, part) for part in ("A", "lb", "ub")):
         return Constraint(given.lb, given.ub, A=given.A)
@@ -61,9 +58,12 @@ def constraint(name: str, given: Any) -> Constraint:
     )
 
 
-def _bound_to(function: Any, extra: Any) -> Any:
+def with_arguments(function: Any, extra: Any) -> Any:
+    """Bind SciPy's `args`. What is not a function passes unchanged."""
     extra = tuple(extra) if isinstance(extra, tuple | list) else (extra,)
-    return (lambda x: function(x, *extra)) if callable(function) and extra else function
+    if not (callable(function) and extra):
+        return function
+    return lambda *arguments: function(*arguments, *extra)
 
 
 def _is_pairs(bounds: Any) -> bool:
@@ -81,7 +81,8 @@ def _length(value: Any) -> int | None:
     return len(value) if sized else None
 
 
-def _filled(side: Any, missing: float) -> Any:
+def filled(side: Any, missing: float) -> Any:
+    """Put `missing` where a limit is None."""
     if isinstance(side, list | tuple) or (isinstance(side, np.ndarray) and side.dtype == object):
         return [missing if value is None else value for value in side]
     return missing if side is None else side
