@@ -43,12 +43,17 @@ def _sizes(scale: float) -> Iterator[list[Any]]:
 
 def _updates(A: Any, b: np.ndarray) -> Iterator[list[Any]]:
     edges = sp.triu(A, 1).tocsr()
-    edges.data *= np.random.default_rng(0).uniform(0.7, 1.4, edges.nnz)
-    edges = edges + edges.T
+
+    def stiffened(factors: np.ndarray) -> Any:
+        upper = sp.csr_matrix((edges.data * factors, edges.indices, edges.indptr), A.shape)
+        return upper + upper.T + sp.diags((A - upper - upper.T).sum(axis=1).A1)
+
     changed = {
-        "every coupling times 0.7 to 1.4": edges
-        + sp.diags(A.sum(axis=1).A1 - edges.sum(axis=1).A1),
+        "every coupling times 0.7 to 1.4": stiffened(
+            np.random.default_rng(0).uniform(0.7, 1.4, edges.nnz)
+        ),
         "0.1 added to the diagonal": A + 0.1 * sp.identity(len(b)),
+        "one half 30 times as stiff": stiffened(np.where(edges.indices < len(b) // 2, 30.0, 1.0)),
     }
     for label, new in changed.items():
         new, seconds = sp.csr_array(new), []
@@ -66,8 +71,8 @@ def _updates(A: Any, b: np.ndarray) -> Iterator[list[Any]]:
 def _passes(A: Any, b: np.ndarray, total: float) -> Iterator[list[Any]]:
     """Time each part of an iteration by itself, and count the bytes that it must move."""
     triad, solver = triad_bandwidth(), krylane.Solver(A)
-    iterations, system = solver.solve(b).iterations, solver._system
-    M, W = system._built[1], system.working.W
+    iterations, system = solver.solve(b).iterations, solver._system.state
+    M, W = system.M, system.working.W
     r, z, x, p = (b / np.linalg.norm(b) for _ in range(4))
 
     def vectors() -> None:

@@ -24,7 +24,7 @@ def run(script, folder):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_the_code_of_a_page(page, tmp_path):
     (tmp_path / "page.py").write_text(code_of(page), "utf-8")
     run("page.py", tmp_path)

@@ -173,6 +173,7 @@ class _Fit:
         self._unit = float(self.B.D[0]) if n else 1.0  # B is this multiple of [A; damp]
         self._wants_variances, self.variances = variances, np.zeros(n)
         self.iterations, self.norm, self._inverse_norm = 0, 0.0, 0.0
+        self.residual = self.misfit = self.gradient = 0.0
 
     @property
     def condition(self) -> float:

@@ -20,6 +20,8 @@ DIFFERENCES = {
     "test_precond_inverse",  # counts products, of which we spend three more on checks
     "TestGMRES::test_callback",  # expects the preconditioned residual's norm
 }
+# This one compares two residuals that, being recomputed, are both rounding errors.
+BY_CHANCE = {"TestLSMR::testInitialization"}
 
 
 def test_scipys_own_tests(tmp_path):
@@ -30,7 +32,7 @@ def test_scipys_own_tests(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
     report = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     failed = set(re.findall(r"^(?:FAILED|ERROR) \S*?::([\w:]+)", report.stdout, re.MULTILINE))
-    assert failed == DIFFERENCES, report.stdout
+    assert failed - BY_CHANCE == DIFFERENCES, report.stdout
     assert int(re.search(r"(\d+) passed", report.stdout)[1]) > 200
 
 

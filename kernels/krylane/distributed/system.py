@@ -9,6 +9,7 @@ from krylane.errors import InputError
 from krylane.jit.survey import DOMINANT
 from krylane.linear.findings import Findings
 from krylane.linear.plans import Plan
+from krylane.linear.set_up import SetUp
 from krylane.linear.system import PreparedSystem
 from krylane.linear.working import Working
 from krylane.operators.base import Operator
@@ -60,8 +61,22 @@ class _SplitWorking(Working):
         return _SplitFindings(self.A.with_values(data))
 
 
+class _SplitSetUp(SetUp):
+    working_type = _SplitWorking
+
+    def _build(self, plan: Plan) -> Operator | None:
+        if plan.preconditioner != "amg":
+            return super()._build(plan)
+        from krylane.distributed.multigrid import SplitMultigrid
+
+        W, symmetric = self.working.W, self.working.findings.symmetric
+        assert isinstance(W, SplitMatrix)
+        linear = plan.method == "minres"
+        return SplitMultigrid(W, symmetric=symmetric, careful=plan.strong, linear=linear)
+
+
 class SplitSystem(PreparedSystem):
-    _working_type = _SplitWorking
+    set_up_type = _SplitSetUp
 
     def __init__(self, A: SplitMatrix, options: Options) -> None:
         for name in _NOT_ACROSS_RANKS:
@@ -74,13 +89,3 @@ class SplitSystem(PreparedSystem):
             raise InputError("method 'direct' does not run across MPI ranks")
         self.space = A.ranks
         super().__init__(A, options)
-
-    def _build(self, plan: Plan) -> Operator | None:
-        if plan.preconditioner != "amg":
-            return super()._build(plan)
-        from krylane.distributed.multigrid import SplitMultigrid
-
-        W, symmetric = self.working.W, self.working.findings.symmetric
-        assert isinstance(W, SplitMatrix)
-        linear = plan.method == "minres"
-        return SplitMultigrid(W, symmetric=symmetric, careful=plan.strong, linear=linear)

@@ -74,7 +74,7 @@ def inspect(A: Any, **options: Any) -> Inspection:
     if operator.shape[0] != operator.shape[1]:
         plan = PlannedAttempt(method="lsmr", preconditioner="auto", reason="not square: use lstsq")
         return Inspection(**known, plans=(plan,))
-    system = PreparedSystem(operator, checked)
+    system = PreparedSystem(operator, checked).state
     findings = system.working.original
     with threads.limited_to(checked.threads), np.errstate(all="ignore"):
         system.search_null_space()

@@ -3,14 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from importlib import import_module
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from krylane.driver import LIMITS, Driver, Step, Stop, iterations_left
-from krylane.linear.cg import Coefficients
+from krylane.driver import LIMITS, Driver, Step, Steps, Stop, iterations_left
+from krylane.linear.bicgstab import bicgstab
+from krylane.linear.cg import Coefficients, cg
+from krylane.linear.direct import refine
 from krylane.linear.estimates import estimate
+from krylane.linear.gmres import default_restart, gmres
+from krylane.linear.minres import minres
 from krylane.linear.nullspace import NullSpace
 from krylane.linear.plans import Plan
 from krylane.linear.working import Working
@@ -19,6 +23,11 @@ from krylane.operators.csr import Csr
 from krylane.result import Estimates, Status
 from krylane.space import Vector, power_of_two
 
+_METHODS: dict[str, Callable[..., Steps]] = {
+    "minres": minres,
+    "bicgstab": bicgstab,
+    "direct": refine,
+}
 _EPSILON = float(np.finfo(float).eps)
 _ROUNDING = Stop(
     Status.ROUNDING_LIMIT,
@@ -149,15 +158,12 @@ class Iteration:
             self._estimate(plan, M, record, step_norm)
         return stop or (None if math.isfinite(norm) else _OVERFLOW)
 
-    def _method(self, plan: Plan, record: Coefficients) -> Callable[..., Any]:
-        module = import_module(f"krylane.linear.{plan.method}")
-        extra: dict[str, Any] = {}
+    def _method(self, plan: Plan, record: Coefficients) -> Callable[..., Steps]:
         if plan.method == "cg":
-            extra = {"sign": 0.0, "record": record}
-        elif plan.method == "gmres":
-            extra = {"restart": self.driver.options.restart or module.default_restart(self.size)}
-        method = getattr(module, "refine" if plan.method == "direct" else plan.method)
-        return lambda *arguments: method(*arguments, **extra)
+            return partial(cg, sign=0.0, record=record)
+        if plan.method == "gmres":
+            return partial(gmres, restart=self.driver.options.restart or default_restart(self.size))
+        return _METHODS[plan.method]
 
     def _estimate(self, plan: Plan, M: Operator | None, record: Coefficients, step: float) -> None:
         earlier = self.driver.history[-2]

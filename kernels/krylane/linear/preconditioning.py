@@ -7,6 +7,7 @@ import numpy as np
 
 from krylane.checks import as_array, as_columns
 from krylane.errors import InputError
+from krylane.linear.direct import Factors
 from krylane.linear.findings import Findings, MatrixFindings
 from krylane.linear.nullspace import NullSpace
 from krylane.linear.plans import USER, Plan
@@ -119,8 +120,6 @@ def build(
         return _multigrid(plan, findings, hints)
     A = findings.A if nullspace is None else nullspace.pinned(findings.A, findings.row_sizes)
     if plan.method == "direct":
-        from krylane.linear.direct import Factors
-
         return Factors(A, findings)
     if name == "block-jacobi":
         from krylane.preconditioners.block_jacobi import block_jacobi

@@ -50,6 +50,11 @@ class Working:
             return Tiled(findings.A)
         return self.W
 
+    @property
+    def nbytes(self) -> int:
+        forms = {id(each): each for each in (self.A, self.W, vars(self).get("fastest"))}
+        return sum(getattr(each, "nbytes", 0) for each in forms.values()) + 16 * self.W.shape[0]
+
     def settle(self, x: Vector, b: Vector) -> None:
         """Solve the fixed rows for their unknowns, given all the others."""
         if self.eliminates:

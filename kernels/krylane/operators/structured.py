@@ -107,14 +107,14 @@ class Stencil(Structured):
     def __post_init__(self) -> None:
         weights = as_array("weights", self.weights).copy()
         grid = tuple(self.grid) if np.iterable(self.grid) else (self.grid,)
-        if not grid or not all(isinstance(n, Integral) and n >= 1 for n in grid):  # type: ignore[operator]
+        if not grid or not all(isinstance(n, Integral) and n >= 1 for n in grid):
             raise InputError(f"grid must list whole numbers of points, not {self.grid!r:.80}")
         if weights.ndim != len(grid) or not all(length % 2 for length in weights.shape):
             raise InputError(
                 f"weights has shape {weights.shape}, but must have an axis of odd length for each "
                 f"of the grid's {len(grid)} axes"
             )
-        grid = tuple(int(n) for n in grid)  # type: ignore[call-overload]
+        grid = tuple(int(n) for n in grid)
         n, periodic = math.prod(grid), bool(self.periodic)
         self._settle((n, n), weights, weights=weights, grid=grid, periodic=periodic)
 

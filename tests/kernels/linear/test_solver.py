@@ -49,15 +49,26 @@ def test_update_solves_the_new_matrix_about_as_well_as_a_fresh_set_up(name, prec
 
 
 @pytest.mark.parametrize(
-    ("name", "kept"), [("scaled", True), ("a little stiffer", True), ("shifted", False)]
+    ("name", "kept"),
+    [("scaled", True), ("a little stiffer", True), ("shifted", True), ("much stiffer", False)],
 )
 def test_coarse_levels_are_kept_only_while_they_fit(name, kept):
     solver = krylane.Solver(A, preconditioner="amg")
-    hierarchy = solver._system._built[1]
+    hierarchy = solver._system.state.M
     coarse, P = hierarchy.levels[1], hierarchy.levels[0].P
     solver.update(NEW[name])
-    levels = solver._system._built[1].levels
+    levels = solver._system.state.M.levels
     assert (levels[0].P is P, levels[1] is coarse) == (True, kept)
+
+
+def test_a_time_step_that_grows_and_shrinks():
+    steps = [1.0, 30.0, 1e4, 1e-2, 300.0, 3.0, 1.0]
+    matrices = [sp.csr_array(sp.eye_array(8100) + step * A) for step in steps]
+    solver = krylane.Solver(matrices[0], preconditioner="amg")
+    for matrix in matrices:
+        solver.update(matrix)
+        assert_solved(matrix, B, result := solver.solve(B))
+        assert (len(result.attempts), result.iterations < 20) == (1, True)
 
 
 def test_changes_to_the_callers_matrix_wait_for_update():

@@ -90,7 +90,7 @@ def test_the_triple_product_matches_scipys(size, fine_grain):
 
 def test_the_cycle_is_symmetric_and_positive_on_many_threads(fine_grain):
     solver = krylane.Solver(poisson(30, 3), method="minres", preconditioner="amg", threads=16)
-    M, V = solver._system._built[1], normal(4, 27_000)
+    M, V = solver._system.state.M, normal(4, 27_000)
     images = np.empty_like(V)
     for v, image in zip(V, images, strict=True):
         M.apply(v, image)
@@ -174,7 +174,7 @@ def test_memory_stays_bounded_where_coarsening_goes_badly(A):
     A = sp.csr_array(A)
     solver, b = krylane.Solver(A, preconditioner="amg"), A @ normal(A.shape[0])
     assert_solved(A, b, solver.solve(b))
-    assert solver._system._built[1].nbytes < 4 * 12 * A.nnz
+    assert solver._system.state.M.nbytes < 4 * 12 * A.nnz
 
 
 @pytest.mark.parametrize("name", ["pyamg-sa", "pyamg-rs", "pyamg-rootnode"])

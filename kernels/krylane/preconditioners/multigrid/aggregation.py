@@ -52,42 +52,64 @@ class SmoothedAggregation(Hierarchy):
             self.position = inverse_of(self.order)
         magnitudes = self._magnitudes(diagonal)
         self._stored, self._noise, self.scale = storage_for(magnitudes, careful or linear)
-        self._coarse_scale = self.scale
+        #: The scale and some entries of the matrix that the coarse levels were made from and, for
+        #: a scalar problem, the second level's row sums.
+        self._coarse_scale, self._sample, self._row_sums = self.scale, _sample(A), np.empty(0)
         #: For each level and unknown, what rounding could leave of a null vector's energy.
         self._floors = [
             LOCAL.scale(self._noise, magnitudes, magnitudes) if floors is None else floors
         ]
-        self._coarsen(Blocks.of(A, block_size, self._nodes), self._own_modes(modes))
+        modes = self._own_modes(modes)
+        self._is_scalar = modes is None
+        self._coarsen(Blocks.of(A, block_size, self._nodes), modes)
         self.varies = not linear
         if not linear:
             self._choose_accelerated()
 
     def refresh(self, A: Csr, diagonal: np.ndarray) -> bool:
-        """Keep the coarse levels if they still fit the new values, or else the prolongators."""
+        """Keep as much as a trial cycle allows: the coarse levels, shifted or not, or else P."""
         first, floors = self.levels[0], self._noise * self._magnitudes(diagonal)
-        with np.errstate(all="ignore"):
-            ratios = floors / self._floors[0]
+        ratios, samples = floors / self._floors[0], _sample(A) / self._sample
         low, high = float(np.fmin.reduce(ratios)), float(np.fmax.reduce(ratios))
         if not (isinstance(first, Level) and 0 < low <= high < 100 * low):
             return False
-        blocks = Blocks.of(A, self._block_size, self._nodes)
-        mean = float(ratios.mean())  # NaN if there are empty rows
-        self.scale = self._coarse_scale / (mean if mean > 0 else high)
+        # Most entries are couplings, and the coarse levels are scaled to match those.
+        samples = samples[(samples > 0) & (samples < math.inf)]
+        factor = float(np.median(samples)) if len(samples) else high
+        blocks, self.scale = (
+            Blocks.of(A, self._block_size, self._nodes),
+            self._coarse_scale / factor,
+        )
         first.fill(blocks, self.scale, floors)
-        if high < 4 * low and self._fits(A):
-            return True
+        if high < 4 * low:
+            self._shift(np.zeros_like(self._row_sums))
+            if self._fits(A):
+                return True
+            if len(self._row_sums):
+                self._shift(self.scale * _coarse_row_sums(blocks, first) - self._row_sums)
+                if self._fits(A):
+                    return True
         self._floors = [floors, *(high * each for each in self._floors[1:])]
-        self._coarse_scale, above = self.scale, first
+        self._coarse_scale, self._sample = self.scale, _sample(A)
+        return self._recompute_coarse_levels(blocks, first)
+
+    def _recompute_coarse_levels(self, A: Blocks, above: Level) -> bool:
         for depth, old in enumerate(self.levels[1:], 1):
-            coarse = galerkin_product(blocks, above.P, above.Q, 2 * MOST_GROWTH)
-            if coarse is None:
+            if (coarse := galerkin_product(A, above.P, above.Q, 2 * MOST_GROWTH)) is None:
                 return False
-            blocks = coarse
-            self.levels[depth] = level = self._level(blocks, depth)
+            A = coarse
+            self.levels[depth] = level = self._level(A, depth)
             if depth + 1 < len(self.levels) and isinstance(old, Level) and isinstance(level, Level):
                 level.connect(old.P, old.Q)
                 above = level
         return True
+
+    def _shift(self, amounts: np.ndarray) -> None:
+        """Add to the second level's diagonal, and to those below what that sums to there."""
+        for level in self.levels[1:] if len(amounts) else ():
+            level.shift(amounts)
+            if isinstance(level, Level) and level is not self.levels[-1]:
+                amounts = level.Q.restricted(amounts)
 
     def _fits(self, A: Csr) -> bool:
         """Say whether a cycle corrects a smooth error by about the right amount."""
@@ -137,6 +159,8 @@ class SmoothedAggregation(Hierarchy):
             A = coarse
 
     def _level(self, A: Blocks, depth: int) -> Level | DenseLevel:
+        if depth == 1 and self._is_scalar:
+            self._row_sums = self.scale * A.product(np.ones(A.nodes))
         given = (A, self._stored, self.scale, self._floors[depth])
         return DenseLevel(*given) if A.unknowns <= DENSE else Level(*given, self.symmetric)
 
@@ -163,6 +187,17 @@ def storage_for(
     if double or high > _SINGLE_RANGE * low:
         return np.float64, 1e-15, scale
     return np.float32, 1e-13, scale
+
+
+def _sample(A: Csr) -> np.ndarray:
+    return A.data[np.random.default_rng(0).integers(len(A.data), size=min(len(A.data), 1000))]
+
+
+def _coarse_row_sums(A: Blocks, level: Level) -> np.ndarray:
+    """Return QᵀA P 1, without the matrix."""
+    level.x[:] = 0
+    level.prolong(np.ones(level.P.coarse_nodes, level.x.dtype))
+    return level.Q.restricted(A.product(level.x.astype(float)))
 
 
 def _by_levels(A: Csr, size: int) -> np.ndarray:

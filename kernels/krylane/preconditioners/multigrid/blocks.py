@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from krylane import threads
-from krylane.jit import galerkin
+from krylane.jit import csr, galerkin
 from krylane.operators.csr import Csr
 
 NO_INDICES = np.empty(0, np.uint32)
@@ -69,6 +69,11 @@ class Blocks:
     def bounds(self) -> list[int]:
         return threads.split_rows(self.indptr[: self.nodes - self.ghosts + 1], self.size**2)
 
+    def product(self, x: np.ndarray) -> np.ndarray:
+        """Return A x, for a scalar matrix."""
+        threads.run(csr.product, self.bounds, *self.arrays, x, out := np.empty_like(x))
+        return out
+
     def dense(self) -> np.ndarray:
         matrix = np.zeros((self.nodes, self.size, self.nodes, self.size), self.data.dtype)
         rows = np.repeat(np.arange(self.nodes), np.diff(self.indptr))
@@ -94,6 +99,13 @@ class Transfer:
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self.arrays)
+
+    def restricted(self, y: np.ndarray) -> np.ndarray:
+        """Return Pᵀy, for a prolongator with a width."""
+        indptr = np.arange(0, len(self.data) + 1, self.width, dtype=np.uint32)
+        out = np.empty(self.coarse_nodes)
+        csr.adjoint_product(0, len(y), indptr, self.indices, self.data, y, out)
+        return out
 
     def reach(self, bounds: list[int]) -> list[tuple[int, int]]:
         """Return, for each range of rows, the range of coarse nodes that it touches."""
@@ -121,8 +133,8 @@ class Transfer:
         # Padding is written to a spare place; each thread has its own, a cache line apart.
         rows, positions = np.empty((2, int(indptr[-1]) + 16 * len(calls)), np.uint32)
         ends = range(len(rows), int(indptr[-1]), -16)
-        calls = [(*call, rows[:end], positions) for call, end in zip(calls, ends, strict=True)]
-        threads.run_each(galerkin.list_by_column, calls)
+        filling = [(*call, rows[:end], positions) for call, end in zip(calls, ends, strict=True)]
+        threads.run_each(galerkin.list_by_column, filling)
         return indptr, rows, positions
 
 

@@ -9,6 +9,9 @@ from krylane import threads
 from krylane.jit import cycle, splitting
 from krylane.preconditioners.multigrid.blocks import Blocks, Transfer, size_of
 
+#: A shift leaves at least this share of a diagonal entry, so that the level stays definite.
+_LEAST_DIAGONAL = 0.8
+
 
 class _Range(NamedTuple):
     """One thread's rows, split as `splitting.split` describes."""
@@ -36,6 +39,7 @@ class Level:
         self._size, self._bounds = size_of(A.size), A.bounds
         self.b, self.x = np.empty((2, A.unknowns), dtype)
         self._transfers: tuple[Transfer, ...] = ()
+        self._unshifted: np.ndarray | None = None
         area = A.size**2
         counts = threads.run(splitting.count_parts, A.bounds, A.indptr, A.indices)
 
@@ -67,6 +71,14 @@ class Level:
             r._replace(outside=tuple(a[:n] for a, n in zip(r.outside, used, strict=True)))
             for r, used in zip(self._room, lengths, strict=True)
         ]
+
+    def shift(self, amounts: np.ndarray) -> None:
+        """Make a scalar level's diagonal that of its matrix plus `amounts`."""
+        if self._unshifted is None:
+            self._unshifted = np.concatenate([r.inverses for r in self._ranges])
+        inverses = self._unshifted / np.maximum(1 + amounts * self._unshifted, _LEAST_DIAGONAL)
+        for r in self._ranges:
+            r.inverses[:] = inverses[r.start : r.stop]
 
     def connect(self, P: Transfer, Q: Transfer) -> None:
         """Set the prolongator P, and the restriction Qᵀ."""
@@ -121,12 +133,17 @@ class DenseLevel:
 
     def __init__(self, A: Blocks, dtype: Any, scale: float, floors: np.ndarray) -> None:
         self.unknowns, self.entries, self.block_size = A.unknowns, len(A.data), A.size
-        self.b, self._inverse = np.empty(A.unknowns, dtype), A.dense()
-        # Not LAPACK, whose threads would go on spinning beside ours. A null vector's pivot
-        # gathers the rounding errors of all its unknowns.
-        splitting.invert_dense(self._inverse, floors * len(floors))
-        self._inverse /= scale
-        self.nbytes = self._inverse.nbytes
+        self.b, self._matrix = np.empty(A.unknowns, dtype), scale * A.dense()
+        # A null vector's pivot gathers the rounding errors of all its unknowns.
+        self._floors, self.nbytes = scale * floors * len(floors), 2 * self._matrix.nbytes
+        self.shift(np.zeros(A.unknowns))
+
+    def shift(self, amounts: np.ndarray) -> None:
+        """Invert the matrix with `amounts` added to its diagonal."""
+        least = (_LEAST_DIAGONAL - 1) * np.abs(self._matrix.diagonal())
+        self._inverse = self._matrix + np.diag(np.maximum(amounts, least))
+        # Not by LAPACK, whose threads would go on spinning beside ours.
+        splitting.invert_dense(self._inverse, self._floors)
 
     def solve(self) -> None:
         self.b[:] = np.einsum("ij,j->i", self._inverse, self.b)

@@ -1,0 +1,135 @@
+"""All that is kept for one matrix: its findings, null space, plans and current preconditioner."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from krylane.checks import as_columns
+from krylane.driver import Stop
+from krylane.linear import plans, preconditioning
+from krylane.linear.findings import MatrixFindings
+from krylane.linear.nullspace import NullSpace, Projected
+from krylane.linear.plans import Plan
+from krylane.linear.working import Working
+from krylane.operators.base import Operator
+from krylane.operators.csr import Csr
+from krylane.options import Options
+from krylane.preconditioners.base import Preconditioner
+from krylane.result import Status
+
+#: Up to this size, floating pieces are looked for in every matrix; above it, in one whose rows
+#: all sum to zero, or after a plan has failed.
+_ALWAYS_SEARCHED = 50_000
+#: A method for symmetric matrices is not even tried on one that is less symmetric than this.
+_ROUGHLY_SYMMETRIC = 1e-5
+_INDEFINITE = Stop(
+    Status.INDEFINITE,
+    "A is indefinite, since its diagonal is not of one sign, and cg needs a definite matrix. "
+    "Use minres, or method='auto'.",
+)
+
+
+class SetUp:
+    working_type = Working
+
+    def __init__(self, A: Operator, options: Options) -> None:
+        self._options, self.hints = options, preconditioning.Hints.checked(A, options)
+        # A user's preconditioner stands for the whole of A, boundary rows included.
+        self.working = self.working_type(A, eliminate=self.hints.user is None)
+        #: The plan that last succeeded, with which the next solve starts.
+        self.proven: Plan | None = None
+        #: The one preconditioner that is held, and which plans it serves.
+        self.M: Operator | None = None
+        self._serves: tuple[object, ...] | None = None
+        self._inherited = False
+        #: How little constants cost in the matrix that M was first built for.
+        self._energy_at_build = self.working.findings.constant_energy
+        self.nullspace: NullSpace | None = None
+        self._searched = options.nullspace is not None
+        findings = self.working.findings
+        if options.nullspace is not None:
+            columns = as_columns("nullspace", options.nullspace, findings.size)
+            self.nullspace = NullSpace.spanned_by(columns, self.working.original)
+        elif isinstance(findings, MatrixFindings) and (
+            findings.size <= _ALWAYS_SEARCHED or findings.balanced_rows == findings.size
+        ):
+            self.search_null_space()
+
+    @property
+    def nbytes(self) -> int:
+        return self.working.nbytes + getattr(self.M, "nbytes", 0)
+
+    def inherit(self, old: "SetUp") -> None:
+        """Take over the preconditioner of a matrix with the same pattern, if it refreshes."""
+        M, serves, findings = old.M, old._serves, self.working.findings
+        old.M = old._serves = None  # it is about to be changed
+        if (
+            isinstance(M, Preconditioner)
+            and isinstance(findings, MatrixFindings)
+            and findings.symmetric == old.working.findings.symmetric
+            and same_pattern(findings.A, old.working.W)
+            and serves == _key(self.first_plan())
+            # Prolongators made while the diagonal was much stronger leave out the smooth errors.
+            and findings.constant_energy + 1e-12 > old._energy_at_build / 10
+            and M.refresh(findings.A, findings.diagonal)
+        ):
+            self.M, self._serves, self._inherited = M, serves, True
+            self._energy_at_build = old._energy_at_build
+
+    def search_null_space(self) -> NullSpace | None:
+        """Look, once, for pieces on which constants are null vectors; return what is new."""
+        findings = self.working.findings
+        if self._searched or not isinstance(findings, MatrixFindings) or not findings.balanced_rows:
+            return None
+        self._searched, self.nullspace = True, NullSpace.of_pieces(findings.floating_pieces)
+        if self.nullspace:
+            self.M = self._serves = None  # factors must now be pinned
+        return self.nullspace
+
+    def first_plan(self) -> Plan:
+        return self.proven or plans.choose(self.working.findings, self._options, first_only=True)[0]
+
+    def plans(self) -> Iterator[Plan]:
+        """Yield the plans in order. Those after the first are worked out only if it fails."""
+        yield (first := self.first_plan())
+        if self._inherited:
+            self.M, self._serves, self._inherited = None, None, False
+            yield replace(first, reason="set up afresh for the new values")
+        for plan in plans.choose(self.working.findings, self._options):
+            if (plan.method, _key(plan)) != (first.method, _key(first)):
+                yield plan
+
+    def refusal(self, plan: Plan) -> Stop | None:
+        """Return why the plan's method cannot solve this matrix, if that is plain at once."""
+        findings = self.working.findings
+        if plan.method in ("cg", "minres") and findings.asymmetry > _ROUGHLY_SYMMETRIC:
+            kind = "Hermitian" if self.working.A.dtype.kind == "c" else "symmetric"
+            advice = "Use gmres or bicgstab, or method='auto'."
+            return Stop(Status.NOT_SYMMETRIC, f"A is not {kind}, as {plan.method} needs. {advice}")
+        return _INDEFINITE if plan.method == "cg" and not findings.usable_diagonal else None
+
+    def preconditioner(self, plan: Plan) -> Operator | None:
+        """Return the plan's preconditioner, built if need be. May raise SetUpFailed."""
+        if self._serves != _key(plan):
+            self.M = self._serves = None  # frees the old one first
+            self.M, self._serves = self._build(plan), _key(plan)
+        if self.M and self.nullspace and plan.preconditioner != "jacobi":
+            return Projected(self.M, self.nullspace)
+        return self.M
+
+    def _build(self, plan: Plan) -> Operator | None:
+        return preconditioning.build(plan, self.working, self.hints, self.nullspace)
+
+
+def _key(plan: Plan) -> tuple[object, ...]:
+    """Plans with the same key share a preconditioner."""
+    return plan.preconditioner, plan.strong, plan.method == "minres", plan.method == "direct"
+
+
+def same_pattern(A: Operator, B: Operator) -> bool:
+    if not (isinstance(A, Csr) and isinstance(B, Csr) and A.dtype == B.dtype):
+        return False
+    return A.matrix.indices is B.matrix.indices or (
+        np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)
+    )
