@@ -38,7 +38,8 @@ def test_least_squares_against_a_dense_solution(client, path):
             dense += scipy.linalg.cho_solve(factor, A.T @ (b - A @ dense))
     else:
         dense = np.linalg.lstsq(A.toarray(), b)[0]
-    result = client.lstsq(A, b, rtol=1e-12, max_iterations=100_000)
+    # Rounding in the gradient itself reaches 3e-12 of the reference on one of these matrices.
+    result = client.lstsq(A, b, rtol=1e-11, max_iterations=100_000)
     assert result.converged, result.message
     assert np.linalg.norm(result.x - dense) <= 1e-5 * np.linalg.norm(dense)
 

@@ -1,6 +1,7 @@
 """Running rows on Dask: a local cluster, a running one, or one that Slurm starts."""
 
 import logging
+import os
 import signal
 import warnings
 from collections.abc import Generator, Iterator
@@ -95,9 +96,24 @@ def _connected(
             threads = slurm.cores
         else:
             count = min(workers or usable_cores(), rows)
+            stack.enter_context(_environment_restored())
             cluster = stack.enter_context(_local_cluster(count))
             threads = max(1, usable_cores() // count)
         yield stack.enter_context(distributed.Client(cluster, set_as_default=False)), threads
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask limits its workers' threads by setting variables in this process, and leaves them."""
+    names = dask.config.get("distributed.nanny.pre-spawn-environ", {})
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            if value is not None:
+                os.environ[name] = value
 
 
 def _join(scheduler: str) -> Any:

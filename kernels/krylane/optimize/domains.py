@@ -146,4 +146,6 @@ def _side(name: str, side: Any, missing: float, n: int) -> Vector:
     values = as_array(name, scipy_forms.filled(side, missing), real=True, finite=False)
     if values.size == 1:
         return np.full(n, values.item())
+    if values.size != n:
+        raise InputError(f"{name} must be scalars or have {n} entries a side, not {values.size}")
     return as_vector(name, values, n, finite=False)

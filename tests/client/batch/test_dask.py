@@ -39,6 +39,13 @@ def summary(folder):
         return list(csv.DictReader(file))
 
 
+def test_a_local_cluster_leaves_the_environment_as_it_was(tmp_path, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    run_batch(write_table(tmp_path, 1), tmp_path / "out", workers=1)
+    assert len(verified_records(tmp_path, 1)) == 1
+    assert "OMP_NUM_THREADS" not in os.environ
+
+
 def test_two_hundred_rows_with_a_worker_killed(tmp_path):
     table, reported, killed = write_table(tmp_path, 200, matrices=4), [], []
 

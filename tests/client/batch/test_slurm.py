@@ -1,47 +1,20 @@
-"""A real one-node Slurm, which lives for one command in a network namespace of its own."""
+"""Batches, and the scripts in deploy/slurm, on a real Slurm."""
 
 import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 from tests.client.batch.tables import verified_records, write_table
-
-CHECKOUT = Path(__file__).parents[3]
-WITH_SLURM = CHECKOUT.parent / "shared" / "with-slurm"
+from tests.slurm import run_under_slurm
 
 
 @pytest.fixture
 def slurm(tmp_path):
-    """Run a shell script in `tmp_path`, with Slurm up and $SCRIPTS naming deploy/slurm."""
     pytest.importorskip("dask_jobqueue")
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    for program in (WITH_SLURM, "sbatch", "slurmctld", "slurmd", "munged", "ip", "unshare"):
-        if not shutil.which(program, path=path):
-            pytest.skip(f"no Slurm to test with: {program} is absent")
-    if subprocess.run(["unshare", "--net", "--uts", "true"], capture_output=True).returncode:
-        pytest.skip("no Slurm to test with: it needs root, for a network namespace")
-    environment = os.environ | {
-        "PATH": path,
-        "SCRIPTS": str(CHECKOUT / "deploy/slurm"),
-        "XDG_CACHE_HOME": str(tmp_path / "cache"),
-    }
-
-    def run(script):
-        command = [WITH_SLURM, "bash", "-euc", script]
-        done = subprocess.run(
-            command, cwd=tmp_path, env=environment, capture_output=True, text=True
-        )
-        logs = [*tmp_path.glob("*.out"), *tmp_path.glob("cache/krylane/slurm/*.err")]
-        assert done.returncode == 0, "\n".join([done.stderr, *map(Path.read_text, logs)])
-        return done.stdout
-
-    return run
+    return partial(run_under_slurm, folder=tmp_path)
 
 
 def assert_solved(folder):
@@ -54,7 +27,6 @@ def test_workers_started_by_slurm(slurm, tmp_path):
     output = slurm("""
         krylane batch jobs.csv --out refused --slurm --partition absent 2>&1 || echo "status $?"
         krylane batch jobs.csv --out 'an $odd; name' --slurm --workers 2 --interface lo
-        while [ -n "$(squeue --noheader)" ]; do sleep 0.2; done
     """)
     assert "Slurm refuses" in output
     assert "status 2" in output

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -12,17 +13,16 @@ import pytest
 import scipy.sparse as sp
 
 from krylane.io.rows import read_matrix_share, read_vector_share
-from tests import corpus
 from tests.matrices import assert_near, normal, poisson
+from tests.slurm import run_under_slurm
 
 BIN = Path(sys.executable).parent
 MPIEXEC = shutil.which("mpiexec", path=BIN)
-WITH_SLURM = corpus.FOLDER.parent / "with-slurm"
 needs_mpi = pytest.mark.skipif(not MPIEXEC, reason="needs mpiexec: pip install mpich mpi4py")
 
 
 def run(*command):
-    return subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=500)
+    return subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=240)
 
 
 def scenario(name, ranks):
@@ -82,15 +82,13 @@ def test_bad_input_in_one_ranks_rows_gives_one_message(files):
 
 
 @needs_mpi
-@pytest.mark.skipif(
-    not (WITH_SLURM.exists() and shutil.which("slurmctld") and os.geteuid() == 0),
-    reason="needs root, Slurm and the with-slurm script",
-)
-def test_under_slurm(files):
+@pytest.mark.skipif(os.cpu_count() < 2, reason="two ranks need two cores")
+def test_under_slurm(files, tmp_path):
     A, b, command = files
-    done = run("bash", WITH_SLURM, "srun", "--mpi=pmi2", "-n", 2, *command, "--json")
-    assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout)["converged"]  # one Result, not one a task
+    output = run_under_slurm(
+        f"srun --mpi=pmi2 -n 2 {shlex.join(map(str, command))} --json", tmp_path
+    )
+    assert json.loads(output)["converged"]  # one Result, not one a task
     assert_near(A @ np.load(command[-1]), b, 1e-8)
 
 
