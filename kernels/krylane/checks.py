@@ -87,9 +87,14 @@ def as_csr(name: str, value: Any) -> sp.csr_array:
         _check_compressed(name, value)
     elif _is_format(value, "coo"):
         _check_coordinates(name, value)
+    elif _is_format(value, "lil") and list(map(len, value.rows)) != list(map(len, value.data)):
+        raise InputError(f"{name}.rows and {name}.data have lists of different lengths")
     if not _is_format(value, "csr"):
         # Convert the values first: repeated entries are summed, which small integers overflow.
+        was_checked = _is_format(value, "csc", "bsr", "coo") or not sp.issparse(value)
         value = sp.csr_array(value if value.dtype == dtype else _with_values_as(value, dtype))
+        if not was_checked:
+            _check_compressed(name, value)
     entries = int(value.indptr[-1])
     check_size(name, value.shape, entries)
     matrix = csr_from_arrays(

@@ -160,17 +160,26 @@ class Driver:
         method: str,
         preconditioner: str = "none",
         fun: float | None = None,
+        unfinished: bool = False,
         **details: Any,
     ) -> Result:
-        """Give the verdict. `residual_norm` must have been recomputed from x."""
-        converged = bool(residual_norm <= self.tolerance) and not (fun and math.isnan(fun))
+        """Give the verdict. `residual_norm` must have been recomputed from x.
+
+        `unfinished` withholds it from a norm that passes only because a penalty inflates ‖b‖.
+        """
+        converged = bool(residual_norm <= self.tolerance) and not (
+            unfinished or (fun and math.isnan(fun))
+        )
         if converged:
             plural = "" if self.iterations == 1 else "s"
             status, message = Status.CONVERGED, f"Converged in {self.iterations} iteration{plural}."
         else:
             status, message = stop or _ROUNDING
             message += f" The residual norm is {residual_norm:.3g}, against a tolerance of "
-            message += f"{self.tolerance:.3g}."
+            message += f"{self.tolerance:.3g}"
+            message += (
+                ", but that says nothing of the rows without a penalty." if unfinished else "."
+            )
         total = time.perf_counter() - self.started
         return Result(
             x=x,

@@ -65,6 +65,7 @@ def _rare() -> Iterator[Task]:
         [
             *_solves(A, amg, {"method": "minres", **amg}, {"preconditioner": "pyamg-sa"}),
             *_solves(skewed, amg),
+            *_solves(sp.block_diag([A, [[2.0, 1.0], [1.0, 2.0]]]), amg),
             *_solves(_grid(80, 80)[shuffled][:, shuffled], amg),
             # Large enough for two threads, and for a level that is visited twice.
             *_solves(_grid(threads.GRAIN // 400, 600), {"threads": 2, **amg}),

@@ -10,6 +10,8 @@ from krylane.jit.compiler import Array, inline, kernel, row, span, unsigned
 BALANCED = 1e-13
 #: A row whose diagonal outweighs the rest by this much all but fixes its unknown.
 DOMINANT = 1e5
+#: With the diagonal scaled to one, couplings below −TIGHT or above OPPOSING mark a sliver.
+TIGHT, OPPOSING = 0.5, 0.4
 
 
 @inline
@@ -35,10 +37,11 @@ def scan_rows(
 
     Returns sums that `krylane.linear.findings` names, and the largest row's size.
     """
-    positive = negative = zero = balanced = dominant = untidy = 0
-    energy = excess = distance = largest_row = 0.0
+    positive = negative = zero = balanced = dominant = opposed = untidy = 0
+    energy = excess = opposition = distance = largest_row = 0.0
     for i in span(start, stop):
         own, total, others, previous, reach = data.dtype.type(0), 0.0, 0.0, -1, 0
+        highest = 0.0
         for k in row(indptr, indices, data, i):
             j, value = np.int64(indices[k]), data[k]
             untidy += j <= previous
@@ -49,6 +52,7 @@ def scan_rows(
                 own = value
             else:
                 others += abs(value)
+                highest = max(highest, value.real)
         diagonal[i] = own
         size = abs(own)
         row_sizes[i] = size + others
@@ -61,12 +65,14 @@ def scan_rows(
         weight = 1 / np.sqrt(size + others) if size + others > 0 else 0.0
         energy += abs(total) * weight * weight
         excess += max(others - size, 0.0) * weight * weight
+        opposed += highest > OPPOSING * size
+        opposition += highest * weight * weight
         distance += reach
         largest_row = max(largest_row, size + others)
         probes[i, 0] = weight * _noise(i, 0x1E3779B97F4A7C15)
         probes[i, 1] = weight * _noise(i, 0x3F58476D1CE4E5B9)
-    sums = (positive, negative, zero, balanced, dominant, untidy, energy, excess, distance)
-    return sums, largest_row
+    counts = (positive, negative, zero, balanced, dominant, opposed, untidy)
+    return (*counts, energy, excess, opposition, distance), largest_row
 
 
 @kernel
@@ -82,6 +88,19 @@ def asymmetry(
             with_v += data[k] * probes[indices[k], 1]
         difference += probes[i, 0] * with_v - probes[i, 1] * with_u.conjugate()
     return difference
+
+
+@kernel
+def mark_tight_rows(
+    start: int, stop: int, indptr: Array, indices: Array, data: Array, weights: Array, marks: Array
+) -> None:
+    """Mark the rows that have a sliver's coupling when scaled by `weights` on both sides."""
+    for i in span(start, stop):
+        low = high = 0.0
+        for k in row(indptr, indices, data, i):
+            value = 0.0 if indices[k] == i else data[k] * weights[indices[k]]
+            low, high = min(low, value), max(high, value)
+        marks[i] = low * weights[i] < -TIGHT or high * weights[i] > OPPOSING
 
 
 @kernel

@@ -89,7 +89,7 @@ class MatrixFindings(Findings):
                 survey.scan_rows, A.bounds, *A.arrays, self.diagonal, self.row_sizes, probes
             )
             sums, maxima = zip(*parts, strict=True)
-            positive, negative, zero, balanced, dominant, untidy, energy, excess, distance = map(
+            *counts, untidy, energy, excess, opposition, distance = map(
                 sum, zip(*sums, strict=True)
             )
             if not untidy:
@@ -97,12 +97,17 @@ class MatrixFindings(Findings):
             A = A.tidied()
         #: The matrix, with sorted columns and no repeats.
         self.A, self.assembled, self.coarsens = A, True, A.dtype.kind != "c"
-        self.positive, self.negative, self.zero = positive, negative, zero
+        positive, negative, self.zero, balanced, dominant, opposed = counts
+        self.positive, self.negative = positive, negative
+        #: Whether some positive coupling rivals its diagonal, as in a badly shaped element.
+        self.may_have_slivers = opposed > 0
         self.sign = (negative == 0 < positive) - (positive == 0 < negative)
         #: Rows that sum to zero, and rows that their diagonal entry all but settles.
         self.balanced_rows, self.dominant_rows = balanced, dominant
         self.constant_energy = energy / max(n, 1)
         self.excess = excess / max(n, 1)
+        #: Whether couplings are negative and yet outweigh the diagonal, as after scaling unknowns.
+        self.seems_rescaled = self.excess > 0.01 and opposition < 0.1 * excess
         #: Whether the numbering puts neighbours far apart: at random, n/3 on average.
         self.scattered = n > 5000 and distance > 0.08 * n * len(A.data)
         self.magnitude = max(maxima)
@@ -143,14 +148,16 @@ class MatrixFindings(Findings):
             return np.full(self.size, -1)
         from scipy.sparse.csgraph import connected_components
 
-        links = self.A.with_values((self.A.data != 0).astype(float)).matrix
-        if not links.data.all():
-            links = links.copy()
+        links, sums = self.A.matrix, np.empty(self.size, self.A.dtype)
+        if links.dtype.kind == "c" or not links.data.all():
+            links = abs(links.copy())
             links.eliminate_zeros()
+        # A strong component is a weak one where the pattern is symmetric, and quicker to find.
         count, piece = connected_components(
             links, connection="strong" if self.symmetric else "weak"
         )
-        tied = np.abs(self.A.matrix @ np.ones(self.size)) > survey.BALANCED * self.row_sizes
+        self.A.apply(np.ones_like(sums), sums)
+        tied = np.abs(sums) > survey.BALANCED * self.row_sizes
         floating = np.bincount(piece[tied], minlength=count) == 0
         return np.where(floating, np.cumsum(floating) - 1, -1)[piece]
 

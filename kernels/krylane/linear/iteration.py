@@ -66,6 +66,7 @@ class Iteration:
         self._r: Vector | None = None
         self._at_zero = x0 is None or self.reference == 0
         self.x = np.zeros(len(b), b.dtype) if x0 is None or self._at_zero else x0.astype(b.dtype)
+        self._x0 = 0.0 if x0 is None or self._at_zero else x0
         #: The true residual norm, and the part of it that a method can still reduce.
         self.norm = self.reducible = self.reference
         if working.eliminates:
@@ -90,9 +91,9 @@ class Iteration:
         return self.norm <= self.driver.tolerance and self.reducible <= self.target
 
     def exclude(self, nullspace: NullSpace) -> None:
-        """From now on, keep x out of the null space and leave b's part in it alone."""
+        """From now on, keep x's steps out of the null space and leave b's part in it alone."""
         self.nullspace, self._at_zero = nullspace, False
-        nullspace.remove(self.x)
+        self._confine(self.x)
         if self.working.findings.symmetric:
             self.inconsistency = nullspace.remove(self._free_rhs())
         self._r, self.norm, self.reducible = self._measure(self.x)
@@ -142,8 +143,7 @@ class Iteration:
         step_norm = abs(stretch) * space.norm(d) if plan.method == "cg" else 0.0
         x = space.combine(1.0, self.x, stretch, d, d)
         self.working.settle(x, self.b)
-        if self.nullspace:
-            self.nullspace.remove(x)
+        self._confine(x)
         r, norm, reducible = self._measure(x, r)
         # CG's last iterate is its best in the energy norm, even where the residual has risen.
         cut_short = plan.method == "cg" and stop is not None and stop.status in LIMITS
@@ -162,7 +162,8 @@ class Iteration:
         if plan.method == "cg":
             return partial(cg, sign=0.0, record=record)
         if plan.method == "gmres":
-            return partial(gmres, restart=self.driver.options.restart or default_restart(self.size))
+            restart = self.driver.options.restart or default_restart(self.size)
+            return partial(gmres, restart=min(restart, self.driver.max_iterations))
         return _METHODS[plan.method]
 
     def _estimate(self, plan: Plan, M: Operator | None, record: Coefficients, step: float) -> None:
@@ -173,6 +174,13 @@ class Iteration:
             # A restart is short, and sees less of the spectrum than the run before it.
             new = replace(self.estimates, error_norm=min(new.error_norm, self.estimates.error_norm))
         self.estimates, self._estimated_with = new, plan
+
+    def _confine(self, x: Vector) -> None:
+        """Take out of x whatever it has gained in the null space since the start."""
+        if self.nullspace:
+            x -= self._x0
+            self.nullspace.remove(x)
+            x += self._x0
 
     def _free_rhs(self) -> Vector:
         """Return the right-hand side that is left for the unknowns that are not fixed."""

@@ -63,12 +63,19 @@ def solve_least_squares(
     return results[0] if np.ndim(problem.b) == 1 else columns.joined(results)
 
 
+def _underflows(B: Design, b: Vector) -> bool:
+    size = B.rows.norm(b)
+    return size > 0 and LOCAL.norm(B.residual(b / power_of_two(size), None)[1]) > 0
+
+
 def _solve_column(B: Design, b: Vector, x0: Vector | None, driver: Driver) -> Result:
     """Correct x by one run of the method after another, until the true gradient passes."""
     name = "cgls" if driver.options.method == "cgls" else "lsmr"
     n = B.A.shape[1]
     x, (u, gradient) = np.zeros(n, b.dtype), B.residual(b, None)
     norm = reference = LOCAL.norm(gradient)
+    if reference < 1e-290 and _underflows(B, b):
+        raise InputError("Aᴴb is too small for double precision; multiply A and b by a constant")
     if x0 is not None and reference > 0:
         x = x0.astype(b.dtype)
         u, gradient = B.residual(b, x)

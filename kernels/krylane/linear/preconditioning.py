@@ -1,6 +1,7 @@
 """From a plan's name for a preconditioner to the thing itself."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from krylane.linear.direct import Factors
 from krylane.linear.findings import Findings, MatrixFindings
 from krylane.linear.nullspace import NullSpace
 from krylane.linear.plans import USER, Plan
-from krylane.linear.working import Stored, Working, scaled
+from krylane.linear.working import Stored, Working
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.wrapped import as_operator
@@ -109,8 +110,7 @@ def build(
     name, findings = plan.preconditioner, working.findings
     if name == USER:
         assert hints.user is not None
-        sign = np.sign(working.scale) if plan.method != "minres" else 1.0
-        return scaled(hints.user, float(sign / abs(working.scale)))
+        return working.adapted(hints.user, positive=plan.method == "minres")
     if name == "jacobi":
         return Jacobi(_safe_diagonal(findings, positive=plan.method == "minres"))
     if name == "none" and plan.method != "direct":
@@ -139,17 +139,25 @@ def _multigrid(plan: Plan, findings: MatrixFindings, hints: Hints) -> Operator:
             plan.preconditioner, findings.A, findings.symmetric, hints.modes, hints.block_size
         )
     from krylane.preconditioners.multigrid.aggregation import SmoothedAggregation
+    from krylane.preconditioners.multigrid.rescaled import Rescaled
+    from krylane.preconditioners.multigrid.slivers import AroundSlivers
 
-    return SmoothedAggregation(
-        findings.A,
-        findings.diagonal,
+    A, diagonal, block_size = findings.A, findings.diagonal, hints.block_size or findings.block_size
+    hierarchy = partial(
+        SmoothedAggregation,
         symmetric=findings.symmetric,
         modes=hints.modes,
-        block_size=hints.block_size or findings.block_size,
+        block_size=block_size,
         reorder=findings.scattered,
         careful=plan.strong,
         linear=plan.method == "minres",
     )
+    if findings.symmetric and findings.usable_diagonal:
+        if findings.seems_rescaled and hints.modes is None and block_size == 1:
+            return Rescaled(A, diagonal, hierarchy)
+        if findings.may_have_slivers:
+            return AroundSlivers(hierarchy(A, diagonal), A, diagonal)
+    return hierarchy(A, diagonal)
 
 
 def _safe_diagonal(findings: Findings, *, positive: bool) -> np.ndarray:

@@ -35,8 +35,7 @@ class SetUp:
 
     def __init__(self, A: Operator, options: Options) -> None:
         self._options, self.hints = options, preconditioning.Hints.checked(A, options)
-        # A user's preconditioner stands for the whole of A, boundary rows included.
-        self.working = self.working_type(A, eliminate=self.hints.user is None)
+        self.working = self.working_type(A)
         #: The plan that last succeeded, with which the next solve starts.
         self.proven: Plan | None = None
         #: The one preconditioner that is held, and which plans it serves.
@@ -68,6 +67,7 @@ class SetUp:
             isinstance(M, Preconditioner)
             and isinstance(findings, MatrixFindings)
             and findings.symmetric == old.working.findings.symmetric
+            and not findings.seems_rescaled
             and same_pattern(findings.A, old.working.W)
             and serves == _key(self.first_plan())
             # Prolongators made while the diagonal was much stronger leave out the smooth errors.

@@ -35,12 +35,15 @@ class Walk:
         plan, stop = (self._set_up.first_plan(), None) if iteration.done else self._try_plans()
         if iteration.inconsistency > self._driver.tolerance and not _is_limit(stop):
             stop = _inconsistent(iteration)
+        passes = iteration.norm <= self._driver.tolerance and iteration.working.eliminates
+        unfinished = passes and stop is not None and stop.status is not Status.ROUNDING_LIMIT
         return self._driver.finish(
             iteration.x,
             iteration.norm,
             stop,
             method=plan.method,
             preconditioner=plan.preconditioner,
+            unfinished=unfinished,
             attempts=tuple(self._attempts),
             estimates=iteration.estimates if plan.method == "cg" else None,
         )

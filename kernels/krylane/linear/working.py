@@ -28,12 +28,11 @@ class Working:
     matrices need neither change, and are not copied.
     """
 
-    def __init__(self, A: Operator, *, eliminate: bool = True) -> None:
+    def __init__(self, A: Operator) -> None:
         self.original = findings = self._examine(A)
         self.A = findings.A
         self.fixed, self.eliminates = np.empty(0, np.intp), False
-        if eliminate:
-            findings = self._eliminate(findings)
+        findings = self._eliminate(findings)
         self.scale = -1.0 if findings.sign < 0 else 1.0
         if findings.magnitude and not 1e-30 < findings.magnitude < 1e30:
             self.scale /= power_of_two(min(findings.magnitude, 1e308))
@@ -59,6 +58,11 @@ class Working:
         """Solve the fixed rows for their unknowns, given all the others."""
         if self.eliminates:
             x[self.fixed] = (b[self.fixed] - self._couplings @ x) / self._pivots
+
+    def adapted(self, M: Operator, *, positive: bool) -> Operator:
+        """Turn a user's preconditioner for A into one for W, `positive` if it was."""
+        M = scaled(M, 1 / (abs(self.scale) if positive else self.scale))
+        return _Masked(M, self.fixed) if self.eliminates else M
 
     def _examine(self, A: Operator) -> Findings:
         return MatrixFindings(A) if isinstance(A, Csr) else Findings(A)
@@ -91,6 +95,16 @@ def scaled(A: Operator, factor: float) -> Operator:
     if factor == 1:
         return A
     return A.with_values(A.data * factor) if isinstance(A, Stored) else _Scaled(A, factor)
+
+
+class _Masked(Operator):
+    def __init__(self, M: Operator, fixed: np.ndarray) -> None:
+        self.M, self.fixed = M, fixed
+        self.shape, self.dtype, self.varies = M.shape, M.dtype, M.varies
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        self.M.apply(x, out)
+        out[self.fixed] = 0
 
 
 class _Scaled(Operator):

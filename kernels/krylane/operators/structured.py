@@ -58,9 +58,10 @@ class Structured(Operator):
 
     def __matmul__(self, other: Any) -> Any:
         if is_matrix_free(other) or sp.issparse(other):
-            return Product((self, other))
+            return Product((*(self.factors if isinstance(self, Product) else (self,)), other))
         if np.ndim(other) == 2:
-            return np.stack([self.matvec(column) for column in np.asarray(other).T], axis=1)
+            columns = [self.matvec(column) for column in np.asarray(other).T]
+            return np.stack(columns, axis=1) if columns else np.empty((self.shape[0], 0))
         return self.matvec(other)
 
     def __rmatmul__(self, other: Any) -> Any:
@@ -71,8 +72,8 @@ class Structured(Operator):
     def __add__(self, other: Any) -> "Sum":
         return Sum((*(self.terms if isinstance(self, Sum) else (self,)), other))
 
-    def __radd__(self, other: Any) -> "Sum":
-        return Sum((other, self))
+    def __radd__(self, other: Any) -> "Structured":
+        return self if isinstance(other, int) and other == 0 else Sum((other, self))  # as in sum()
 
     def __sub__(self, other: Any) -> "Sum":
         return self + Scaled(-1.0, other)

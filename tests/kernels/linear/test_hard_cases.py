@@ -308,6 +308,32 @@ def test_penalty_rows_do_not_hide_the_other_unknowns(method, penalty, value):
     assert_near(result.x, spsolve(A.tocsc(), b), 1e-6)
 
 
+def test_penalty_rows_never_pass_for_convergence():
+    A, b = poisson(30).tolil(), np.ones(900)
+    A[0, 0] = b[0] = 1e30
+    for limit in ({"max_iterations": 2}, {"time_limit": 0}):
+        result = krylane.solve(A, b, method="cg", preconditioner="jacobi", **limit)
+        assert (result.converged, "penalty" in result.message) == (False, True)
+    own = krylane.solve(A, b, preconditioner=sp.diags_array(1 / A.diagonal()))
+    assert own.converged
+    assert_near(own.x, spsolve(A.tocsc(), b), 1e-6)
+
+
+def test_the_null_part_of_x0_is_kept():
+    A = neumann(50)
+    result = krylane.solve(A, b := A @ normal(50), x0=np.full(50, 5.0), method="cg")
+    assert_solved(A, b, result)
+    assert result.x.mean() == pytest.approx(5)
+
+
+@pytest.mark.parametrize(("columns", "cause"), [([0, 10**9], "index 1000000000"), ([0], "lengths")])
+def test_a_broken_list_of_lists_is_refused(columns, cause):
+    A = T.tolil()
+    A.rows[0] = columns
+    with pytest.raises(InputError, match=cause):
+        krylane.solve(A, np.ones(12))
+
+
 def test_a_large_identity_block_leaves_no_large_dense_solve():
     A = sp.block_diag([sp.eye_array(50_000), poisson(40)], "csr")
     solver, b = krylane.Solver(A, preconditioner="amg"), normal(A.shape[0])

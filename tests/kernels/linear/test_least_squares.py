@@ -83,6 +83,8 @@ def test_bad_input_is_named():
     A, b = design(10, 3), np.ones(10)
     with pytest.raises(InputError, match=r"weights\[0\] is negative"):
         krylane.lstsq(A, b, weights=-b)
+    with pytest.raises(InputError, match="too small for double"):
+        krylane.lstsq(1e-165 * A, 1e-165 * b)
     with pytest.raises(InputError, match="damp must be"):
         krylane.lstsq(A, b, damp=-1)
     with pytest.raises(InputError, match="no rmatvec"):

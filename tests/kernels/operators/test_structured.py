@@ -47,6 +47,7 @@ TWINS = {
     "kronecker sum": (KroneckerSum([P, Q]), np.kron(P, np.eye(3)) + np.kron(np.eye(4), Q)),
     "sum": (K - Diagonal(d) + sp.eye_array(12), DENSE_K - np.diag(d) + np.eye(12)),
     "product": (Diagonal(d) @ K @ Diagonal(d), d[:, None] * DENSE_K * d),
+    "summed": (sum([K, K]), 2 * DENSE_K),
     "scaled": (np.float64(2) * K * 1j / 4, 0.5j * DENSE_K),
     "transposed": (K.T, DENSE_K.T),
     "adjoint": (K.H, DENSE_K.conj().T),

@@ -23,6 +23,11 @@ def anisotropic(angle):
     return {"A": stencil_grid(diffusion_stencil_2d(1e-3, angle, "FE"), (150, 150), format="csr")}
 
 
+def rescaled():
+    scales = sp.diags_array(1e3 ** normal(35**3).clip(-1, 1))
+    return {"A": sp.csr_array(scales @ poisson(35, 3) @ scales)}
+
+
 def shuffled():
     order = np.random.default_rng(0).permutation(27_000)
     return {"A": poisson(30, 3)[order][:, order]}
@@ -34,12 +39,13 @@ PROBLEMS = {
     "poisson2d": (lambda: workloads.build("poisson2d", 0.02), 14),
     "poisson3d": (lambda: workloads.build("poisson3d", 0.03), 15),
     "jumps3d": (lambda: workloads.build("jumps3d", 0.05), 16),
-    "tets3d": (lambda: workloads.build("tets3d", 0.03), 36),
+    "tets3d": (lambda: workloads.build("tets3d", 0.03), 19),
     "elasticity3d": (lambda: workloads.build("elasticity3d", 0.03), 20),
     "convection2d": (lambda: workloads.build("convection2d", 0.05), 26),
     "convection dominates": (lambda: {"A": convection(200, 100.0)}, 24),
     "anisotropy": (lambda: anisotropic(0.0), 26),
     "rotated anisotropy": (lambda: anisotropic(np.pi / 6), 45),
+    "unknowns in other units": (rescaled, 22),
     "bad numbering": (shuffled, 16),
     "neumann": (lambda: {"A": (A := poisson(35, 3, neumann)), "b": A @ normal(35**3)}, 15),
 }

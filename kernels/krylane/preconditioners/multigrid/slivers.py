@@ -1,0 +1,88 @@
+"""Exact solves on the few unknowns of each badly shaped element, around a multigrid cycle.
+
+A sliver ties its nodes by huge couplings of both signs. That leaves errors on those nodes which
+cost little energy and are not smooth, so neither the sweeps nor the coarse levels reach them.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from krylane import threads
+from krylane.checks import as_csr
+from krylane.jit import survey
+from krylane.operators.csr import Csr
+from krylane.preconditioners.base import Preconditioner
+from krylane.space import Vector
+
+#: The most unknowns in a cluster, and the greatest share of all unknowns that is looked into.
+_LARGEST, _MOST = 16, 0.3
+
+
+class AroundSlivers(Preconditioner):
+    """Solves on the clusters, applies M to what is left, and solves on them again."""
+
+    def __init__(self, M: Preconditioner, A: Csr, diagonal: np.ndarray) -> None:
+        self.M, self.shape, self.dtype, self.varies = M, M.shape, M.dtype, M.varies
+        self._find(A, diagonal)
+
+    def refresh(self, A: Csr, diagonal: np.ndarray) -> bool:
+        self._find(A, diagonal)
+        return self.M.refresh(A, diagonal)
+
+    def precondition(self, r: Vector, z: Vector) -> None:
+        if not len(members := self._members):
+            self.M.precondition(r, z)
+            return
+        y, rest = self._inverse @ r[members], r.copy()
+        rest[self._reached] -= self._columns @ y
+        self.M.precondition(rest, z)
+        z[members] += y
+        z[members] += self._inverse @ (r[members] - self._rows @ z)
+
+    def describe(self) -> list[str]:
+        solved = f"{len(self._members):,} unknowns of slivers are solved for exactly"
+        return [*self.M.describe(), *([solved] if len(self._members) else [])]
+
+    def _find(self, A: Csr, diagonal: np.ndarray) -> None:
+        is_tight, self.nbytes = np.empty(A.shape[0], bool), self.M.nbytes
+        weights = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+        threads.run(survey.mark_tight_rows, A.bounds, *A.arrays, weights, is_tight)
+        self._members = tight = np.flatnonzero(is_tight)[: None if is_tight.mean() < _MOST else 0]
+        if not len(tight):
+            return
+        scales = sp.diags_array(weights[tight])
+        unit = sp.csr_array(scales @ A.matrix[tight][:, tight] @ scales)
+        clusters = _clusters(unit)
+        places = np.concatenate([np.empty(0, int), *(each.ravel() for each in clusters)])
+        self._members = tight[places]
+        if len(places):
+            scales = sp.diags_array(weights[self._members])
+            inverses = sp.block_diag([_inverses(unit, each) for each in clusters])
+            self._inverse = as_csr("the slivers' inverse", scales @ inverses @ scales)
+            self._rows = A.matrix[self._members]
+            self._reached = np.unique(self._rows.indices)
+            self._columns = sp.csr_array(self._rows[:, self._reached].T)
+            self.nbytes += 12 * (self._inverse.nnz + 2 * self._rows.nnz)
+
+
+def _clusters(unit: sp.csr_array) -> list[np.ndarray]:
+    """Group the unknowns that are tied to each opposing coupling: an array for each size."""
+    entries = sp.triu(unit, 1, "coo")
+    opposing = entries.data > survey.OPPOSING
+    entries.data = opposing | (entries.data < -survey.TIGHT)
+    rows = entries.row[opposing]
+    entries.eliminate_zeros()
+    labels = connected_components(entries, directed=False)[1]
+    order = np.argsort(labels, kind="stable")
+    order = order[np.isin(labels[order], labels[rows])]
+    sizes = np.bincount(labels)[labels[order]]
+    return [order[sizes == size].reshape(-1, size) for size in np.unique(sizes[sizes <= _LARGEST])]
+
+
+def _inverses(unit: sp.csr_array, clusters: np.ndarray) -> sp.bsr_array:
+    count, size = clusters.shape
+    rows, columns = np.repeat(clusters, size, axis=1), np.tile(clusters, size)
+    blocks = unit[rows.ravel(), columns.ravel()].reshape(count, size, size)
+    inverses = np.linalg.pinv(blocks, rtol=1e-12, hermitian=True)
+    return sp.bsr_array((inverses, np.arange(count), np.arange(count + 1)))
