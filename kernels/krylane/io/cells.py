@@ -30,6 +30,8 @@ class Table(NamedTuple):
     #: The columns' names in lower case, or none.
     names: list[str]
     lines: list[int]
+    #: The first line at which an index column of whole numbers does not count on by one.
+    out_of_step: int | None
 
 
 def read_table(source: Source, decimal: str | None, *, vector: bool) -> Table:
@@ -49,7 +51,8 @@ def read_table(source: Source, decimal: str | None, *, vector: bool) -> Table:
     values = np.vstack([parser.parse(rows[at : at + _BLOCK]) for at in range(0, len(rows), _BLOCK)])
     numbers = [number for number, _ in rows]
     check_finite(source, values, numbers.__getitem__)
-    return Table(values, [names[at] for at in kept] if names else [], numbers)
+    skip = _out_of_step(rows, separator) if kept[0] and names[0] in _INDEX_NAMES else None
+    return Table(values, [names[at] for at in kept] if names else [], numbers, skip)
 
 
 def split_cells(line: str, separator: str | None) -> list[str]:
@@ -67,6 +70,18 @@ def split_cells(line: str, separator: str | None) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _out_of_step(rows: list[Line], separator: str | None) -> int | None:
+    previous = None
+    for number, line in rows:
+        index = line.split(separator, 1)[0].strip(' "')
+        if not re.fullmatch("[0-9]{1,18}", index):
+            return None
+        if previous is not None and int(index) != previous + 1:
+            return number
+        previous = int(index)
+    return None
 
 
 def _holds_data(line: str) -> bool:
@@ -139,13 +154,21 @@ def _header(
     cells: list[str] = []
     for number, line in titles:
         cells = [cell.lower() for cell in split_cells(line, separator)]
+        if not cells and number != titles[-1][0]:  # a blank row between a title and a header
+            continue
         numeric = sum(_NUMBER_LIKE.fullmatch(cell) is not None for cell in cells)
         from_pandas = width > 1 and cells[1:] == _counting(width - 1) and cells[0] in _INDEX_NAMES
         if not cells or (2 * numeric >= max(len(cells), width) and not from_pandas):
+            if len(cells) > width and cells[0].isalpha() and _is_remark(cells[0]):
+                source.warn(f"line {number}, {quoted(line.strip())}, is skipped as a title")
+                continue
             wrong = (cell for cell in split_cells(line, separator) if not _is_number(cell))
             raise source.error(_not_a_number(next(wrong, "")), number)
     if separator and width < len(cells) <= first[1].count(separator) + 1:
         raise source.error(_not_a_number(""), first[0])
+    # R quotes its rows' names, and gives their column no heading at all.
+    if len(cells) == width - 1 > 0 and re.fullmatch(r'"\d+"[^"]+', first[1]):
+        return ["", *cells]
     return cells if len(cells) == width else []
 
 
@@ -195,8 +218,8 @@ def _check_commas_separate(source: Source, rows: list[Line], vector: bool) -> No
     one_number = re.compile(r"\s*[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?\s*")
     if all(one_number.fullmatch(line) for _, line in rows):
         raise source.error(
-            f"{quoted(rows[0][1].strip())} could be one number or two. Write decimal points, add "
-            "a header, or give the decimal mark (decimal=',' or '.'; --decimal)",
+            f"{quoted(rows[0][1].strip())} could be one number or two. Write decimal points, "
+            "name both columns, or give the decimal mark (decimal=',' or '.'; --decimal)",
             rows[0][0],
         )
 

@@ -68,6 +68,9 @@ def _respelled(source: Source, number: int, line: str) -> str:
     if "," in label and not re.fullmatch(r"[-+]?\d+,0+", label):
         cause = f"the label {quoted(label)} could be one number or two; give one, with a point"
         raise source.error(cause, number)
+    if label.startswith("%"):
+        cause = "this is not LIBSVM data; a matrix of features needs its labels in a second file"
+        raise source.error(cause, number)
     words = [_plain_number(source, number, label, f"the label {quoted(label)}")]
     for feature in features:
         index, colon, value = feature.partition(":")

@@ -6,10 +6,16 @@ from typing import Any
 from krylane.io.contents import Contents
 from krylane.io.source import Source
 
+RHS_NAMES = ("b", "rhs")
+
+
+def right_hand_side(arrays: Mapping[str, Any]) -> Any:
+    return next((arrays[name] for name in RHS_NAMES if name in arrays), None)
+
 
 def choose(source: Source, arrays: Mapping[str, Any]) -> Contents:
     """Take the only matrix or the one named A, and the vector named b or rhs."""
-    rhs = next((arrays[name] for name in ("b", "rhs") if name in arrays), None)
+    rhs = right_hand_side(arrays)
     others = {name: array for name, array in arrays.items() if array is not rhs}
     if "A" in others:
         return Contents(others["A"], rhs)

@@ -48,7 +48,7 @@ def read_archive(source: Source, members: Mapping[str, Source]) -> contents.Cont
     if not {"data", "shape"} <= arrays.keys():
         return named.choose(source, {n: a for n, a in arrays.items() if a.dtype.kind in "biufc"})
     try:
-        return contents.Contents(_sparse(source, arrays), arrays.get("b"))
+        return contents.Contents(_sparse(source, arrays), named.right_hand_side(arrays))
     except KeyError as missing:
         raise source.error(f"the sparse matrix lacks its array {missing}") from None
     except (ValueError, TypeError, IndexError, OverflowError) as error:

@@ -1,7 +1,8 @@
 """PETSc's binary files: a matrix, a vector, or a matrix and then its right-hand side.
 
 They do not state their number type, so it is taken to be the one with which the first object ends
-where the next begins, or the file ends. Single-precision complex cannot be told from real doubles.
+where the next begins, or the file ends. Single-precision complex is as long as a real double, and
+quadruple precision as a complex one, so there the values themselves are examined.
 """
 
 from contextlib import suppress
@@ -15,6 +16,7 @@ from krylane.io.source import Source
 _VECTOR, _MATRIX = 1211214, 1211216
 _CLASSES = range(1211211, 1211230)
 _DENSE = -1
+_SAMPLE = 1000
 
 
 class _Object(NamedTuple):
@@ -50,12 +52,58 @@ def read(source: Source) -> contents.Contents:
             "written in single, double or double complex precision"
         )
     stream, first = fitting[0]
+    _check_number_type(source, first.values)
     if len(first.shape) == 1 or stream.next_class() != _VECTOR:
         return contents.Contents(_build(source, first))
     try:
         return contents.Contents(_build(source, first), _build(source, stream.next_object()))
     except _Misfit:
         raise source.error("the file ends within its right-hand side") from None
+
+
+def _check_number_type(source: Source, values: np.ndarray) -> None:
+    """Refuse doubles that are plainly another type of the same length; warn if they may be."""
+    sample = values[:: len(values) // _SAMPLE + 1]
+    sample = sample[sample != 0]
+    if not sample.size or values.itemsize == 4:
+        return
+    with np.errstate(all="ignore"):
+        if values.dtype.kind == "c":
+            other, plain = "quadruple precision", False
+            # The wider exponent squeezes all sizes from 0.004 to 100,000 into this range.
+            possible = bool(((abs(sample.real) > 1.4) & (abs(sample.real) < 4)).all())
+        else:
+            other, (possible, plain) = "single-precision complex", _like_single_complex(sample)
+    cause = "the number type of this PETSc file cannot be told: its values look like " + other
+    if plain:
+        raise source.error(f"{cause}, which is not read. Save it in double precision")
+    if possible:
+        source.warn(f"{cause}, but are read in double precision. If that is wrong, convert it")
+
+
+def _like_single_complex(doubles: np.ndarray) -> tuple[bool, bool]:
+    """Say whether these may be pairs of singles, and whether they plainly are."""
+    words = np.unique(doubles.view(">u8")).astype(">u8")
+    doubles, pairs = words.view(">f8"), words.view(">f4")
+    real, imaginary = pairs[::2], pairs[1::2]
+    # What people write has few digits, and its misreading many.
+    as_singles, as_doubles = _digits(pairs), _digits(doubles)
+    if not imaginary.any():
+        # A double's digits seldom end just where a single's do, unless it is a whole number.
+        cut_off = np.mean((words >> 32) & 3 > 0) >= 0.5 and (doubles % 1).any()
+        return bool(cut_off or (as_singles < as_doubles and not (real % 1).any())), False
+    if 2 * as_singles < as_doubles:
+        return True, False
+    # A double's last bits are noise, which as a single is seldom near the size of its first bits.
+    sizes = np.unique(abs(imaginary[imaginary != 0])) / (abs(real).max() or 1)
+    near = (sizes > 1e-7) & (sizes < 1e3)
+    likely = bool(near.mean() >= 0.6)
+    return likely and near.size >= 4, likely and near.size >= 32
+
+
+def _digits(values: np.ndarray) -> int:
+    mantissas = (np.format_float_scientific(abs(x)).partition("e")[0] for x in values if x)
+    return sum(len(mantissa) - 1 for mantissa in mantissas)
 
 
 def _index_type(source: Source) -> str | None:

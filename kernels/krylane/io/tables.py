@@ -1,5 +1,6 @@
 """What a table of numbers means: a vector, a dense matrix, or triplets of row, column and value."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from krylane.checks import LARGEST_DIMENSION
 from krylane.io import contents
 from krylane.io.cells import Table, read_table
 from krylane.io.source import Source
+from krylane.io.text import quoted
 
 LAYOUTS = ("triplets", "dense")
 _ROW_NAMES = {"i", "r", "row", "rows", "rowindex", "rowidx", "rowind"}
@@ -23,12 +25,14 @@ _COLUMN_NAMES = {
     "colidx",
     "colind",
 }
+_IMAGINARY_NAME = re.compile(r"(val|value)?(im|imag|imaginary)(part|val|value)?")
 _SAY_LAYOUT = "Add the header 'row,column,value', or give the layout (layout=; --layout)"
 
 
 def read_vector(source: Source, decimal: str | None) -> np.ndarray:
-    values = read_table(source, decimal, vector=True).values
-    return _without_index(source, values, 1)
+    table = read_table(source, decimal, vector=True)
+    _check_order(source, table)
+    return _without_index(source, table.values, 1)
 
 
 def read_matrix(source: Source, layout: str | None, decimal: str | None) -> Any:
@@ -37,13 +41,37 @@ def read_matrix(source: Source, layout: str | None, decimal: str | None) -> Any:
     row = next((at for at, name in enumerate(names) if name in _ROW_NAMES), None)
     column = next((at for at, name in enumerate(names) if name in _COLUMN_NAMES), None)
     if layout != "dense" and row is not None and column is not None:
-        order = [row, column, *(at for at in range(len(names)) if at not in (row, column))]
+        order = [row, column, *_value_columns(source, table, names, (row, column))]
         return _triplets(source, table._replace(values=table.values[:, order]))
     if layout == "triplets" or (layout is None and _holds_triplets(source, table)):
         return _triplets(source, table)
+    _check_order(source, table)
     if layout == "dense":
         return table.values
     return _without_index(source, table.values, len(table.values))
+
+
+def _value_columns(
+    source: Source, table: Table, names: list[str], indices: tuple[int, int]
+) -> list[int]:
+    """Return the column of the triplets' values, or those of their real and imaginary parts."""
+    others = [at for at in range(len(names)) if at not in indices]
+    imaginary = [at for at in others if _IMAGINARY_NAME.fullmatch(names[at])]
+    if len(others) <= 1 or (len(others), len(imaginary)) == (2, 1):
+        return sorted(others, key=imaginary.__contains__)
+    listed = ", ".join(quoted(table.names[at]) for at in others[:4])
+    raise source.error(
+        f"the header marks triplets, but which of {listed} holds the values? Keep one, or two "
+        "named 'real' and 'imag'. For a dense table, give the layout (layout=; --layout)"
+    )
+
+
+def _check_order(source: Source, table: Table) -> None:
+    if table.out_of_step is not None:
+        source.warn(
+            f"the index column does not count on by one at line {table.out_of_step}; it is "
+            "ignored, and the rows are taken in the order of the file"
+        )
 
 
 def _without_index(source: Source, values: np.ndarray, usual_width: int) -> np.ndarray:

@@ -153,3 +153,35 @@ def test_a_failed_write_leaves_the_old_file(saved):
         raise OSError("full")
     assert path.read_text() == "old"
     assert list(path.parent.iterdir()) == [path]
+
+
+def petsc_vector(values, scalar):
+    return struct.pack(">2i", 1211214, len(values)) + np.asarray(values, scalar).tobytes()
+
+
+def test_petsc_single_complex_does_not_pass_for_double(saved):
+    real, imaginary = np.random.default_rng(0).standard_normal((2, 50))
+    with pytest.raises(InputError, match=r"number type .* single-precision complex"):
+        read_vector(saved(petsc_vector(real + 1j * imaginary, ">c8")))
+    for values in (real, real[:5] + 1j * imaginary[:5], [4, -1], [4 - 0.1j, -1]):
+        with pytest.warns(UserWarning, match="single-precision complex"):
+            read_vector(saved(petsc_vector(values, ">c8")))
+
+
+def test_petsc_quadruple_does_not_pass_for_complex(saved):
+    four, minus_one = (bytes.fromhex(head).ljust(16, b"\0") for head in ("4001", "bfff"))
+    with pytest.warns(UserWarning, match="quadruple"):
+        read_vector(saved(struct.pack(">2i", 1211214, 2) + four + minus_one))
+
+
+@pytest.mark.filterwarnings("error")
+def test_petsc_doubles_draw_no_doubt(saved):
+    noise = np.random.default_rng(0).standard_normal(50)
+    for values in (noise, noise.round(2), noise.astype("f4"), [4, -1], [4e6, -999_999], [0.11]):
+        assert np.array_equal(read_vector(saved(petsc_vector(values, ">f8"))), values)
+
+
+@pytest.mark.parametrize("name", ["b", "rhs"])
+def test_a_right_hand_side_beside_a_sparse_matrix(saved, name):
+    parts = dict(np.load(io.BytesIO(written(sp.save_npz, A))))
+    assert np.array_equal(read_vector(saved(written(np.savez, **parts, **{name: B}))), B)

@@ -146,7 +146,7 @@ def test_refusals_name_the_place_and_the_cause(saved, read, text, message):
     [
         (read_matrix, BANNER + "2 2 2\n1 1 1\n2 1 5\n", "lower triangle", [[1, 0], [5, 0]]),
         (read_matrix, "0,1\n1.5,2.0\n3.0,4.0\n", "header that pandas", [[1.5, 2], [3, 4]]),
-        (read_matrix, 'a b c\n"1" 4.5 -1.25 0\n"2" -1.25 1234.5 0\n"3" 0 0 .002', "an index", A),
+        (read_matrix, "a b c\n1 4.5 -1.25 0\n2 -1.25 1234.5 0\n3 0 0 .002", "an index", A),
         (read_vector, "0,4.5\n1,-1.25\n2,1234.5\n", "as an index", B),
         (read_vector, "b,remark\n4.5,ok\n-1.25,\n1234.5,ok\n", "'remark' holds no numbers", B),
     ],
@@ -191,3 +191,31 @@ def test_spellings_of_libsvm(saved, text):
 def test_a_mistyped_name_gets_a_suggestion(saved):
     with pytest.raises(InputError, match=r"no such file. Did you mean .*file\?"):
         read_matrix(saved(MARKET).with_name("files"))
+
+
+@pytest.mark.parametrize("header", ["n,row,col,value", "row,col,value,weight"])
+def test_a_spare_column_is_no_imaginary_part(saved, header):
+    with pytest.raises(InputError, match=r"which of .* holds the values"):
+        read_matrix(saved(f"{header}\n1,1,1,4\n2,2,2,3\n"))
+
+
+def test_complex_triplets_go_by_their_names(saved):
+    assert read_matrix(saved("Im,row,col,Re\n4,1,1,3\n"))[0, 0] == 3 + 4j
+
+
+def test_an_index_out_of_order_draws_a_warning(saved):
+    with pytest.warns(UserWarning, match="does not count on by one at line 3"):
+        assert read_vector(saved("index,b\n2,1.5\n0,2.5\n1,3.5\n")).tolist() == [1.5, 2.5, 3.5]
+    assert read_matrix(saved(",i,j,v\n7,1,1,4\n2,2,2,3\n")).diagonal().tolist() == [4, 3]
+
+
+def test_row_names_without_a_heading(saved):
+    assert read_vector(saved('"x"\n"1" 1.5\n"2" 2.5\n')).tolist() == [1.5, 2.5]
+    triplets = '"i" "j" "x"\n"1" 1 1 4\n"2" 2 2 3\n'
+    assert read_matrix(saved(triplets), layout="triplets").diagonal().tolist() == [4, 3]
+
+
+def test_titles_above_one_column(saved):
+    assert read_vector(saved('Loads\n""\nb\n1.5\n2.5\n')).tolist() == [1.5, 2.5]
+    with pytest.warns(UserWarning, match="'Step 3', is skipped as a title"):
+        assert read_vector(saved("Step 3\n1.5\n2.5\n")).tolist() == [1.5, 2.5]
