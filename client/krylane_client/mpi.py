@@ -10,7 +10,7 @@ from krylane.calls import Callback
 from krylane.distributed.calls import execute
 from krylane.distributed.ranks import Ranks, mpi
 from krylane.io.reading import Reader
-from krylane.io.rows import read_matrix_share, read_vector_share, share
+from krylane.io.rows import holds_rhs, read_matrix_share, read_vector_share, share
 from krylane_client import from_files
 
 
@@ -51,7 +51,7 @@ def _read(
     kind: str, matrix: str, rhs: str | None, reader: Reader, ranks: Ranks
 ) -> tuple[Any, Any, int]:
     """Return this rank's rows of A and b, and the count of all rows."""
-    embedded, in_part = None, kind != "fit" or rhs is not None
+    embedded, in_part = None, rhs is not None or not (kind == "fit" or holds_rhs(matrix))
     if in_part and (found := read_matrix_share(matrix, ranks.rank, ranks.size)):
         A, count = found
         rows = share(count, ranks.rank, ranks.size)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from krylane.checks import as_csr, csr_from_arrays
 from krylane.errors import InputError
+from krylane.io.named import RHS_NAMES
 
 _HEADERS = {
     (1, 0): np.lib.format.read_array_header_1_0,
@@ -53,13 +54,23 @@ def read_matrix_share(path: str, part: int, parts: int) -> tuple[sp.csr_array, i
         raise InputError(f"{path}, counting rows from {rows.start}: {error}") from None
 
 
+def holds_rhs(path: str) -> bool:
+    """Say whether this is a .npz with a right-hand side, which only the whole reader takes."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return any(f"{name}.npy" in archive.namelist() for name in RHS_NAMES)
+    except (OSError, ValueError, zipfile.BadZipFile):
+        return False
+
+
 def read_vector_share(path: str, length: int, rows: slice) -> np.ndarray | None:
-    """Return these rows of a .npy file with `length` rows, or None for any other file."""
+    """Return these rows of a sound .npy file with `length` rows, or None for any other file."""
     try:
         with open(path, "rb") as file:
             size = file.seek(0, 2)
             file.seek(0)
-            return _read_rows(file, size, rows, length)
+            values = _read_rows(file, size, rows, length)
+        return values if np.isfinite(values).all() else None
     except (OSError, ValueError, TypeError, LookupError):
         return None
 

@@ -5,7 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.sparse as sp
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
 pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="mpiexec is absent")
@@ -37,3 +39,19 @@ def test_one_message_for_a_mistake(system, line):
     done = on_two_ranks(line)
     assert done.returncode == 2
     assert done.stderr.count("krylane: error") == 1
+
+
+def test_the_right_hand_side_in_the_matrix_file(system):
+    sp.save_npz("A.npz", system.A, compressed=False)
+    with np.load("A.npz") as parts:
+        np.savez("both.npz", **parts, b=system.b)
+    done = on_two_ranks("solve both.npz -o x.npy --preconditioner jacobi")
+    assert done.returncode == 0, done.stderr
+    assert system.solved_by("x.npy")
+
+
+def test_a_bad_value_is_placed_in_its_file_not_in_a_share(system):
+    np.save("b.npy", np.where(np.arange(60) == 50, np.nan, system.b))
+    done = on_two_ranks("solve A.mtx b.npy")
+    assert done.returncode == 2
+    assert "b.npy: the value at [50] is nan" in done.stderr
