@@ -21,6 +21,9 @@ def check_arguments(arguments: Namespace, *, remote: bool) -> None:
         raise InputError("--submit does not wait for x; use 'krylane jobs fetch ID -o FILE' later")
     results.check_outputs(arguments)
     if arguments.output and os.path.exists(arguments.output):
-        for path in filter(os.path.exists, filter(None, (arguments.matrix, arguments.rhs))):
+        # Going on from x0 and writing over it is a fair wish.
+        arrays = [n for n, s in from_files.settings(kind).items() if s.kind == "array"]
+        inputs = [arguments.matrix, arguments.rhs, *(given.get(n) for n in arrays if n != "x0")]
+        for path in filter(os.path.exists, filter(None, inputs)):
             if os.path.samefile(path, arguments.output):
                 raise InputError(f"-o would overwrite the input {path}; choose another name")

@@ -172,3 +172,15 @@ def test_a_terminal_gets_the_live_view(system):
     os.close(screen)
     assert f"iteration {record['iterations']}   residual" in shown.decode()
     assert "█" in shown.decode()
+
+
+def test_the_output_spares_the_weights_but_may_replace_x0(krylane):
+    np.save("w.npy", np.ones(60))
+    refused = krylane("lstsq A.mtx b.mtx --weights w.npy -o w.npy")
+    assert refused.status == 2
+    assert "would overwrite the input w.npy" in refused.err
+    assert krylane("solve A.mtx b.mtx --x0 w.npy -o w.npy").status == 0
+
+
+def test_fitting_a_matrix_asks_for_its_labels(krylane):
+    assert "needs its labels" in krylane("fit A.mtx").err
