@@ -1,7 +1,9 @@
 """The public calls across ranks."""
 
 import time
+import zlib
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,9 @@ from krylane.problems import LeastSquares, LinearModel, LinearSystem, Minimizati
 from krylane.result import Progress, Result
 
 SplitProblem = LinearSystem | LeastSquares | Minimization
+
+#: What each rank may choose for itself.
+_OWN_OPTIONS = ("threads", "time_limit")
 
 
 @takes_options("solve")
@@ -73,6 +78,7 @@ def execute(
     started = time.perf_counter()
     check_callback(callback)
     options = Options.checked(problem.call, given)
+    _agree_on_settings(problem, options, ranks)
     fair = ranks.fair_threads()
     options = replace(options, threads=options.threads or fair)
 
@@ -92,7 +98,6 @@ def execute(
         A = _rows("A", problem.A, ranks)
         b = as_columns("b", problem.b, A.shape[0])
         _agree(ranks, "the number of columns of b", b.shape[1])
-        _agree(ranks, "whether x0 is given", options.x0 is not None)
         if ranks.largest(np.iscomplexobj(b) or np.iscomplexobj(options.x0)):
             b = b.astype(complex)
         b = b if np.ndim(problem.b) == 2 else b[:, 0]
@@ -121,6 +126,26 @@ def _rows(name: str, given: Any, ranks: Ranks) -> Csr:
     _agree(ranks, f"the number of columns of {name}", A.shape[1])
     is_complex = ranks.largest(A.dtype.kind == "c")
     return A.with_values(A.data.astype(complex, copy=False)) if is_complex else A
+
+
+def _agree_on_settings(problem: SplitProblem, options: Options, ranks: Ranks) -> None:
+    """Ranks with different settings would part ways, and wait for each other for ever."""
+    settings = vars(options) | vars(problem)
+    if isinstance(model := settings.get("fun"), LinearModel):
+        settings |= vars(model)
+    names = [name for name in settings if name not in _OWN_OPTIONS]
+    _agree(ranks, "the number of arguments", len(names))
+    marks = np.array([_mark(settings[name]) for name in names], float)
+    for name, differs in zip(names, ranks.total(marks) != ranks.size * marks, strict=True):
+        if differs:
+            raise InputError(f"the ranks disagree on {name}; give every rank the same")
+
+
+def _mark(value: Any) -> int:
+    """Number a setting. Of an array, all that counts is that it is given."""
+    if isinstance(value, Real | np.bool_):
+        value = repr(float(value))
+    return zlib.crc32(repr(value).encode()) if isinstance(value, str | None) else 0
 
 
 def _agree(ranks: Ranks, what: str, value: int) -> None:

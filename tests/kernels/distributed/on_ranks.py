@@ -89,6 +89,14 @@ def stopping():
     ):
         with pytest.raises(krylane.InputError, match=f"on rank {WORLD.size - 1}: .* is nan"):
             call()
+    for name, call in {
+        "rtol": lambda: distributed.solve(A[rows], b, rtol=1e-3 if last else 1e-9),
+        "x0": lambda: distributed.solve(A[rows], b, x0=b if last else None),
+        "damp": lambda: distributed.lstsq(A[rows], b, damp=float(last)),
+        "l2": lambda: distributed.fit(krylane.LinearModel(A[rows], b, "squared", l2=1 + last)),
+    }.items():
+        with pytest.raises(krylane.InputError, match=f"disagree on {name}"):
+            call()
     with pytest.raises(krylane.InputError, match="rows of A in all"):
         distributed.solve(A, np.ones(144))
 
