@@ -17,6 +17,7 @@ from krylane.optimize.methods import DEFAULT_ITERATIONS, Optimiser, believable
 from krylane.optimize.newton import hooks_within, newton_step
 from krylane.optimize.objective import Objective, Point
 from krylane.optimize.search import NOT_FINITE, STUCK, UNBOUNDED, Search
+from krylane.optimize.settling import SETTLED, follow_until, is_in_doubt, relative_gradient
 from krylane.optimize.step_rules import armijo
 from krylane.options import Options
 from krylane.problems import LeastSquares, Minimization
@@ -61,15 +62,35 @@ class Kkt:
         self.objective, self.constraints = objective, constraints
         self.domain, self.driver = domain, driver
         self.length = max(1.0, float(np.abs(x0).max(initial=0.0)))
-        constraints.normalise(self.length)
+        constraints.normalise()
         point, conditions = objective.at(x0), constraints.at(x0)
         self.force = self._typical_gradient(point, conditions)
         self.best = self.latest = self._measured(point, conditions, np.zeros_like(conditions.h))
         self.reference = self.best.norm
         self.decrement: float | None = None
+        self._target = math.inf
+
+    @property
+    def tolerance(self) -> float:
+        return min(self._target, self.driver.tolerance)
+
+    def is_done(self) -> bool:
+        """Say whether the norm passes, but lower the target where x is plainly no minimum."""
+        best = self.best
+        if not best.norm <= self.tolerance:
+            return False
+        if not is_in_doubt(self.driver.options, best.norm):
+            return True
+        x, f = best.point.x, best.point.f
+        residual = self.domain.residual(x, self.lagrangian_gradient(best))
+        duality_gap = float(np.abs(best.multipliers * best.conditions.h).sum()) / max(abs(f), 1)
+        excess = max(relative_gradient(x, f, residual), duality_gap) / SETTLED
+        if excess > 1:
+            self._target = max(best.norm / excess / 2, self.driver.options.atol)
+        return not excess > 1
 
     def visit(self, point: Point, conditions: Conditions, multipliers: Vector) -> Step:
-        candidate, tolerance = self._measured(point, conditions, multipliers), self.driver.tolerance
+        candidate, tolerance = self._measured(point, conditions, multipliers), self.tolerance
         if candidate.gap < tolerance < candidate.norm < math.inf:
             candidate = min(candidate, self._refitted(candidate), key=lambda each: each.norm)
         if candidate.norm <= tolerance and self.objective.sharpen() | self.constraints.sharpen():
@@ -89,7 +110,8 @@ class Kkt:
         if not math.isfinite(point.f):
             return candidate
         residual = self.domain.residual(point.x, self.lagrangian_gradient(candidate))
-        slack = self.force * conditions.h
+        violated = conditions.violation != 0
+        slack = self.force * np.where(violated, conditions.relative_violation, conditions.h)
         complementary = np.minimum(slack, multipliers / self.length)
         gap = LOCAL.norm(np.where(self.constraints.is_equality, slack, complementary))
         return candidate._replace(stationarity=LOCAL.norm(residual), gap=gap)
@@ -133,8 +155,8 @@ def minimize_constrained(
     stop = None if math.isfinite(kkt.reference) else NOT_FINITE
     if kkt.reference > driver.tolerance and not stop:
         curved = objective.trusted or callable(problem.hess) or callable(problem.hessp)
-        steps = _newton(kkt) if name == "newton" else _sequence(kkt, name, curved)
-        stop = driver.follow(steps, lambda: kkt.best.point.x.copy())
+        steps = _newton(kkt) if name == "newton" else _with_second_try(kkt, name, curved)
+        stop = follow_until(driver, steps, lambda: kkt.best.point.x.copy(), kkt.is_done)
     best = kkt.best
     norm, stop = believable(best.norm, objective.gradient_error(best.point), driver.tolerance, stop)
     if name == "newton" and (stop is None or stop.status is Status.MAX_ITERATIONS):
@@ -174,7 +196,23 @@ def _method_for(
     return name
 
 
-def _sequence(kkt: Kkt, name: str, curved: bool) -> Steps:
+def _with_second_try(kkt: Kkt, name: str, curved: bool) -> Steps:
+    """A weak penalty can let f pull x to where the constraints are flat, and so show no way."""
+    first = kkt.best
+    stop = yield from _sequence(kkt, name, curved, first, 10.0)
+    if stop is not _INFEASIBLE or kkt.constraints.is_linear:
+        return stop
+    if name == "penalty":  # the start may be such a point itself
+        x = first.point.x
+        nudge = 1e-3 * np.maximum(np.abs(x), 1.0) * np.random.default_rng(0).random(len(x))
+        x = kkt.domain.nearest(x + nudge)
+        first = first._replace(point=kkt.objective.at(x), conditions=kkt.constraints.at(x))
+    again = yield from _sequence(kkt, name, curved, first, 1e6)
+    met = LOCAL.norm(kkt.latest.conditions.relative_violation) < _FEASIBLE
+    return again if met else stop
+
+
+def _sequence(kkt: Kkt, name: str, curved: bool, start: Candidate, stiffness: float) -> Steps:
     """Minimise one merit function after another (Nocedal and Wright, 2006, chapters 17 and 19)."""
     options, energy = kkt.driver.options, kkt.force * kkt.length
     barrier = options.barrier if name == "barrier" else None
@@ -182,21 +220,21 @@ def _sequence(kkt: Kkt, name: str, curved: bool) -> Steps:
     # Only the augmented Lagrangian stays well enough conditioned for L-BFGS.
     inner = "newton-cg" if curved or barrier or not learns else "lbfgs"
     optimiser = Optimiser(inner, options, options.preconditioner)
-    start, estimates = kkt.best, kkt.best.multipliers
-    rho, mu, target, idle = 10 * energy, 0.1 * energy, 0.1 * kkt.reference, 0
+    estimates = start.multipliers
+    rho, mu, target, idle = stiffness * energy, 0.1 * energy, 0.1 * kkt.reference, 0
     while True:
         merit = Merit(kkt.objective, kkt.constraints, estimates, rho, barrier, mu)
         search = Search(merit, kkt.domain, merit.assemble(*start[:2]), kkt.driver)
-        search.target, record = max(target, kkt.driver.tolerance / 4), kkt.best.norm
+        search.target, record = max(target, kkt.tolerance / 4), kkt.best.norm
         stop = yield from _subproblem(kkt, search, optimiser)
         if stop and stop.status is Status.UNBOUNDED and rho < 1e6 * energy:
             rho *= 100  # the penalty may only have been too weak to hold f
             continue
         if stop and _is_final(stop, search.norm / kkt.reference, rho / energy):
             return stop
-        before, start = LOCAL.norm(start.conditions.violation), kkt.latest
-        violation = LOCAL.norm(start.conditions.violation)
-        unmet = kkt.force * violation > kkt.driver.tolerance / 4 and violation > 1e-14
+        before, start = LOCAL.norm(start.conditions.relative_violation), kkt.latest
+        violation = LOCAL.norm(start.conditions.relative_violation)
+        unmet = kkt.force * violation > kkt.tolerance / 4 and violation > 1e-14
         if learns:
             estimates = search.point.kept.multipliers
         if unmet and (violation > before / 10 or not learns):
@@ -253,7 +291,7 @@ def _newton(kkt: Kkt) -> Steps:
         fallen = kkt.latest.point.f < lowest - merit.noise(reached)
         idle = 0 if fallen or kkt.best.norm < 0.9 * record else idle + 1
         lowest = min(lowest, kkt.latest.point.f)
-    unmet = LOCAL.norm(kkt.latest.conditions.violation) > _FEASIBLE
+    unmet = LOCAL.norm(kkt.latest.conditions.relative_violation) > _FEASIBLE
     return search.examine() or (_INFEASIBLE if unmet else STUCK)
 
 

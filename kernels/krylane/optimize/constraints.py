@@ -62,11 +62,9 @@ class Constraints:
         samples = self._first if x is self._x0 else [block.at(x) for block in self.blocks]
         return Conditions(self, x, samples)
 
-    def normalise(self, length: float) -> None:
-        """Scale each condition so that a move of `length` from the start changes it by about 1."""
-        first = self.at(self._x0)
-        rates = length * np.sqrt(first.J.multiply(first.J).sum(axis=1))
-        sizes = np.maximum(rates, np.abs(first.h))
+    def normalise(self) -> None:
+        """Scale each condition so that doubling the start changes it by about 1."""
+        sizes = self.at(self._x0).sizes
         self.factors = self.factors / np.where(sizes > 0, sizes, 1.0)
         self._constant_jacobian = None
 
@@ -112,6 +110,17 @@ class Conditions:
     @cached_property
     def J(self) -> sp.csr_array:
         return self._constraints.jacobian(self._x, self._samples)
+
+    @cached_property
+    def sizes(self) -> Vector:
+        """The size of each h's terms. A large unknown counts only where h depends on it."""
+        rates = np.sqrt(self.J.multiply(self.J) @ np.maximum(self._x**2, 1.0))
+        return np.maximum(rates, np.abs(self.h))
+
+    @cached_property
+    def relative_violation(self) -> Vector:
+        """The violation against the terms here, which a far start makes far less than its own."""
+        return self.violation / np.where(self.sizes > 0, np.minimum(100 * self.sizes, 1.0), 1.0)
 
 
 def _parsed(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.driver import Driver, Hooks, Steps
+from krylane.driver import Driver, Hooks, Steps, Stop
 from krylane.linear.least_squares import solve_least_squares
 from krylane.operators.base import Operator
 from krylane.optimize.callables import check_start
@@ -16,16 +16,17 @@ from krylane.optimize.domains import Domain
 from krylane.optimize.methods import conclude, follow
 from krylane.optimize.newton import hooks_within
 from krylane.optimize.objective import Objective, Point, Product, times
-from krylane.optimize.search import STUCK, Search
+from krylane.optimize.search import STUCK, UNBOUNDED, Search
 from krylane.optimize.trust import REFUSALS, try_step
 from krylane.optimize.vector_function import VectorFunction, transposed_times
 from krylane.options import Options
 from krylane.problems import LeastSquares, NonlinearLeastSquares
-from krylane.result import Result
+from krylane.result import Result, Status
 from krylane.space import LOCAL, Vector
 
 #: Gives, for a damping λ, the y that minimises ‖r + J D⁻¹ y‖² + λ‖y‖².
 DampedSolver = Callable[[float], Vector]
+_RAN_OFF = Stop(Status.DIVERGED, "An unknown ran off towards infinity. Start closer to the answer.")
 
 
 class SumOfSquares(Objective):
@@ -61,6 +62,7 @@ def solve_nonlinear_least_squares(
         objective = SumOfSquares(VectorFunction(problem.fun, problem.jac, Differences(x0)))
         search = Search(objective, Domain(), objective.at(x0), driver)
         stop = follow(search, levenberg_marquardt, search.norm)
+        stop = _RAN_OFF if stop is UNBOUNDED else stop
         return conclude(search, stop, method="levenberg-marquardt")
 
 

@@ -20,6 +20,7 @@ from krylane.optimize.newton import Newton, newton_step
 from krylane.optimize.newton_cg import NewtonCg
 from krylane.optimize.objective import Point
 from krylane.optimize.search import NOT_FINITE, STUCK, Method, Search
+from krylane.optimize.settling import follow_until
 from krylane.optimize.step_rules import step_rule
 from krylane.options import Options
 from krylane.result import Result, Status
@@ -123,7 +124,7 @@ def follow(search: Search, method: Method, reference: float) -> Stop | None:
         return None
     if not search.norm < float("inf"):
         return NOT_FINITE
-    return driver.follow(search.persist(method), lambda: best_x(search))
+    return follow_until(driver, search.persist(method), lambda: best_x(search), search.is_done)
 
 
 def conclude(search: Search, stop: Stop | None, *, bounded: bool = False, **details: Any) -> Result:

@@ -8,6 +8,7 @@ import numpy as np
 from krylane.driver import Driver, Step, Steps, Stop
 from krylane.optimize.domains import Domain
 from krylane.optimize.objective import EPSILON, Line, Objective, Point
+from krylane.optimize.settling import SETTLED, is_in_doubt, relative_gradient
 from krylane.result import Status
 from krylane.space import LOCAL, Vector
 
@@ -79,6 +80,17 @@ class Search:
             self._marks = (min(f, point.f), min(norm, self.norm))
             self._note_gain()
         return Step(self.norm, point.f)
+
+    def is_done(self) -> bool:
+        """Say whether the norm passes, but lower the target where x is plainly no minimum."""
+        if not self.norm <= self.tolerance:
+            return False
+        if not is_in_doubt(self.driver.options, self.norm):
+            return True
+        excess = relative_gradient(self.point.x, self.point.f, self.residual) / SETTLED
+        if excess > 1:
+            self.target = max(self.norm / excess / 2, self.driver.options.atol)
+        return not excess > 1
 
     def line(self, d: Vector) -> Line:
         return self.domain.line(self.objective, self.point, self.residual, d)

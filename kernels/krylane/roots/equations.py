@@ -9,6 +9,7 @@ from krylane.errors import InputError
 from krylane.optimize.callables import check_start
 from krylane.optimize.differences import Differences
 from krylane.optimize.search import NOT_FINITE
+from krylane.optimize.settling import follow_until
 from krylane.optimize.vector_function import VectorFunction
 from krylane.options import Options
 from krylane.problems import NonlinearSystem
@@ -36,7 +37,7 @@ def solve_equations(problem: NonlinearSystem, options: Options, hooks: Hooks) ->
         stop = None if math.isfinite(hunt.norm) else NOT_FINITE
         if hunt.norm > driver.tolerance and not stop:
             steps = _steps(name, hunt, options)
-            stop = driver.follow(steps, lambda: hunt.best.x.copy(), watch=hunt.watch)
+            stop = follow_until(driver, steps, lambda: hunt.best.x.copy(), hunt.is_done, hunt.watch)
     return driver.finish(hunt.best.x, hunt.best_norm, stop, method=name, evaluations=F.evaluations)
 
 

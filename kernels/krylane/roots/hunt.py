@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from krylane.driver import Driver, Step, Stop
+from krylane.optimize.settling import SETTLED, is_in_doubt
 from krylane.optimize.vector_function import Sample, VectorFunction
 from krylane.result import Status
 from krylane.space import LOCAL, Vector
@@ -25,16 +26,26 @@ class Hunt:
         self.F, self.driver = F, driver
         self.here = self.best = F.at(x0)
         self.norm = self.best_norm = self.first_norm = LOCAL.norm(self.here.values)
+        self._previous = x0
         options = driver.options
         fixed = options.step_rule == "fixed" or options.step_size is not None
         #: The share of each step that is taken, if that is not searched for.
         self.fixed_step = (options.step_size or 1.0) if fixed else None
 
     def move(self, sample: Sample) -> Step:
+        self._previous = self.here.x
         self.here, self.norm = sample, LOCAL.norm(sample.values)
         if self.norm < self.best_norm:
             self.best, self.best_norm = sample, self.norm
         return Step(self.norm)
+
+    def is_done(self) -> bool:
+        """Say whether the norm passes, unless F is still large and x is still on the move."""
+        if not self.norm <= self.driver.tolerance:
+            return False
+        x, large = self.here.x, np.abs(self.here.values).max() > SETTLED
+        moving = (np.abs(x - self._previous) > SETTLED * np.maximum(np.abs(x), 1.0)).any()
+        return not (large and moving and is_in_doubt(self.driver.options, self.norm))
 
     def along(self, d: Vector, trials: int = 40) -> Sample | None:
         """Shorten the step until ‖F‖ falls, or for a fixed step until F is defined."""

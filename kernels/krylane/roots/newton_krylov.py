@@ -40,7 +40,7 @@ def newton_krylov(hunt: Hunt) -> Steps:
 def newton_move(hunt: Hunt, forcing: float) -> Sample | None:
     """Return a point along Newton's step, or, where J is singular, along a damped one."""
     F, here = hunt.F, hunt.here
-    forcing = max(forcing, hunt.driver.tolerance / hunt.norm / 10, 1e-12)
+    forcing = max(forcing, min(hunt.driver.tolerance / hunt.norm, 1.0) / 10, 1e-12)
     if not F.has_jacobian:
         J = Product(len(here.x), lambda v: directional(F.values, here.x, here.values, v))
         d = _by_gmres(hunt, J, max(forcing, 1e-7))
