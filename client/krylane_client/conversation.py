@@ -1,13 +1,13 @@
 """One streaming call: the upload, then the server's progress and questions, then its answer."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
 
 from krylane.calls import Callback
-from krylane.result import Result
+from krylane.result import Progress, Result
 from krylane_client.connection import Connection, OnUpload
 from krylane_client.errors import ServerError
 from krylane_proto.arrays import Payload, unpack
@@ -15,6 +15,9 @@ from krylane_proto.encoder import Encoder, Functions
 from krylane_proto.results import decode_outcome, decode_progress
 from krylane_proto.v1.evaluation_pb2 import Question
 from krylane_proto.v1.solver_service_pb2 import SolveRequest
+
+#: A solve is cheap to repeat up to these seconds of iterations and bytes of upload.
+_CHEAP_SECONDS, _CHEAP_BYTES = 2.0, 64 * 2**20
 
 
 class Upload:
@@ -73,25 +76,59 @@ def send(connection: Connection, method: Any, first: Any, payload: Payload) -> A
         return connection.call(method, iter(upload))
 
 
+class _Follower:
+    """Feeds a callback. The server does not wait for it, and so hears late of a wish to stop."""
+
+    def __init__(self, callback: Callable[[Progress], Any], repeatable: bool) -> None:
+        self._callback, self._repeatable = callback, repeatable
+        self._entries, self._began, self._stopping = 0, 0.0, False
+        #: The entry at which the callback stopped a solve that is cheap to repeat.
+        self.stop_at: int | None = None
+
+    @property
+    def overshot(self) -> bool:
+        return self.stop_at is not None and self._entries > self.stop_at + 1
+
+    def follow(self, progress: Progress, upload: Upload) -> None:
+        index, self._entries = self._entries, self._entries + 1
+        if index <= 1:  # the first iteration may have had to compile
+            self._began = progress.elapsed
+        answer = self._callback(progress) if self.stop_at is None else None
+        if (answer is True or answer is np.True_) and not self._stopping:
+            self._stopping = True
+            upload.send(SolveRequest(stop=True), Payload())
+            if self._repeatable and progress.elapsed - self._began <= _CHEAP_SECONDS:
+                self.stop_at = index
+
+
 def converse(
     connection: Connection, method: Any, first: Any, encoder: Encoder, callback: Callback = None
 ) -> Any:
     """Return the Result or the kept matrix. The user's functions run in the calling thread."""
+    repeatable = not encoder.functions and encoder.payload.size <= _CHEAP_BYTES
+    follower = _Follower(callback, repeatable) if callback else None
+    answer = _exchange(connection, method, first, encoder, follower)
+    if follower and follower.overshot:
+        # The same call gives the same bits, so this is the Result that the library would give.
+        first.stop_at = follower.stop_at
+        return _exchange(connection, method, first, encoder, None)
+    return answer
+
+
+def _exchange(
+    connection: Connection, method: Any, first: Any, encoder: Encoder, follower: _Follower | None
+) -> Any:
     # A reply may bring functions of its own, which last no longer than this call.
     functions = Functions(encoder.functions)
     with Upload(first, encoder.payload, connection.on_upload) as upload:
-        if not (functions or callback):
+        if not (functions or follower):
             upload.close()
         with connection.stream(method, iter(upload)) as responses:
-            stopping = False
             for response in responses:
                 match response.WhichOneof("kind"):
-                    case "progress" if callback:
+                    case "progress" if follower:
                         for progress in decode_progress(response.progress):
-                            answer = callback(progress)
-                            if (answer is True or answer is np.True_) and not stopping:
-                                stopping = True
-                                upload.send(SolveRequest(stop=True), Payload())
+                            follower.follow(progress, upload)
                     case "question":
                         _answer(response.question, responses, functions, upload)
                     case "outcome":

@@ -27,11 +27,14 @@ class Conversation:
         self._reply_due = False
 
     async def hold(
-        self, demand: Demand, task: Parcel | None, kept: Kept | None, *, progress: bool = False
+        self, demand: Demand, task: Parcel | None, kept: Kept | None, request: Any = None
     ) -> Done:
         """Run the task, or only the set-up, and send the client all there is to send."""
         reserve = partial(self._folder.reserve, self._spill)
-        order = Order(task, self._output, kept, report_progress=progress)
+        order = Order(task, self._output, kept)
+        if request is not None and not request.omit_progress:
+            stop_at = request.stop_at if request.HasField("stop_at") else None
+            order = order._replace(report_progress=True, stop_at=stop_at)
         run = Run(order, demand, lambda advance: self._log.append(*advance, reserve))
         self._folder.reserve(self._output, demand.result if demand.result > CHUNK_BYTES else 0)
         self._pool.start(run)

@@ -47,6 +47,8 @@ class Order(NamedTuple):
     report_progress: bool = False
     #: A stop that was asked for before the run began.
     stop: Stop | None = None
+    #: The index of the entry of the history at which the client's callback stops the run.
+    stop_at: int | None = None
 
 
 class Answer(NamedTuple):

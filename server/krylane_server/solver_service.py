@@ -31,7 +31,7 @@ class SolverService:
 
     async def solve(self, stream: Stream) -> None:
         request = await stream.expect("task", "a task")
-        task, progress = request.task, not request.omit_progress
+        task = request.task
         matrix = None
         if task.HasField("kept_system"):
             matrix = self._kept.find(stream.owner, task.kept_system.matrix_id)
@@ -40,10 +40,10 @@ class SolverService:
             self._folder.reserve(stem, task.payload_size)
             parcel = await stream.receive(stem, task)
             if matrix is None:
-                await self._run(stream, demand, parcel, None, progress)
+                await self._run(stream, demand, parcel, None, request)
             else:
                 async with self._kept.using(matrix):
-                    await self._run(stream, demand, parcel, matrix.files, progress)
+                    await self._run(stream, demand, parcel, matrix.files, request)
 
     async def keep_matrix(self, stream: Stream) -> None:
         set_up = (await stream.expect("set_up", "a set_up")).set_up
@@ -117,7 +117,7 @@ class SolverService:
         demand: Demand,
         task: Parcel | None,
         kept: Kept | None,
-        progress: bool = False,
+        request: Any = None,
     ) -> Done:
         conversation = Conversation(stream, self._pool, self._folder, self._limits)
-        return await conversation.hold(demand, task, kept, progress=progress)
+        return await conversation.hold(demand, task, kept, request)

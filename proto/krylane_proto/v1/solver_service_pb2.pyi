@@ -13,18 +13,20 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class SolveRequest(_message.Message):
-    __slots__ = ("task", "chunk", "reply", "stop", "omit_progress")
+    __slots__ = ("task", "chunk", "reply", "stop", "omit_progress", "stop_at")
     TASK_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     REPLY_FIELD_NUMBER: _ClassVar[int]
     STOP_FIELD_NUMBER: _ClassVar[int]
     OMIT_PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    STOP_AT_FIELD_NUMBER: _ClassVar[int]
     task: _task_pb2.Task
     chunk: bytes
     reply: _evaluation_pb2.Reply
     stop: bool
     omit_progress: bool
-    def __init__(self, task: _Optional[_Union[_task_pb2.Task, _Mapping]] = ..., chunk: _Optional[bytes] = ..., reply: _Optional[_Union[_evaluation_pb2.Reply, _Mapping]] = ..., stop: _Optional[bool] = ..., omit_progress: _Optional[bool] = ...) -> None: ...
+    stop_at: int
+    def __init__(self, task: _Optional[_Union[_task_pb2.Task, _Mapping]] = ..., chunk: _Optional[bytes] = ..., reply: _Optional[_Union[_evaluation_pb2.Reply, _Mapping]] = ..., stop: _Optional[bool] = ..., omit_progress: _Optional[bool] = ..., stop_at: _Optional[int] = ...) -> None: ...
 
 class SolveResponse(_message.Message):
     __slots__ = ("progress", "chunk", "question", "outcome")

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -88,8 +89,11 @@ class Runner:
         if options.time_limit is None or options.time_limit > allowed:
             options = replace(options, time_limit=allowed)
 
+        indices = count()
+
         def report(entry: Progress) -> bool:
-            return front.report(resumed.progress(entry) if resumed else entry)
+            asked = front.report(resumed.progress(entry) if resumed else entry)
+            return asked or next(indices) == order.stop_at
 
         def save(x: np.ndarray) -> None:
             assert job is not None

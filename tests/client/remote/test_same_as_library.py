@@ -120,6 +120,19 @@ def test_a_callback_stops_the_solve(api):
     assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x))
 
 
+@pytest.mark.parametrize("last", [0, 1, 4])
+def test_a_callback_stops_a_quick_solve_at_that_very_iteration(api, last):
+    A, b, seen = tridiagonal(100), np.ones(100), []
+    options = {"method": "cg", "preconditioner": "none"}
+    with pytest.warns(ConvergenceWarning):
+        result = api.solve(
+            A, b, callback=lambda p: seen.append(p.iteration) or p.iteration == last, **options
+        )
+        limited = api.solve(A, b, max_iterations=last, **options)
+    assert result.status is Status.STOPPED_BY_CALLBACK and seen == list(range(last + 1))
+    assert result.iterations == last and np.array_equal(result.x, limited.x)
+
+
 def test_the_time_limit_gives_a_result(api):
     A, b, options = endless()
     assert api.solve(A, b, time_limit=0.05, **options).status is Status.TIME_LIMIT
