@@ -18,11 +18,12 @@ from krylane_server.limits import Limits, show_size
 _SMALL = 256 * 2**20
 #: Copies of the matrix that checks and a preconditioner make, and work vectors of a method.
 _MATRIX_COPIES, _VECTORS = 3, 12
-#: The library refuses a dense method on more unknowns, and says what to use instead.
-_LARGEST_DENSE = 10_000
 #: Bounds the time for which one header holds up the front.
 _MOST_PARTS = 100_000
-_DEFAULT_RESTART, _DEFAULT_MEMORY = 30, 10
+# The front must not load Numba, and so cannot import the methods. A test holds these figures and
+# `_default_restart` to theirs.
+_LARGEST_DENSE, _MOST_MEMORY = 10_000, 1000
+_DEFAULT_MEMORY = {"minimize": 10, "root": 40}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,16 +148,22 @@ def _memory(call: str, message: Any, survey: Survey, n: int, columns: int) -> in
     options = Options.checked(call, scalars)
     entries = _VECTORS * survey.longest + 3 * n * columns
     if call == "solve" and options.method in ("auto", "iterative", "gmres"):
-        restart = options.restart or (_DEFAULT_RESTART if options.method == "gmres" else 0)
+        restart = options.restart or (_default_restart(n) if options.method == "gmres" else 0)
         restart = min(restart, n)
         entries += (2 * n + restart) * restart
     elif call == "minimize" and options.method in ("bfgs", "dfp"):
         entries += 2 * min(n, _LARGEST_DENSE) ** 2
-    elif call in ("minimize", "root"):
-        memory = options.memory or _DEFAULT_MEMORY
+    elif call == "minimize" or (call == "root" and options.method == "broyden"):
+        memory = min(options.memory or _DEFAULT_MEMORY[call], _MOST_MEMORY)
         entries += 2 * (n + memory) * memory
+    if call == "root":  # any method may take a Newton step by GMRES
+        entries += n * min(_default_restart(n), n)
     # Each right-hand side has a Result of its own.
     return _MATRIX_COPIES * survey.array_bytes + survey.item_size * entries + 2048 * columns
+
+
+def _default_restart(n: int) -> int:
+    return min(300, max(30, 3_000_000 // max(n, 1)))
 
 
 def _allowed(memory: int, limits: Limits) -> int:
