@@ -1,6 +1,7 @@
 """The ranks of a communicator as a Space, and their way of failing together."""
 
 import os
+import signal
 import sys
 import traceback
 from collections.abc import Iterator
@@ -62,6 +63,8 @@ class Ranks(Space):
         except BaseException as error:
             if self.size == 1:
                 raise
+            if isinstance(error, KeyboardInterrupt):  # the launcher sends it to every rank
+                self.comm.Abort(128 + signal.SIGINT)
             cause = "".join(traceback.format_exception_only(error)).strip()
             print(f"krylane: rank {self.rank} failed: {cause}", file=sys.stderr, flush=True)
             self.comm.Abort(2)

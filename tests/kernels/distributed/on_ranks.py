@@ -1,5 +1,6 @@
 """What each rank runs for test_ranks.py. Rank 0 prints "passed" at the end of a scenario."""
 
+import signal
 import sys
 import warnings
 
@@ -108,6 +109,14 @@ def crash():
 
     rows = mine(144)
     distributed.solve(poisson(12)[rows], np.ones(144)[rows], callback=fail)
+
+
+def interrupt():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    rows = mine(144)
+    distributed.solve(
+        poisson(12)[rows], np.ones(144)[rows], callback=lambda _: signal.raise_signal(signal.SIGINT)
+    )
 
 
 if __name__ == "__main__":

@@ -53,6 +53,12 @@ def test_an_error_on_one_rank_ends_all_with_one_message():
     assert done.stderr.count("rank 1 failed: RuntimeError: out of luck") == 1
 
 
+@needs_mpi
+def test_an_interrupt_is_no_failure_of_a_rank():
+    done = scenario("interrupt", 2)
+    assert (done.returncode, "failed" in done.stderr) == (130, False)
+
+
 @pytest.fixture
 def files(tmp_path):
     A, b = poisson(45, 3), normal(45**3)
