@@ -102,7 +102,7 @@ class _Run:
     def __init__(self, method: str, A: Any, b: Any, x0: Any, M: Any, **given: Any) -> None:
         if M is None and hasattr(A, "psolve"):
             M = LinearOperator(A.shape, A.psolve, dtype=A.dtype)
-        atol = given.get("atol", 0.0)
+        atol, given["rtol"] = (np.asarray(given.get(name, 0.0)).item() for name in ("atol", "rtol"))
         given["atol"] = 1e307 if atol == math.inf else nonnegative("atol", atol)
         given["rtol"] = min(given["rtol"], 1e100)
         given |= {"method": method, "preconditioner": "none" if M is None else M}

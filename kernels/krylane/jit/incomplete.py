@@ -21,8 +21,14 @@ def cholesky(lower: Triangle, diagonal: Array, shift: float, factor: Array, pivo
         pivot = (1 + shift) * diagonal[i]
         for k in span(indptr[i], indptr[i + 1]):
             j, value = indices[k], data[k]
-            for m in span(indptr[j], indptr[j + 1]):
+            first, end = indptr[j], indptr[j + 1]
+            is_hub = end - first > 32 * (indptr[i + 1] - indptr[i])
+            for m in span(first, first if is_hub else end):
                 value -= row[indices[m]] * factor[m].conjugate()
+            for earlier in span(indptr[i], k if is_hub else indptr[i]):  # search a long row j
+                at = first + np.searchsorted(indices[first:end], indices[earlier])
+                if at < end and indices[at] == indices[earlier]:
+                    value -= row[indices[at]] * factor[at].conjugate()
             row[j], factor[k] = value, value / pivots[j]
             pivot -= (value * factor[k].conjugate()).real
         for k in span(indptr[i], indptr[i + 1]):

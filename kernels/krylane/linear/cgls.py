@@ -3,18 +3,20 @@
 import numpy as np
 
 from krylane.driver import Step, Steps
-from krylane.linear.design import Design
+from krylane.linear.design import NOISE, Design
 from krylane.space import LOCAL, Vector
 
 
 def cgls(B: Design, y: Vector, r: Vector, s: Vector) -> Steps:
     """Add to y the solution of min ‖r − B y‖, given s = Bᴴr. Yields ‖D⁻¹Bᴴ(r − B y)‖."""
     p, q, norm = s.copy(), np.empty_like(r), LOCAL.norm(s)
-    # Past the level of rounding in Bᴴr the iteration is unstable, so it ends there.
-    while norm > 1e-16 * B.norm(r):
+    size, start = 0.0, B.norm(r)
+    # Past the level of rounding the iteration is unstable, so it ends there.
+    while (misfit := B.norm(r)) > NOISE * start and norm > NOISE * size * misfit:
         B.forward(p, q)
         if (length := B.norm(q)) == 0:
             break
+        size = max(size, length / LOCAL.norm(p))
         alpha = (norm / length) * (norm / length)
         LOCAL.update(alpha, p, 1.0, y)
         LOCAL.update(-alpha, q, 1.0, r)

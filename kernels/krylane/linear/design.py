@@ -9,6 +9,8 @@ from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.space import LOCAL, Space, Vector, power_of_two
 
+#: The share of ‖B‖ ‖r‖ below which Bᴴr is rounding error.
+NOISE = 2e-15
 _NONE = np.empty(0)
 
 
@@ -77,6 +79,10 @@ class Design:
             square += LOCAL.update(self.damp, x, keep, u[m:]) ** 2
         self._finish_backward(u, out)
         return math.sqrt(square)
+
+    def is_noise(self, gradient: Vector, misfit: float) -> bool:
+        """Say whether a gradient is no more than the rounding in a residual of this norm."""
+        return LOCAL.norm(gradient * self.D) <= NOISE * misfit
 
     def norm(self, u: Vector) -> float:
         m = self.A.shape[0]

@@ -128,14 +128,21 @@ class MatrixFindings(Findings):
         size = np.abs(self.diagonal)
         dominant = size > survey.DOMINANT * (self.row_sizes - size)
         ordinary = self.row_sizes[~dominant] if not dominant.all() else self.row_sizes
-        return np.flatnonzero(
-            dominant & (size > survey.DOMINANT * np.median(ordinary[:: len(ordinary) // 1000 + 1]))
+        typical = np.median(ordinary[:: len(ordinary) // 1000 + 1])
+        if not (heavy := dominant & (size > survey.DOMINANT * typical)).any():
+            return np.empty(0, np.intp)
+        # An unknown in other units has a heavy row too, but eliminating it changes the others.
+        in_columns = heavy[self.A.indices]
+        columns = np.bincount(
+            self.A.indices[in_columns], np.abs(self.A.data[in_columns]), self.size
         )
+        effect = (self.row_sizes - size)[heavy] * ((columns - size)[heavy] / size[heavy])
+        return np.flatnonzero(heavy)[effect < 1e-3 * typical]
 
     @cached_property
     def fixed_rows(self) -> np.ndarray:
-        """The rows to eliminate: penalty rows, and identity rows if they may spoil symmetry."""
-        if self.symmetric or self.dominant_rows in (0, self.size):
+        """The penalty rows, and the identity rows if those may spoil symmetry or sign."""
+        if (self.symmetric and self.sign) or self.dominant_rows in (0, self.size):
             return self.penalty_rows
         alone = (self.row_sizes == np.abs(self.diagonal)) & (self.row_sizes > 0)
         fixed = np.union1d(self.penalty_rows, np.flatnonzero(alone))

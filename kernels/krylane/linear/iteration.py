@@ -77,12 +77,13 @@ class Iteration:
         self.size = int(self.space.total(len(b)))
         driver.start(self.reference, Step(self.norm), max(10 * self.size, 10_000))
         self.target = driver.tolerance
+        #: The norm of the right-hand side of the rows that methods work on.
+        self.free_reference = self.reference
         if working.eliminates:
             # A penalty in b makes the tolerance so loose that it says nothing of the other rows.
-            strict = max(
-                driver.options.rtol * self.space.norm(self._free_rhs()), driver.options.atol
-            )
-            self.target = min(self.target, strict or self.target)
+            self.free_reference = self.space.norm(self._free_rhs()) or self.reference
+            strict = max(driver.options.rtol * self.free_reference, driver.options.atol)
+            self.target = min(self.target, strict)
 
     @property
     def done(self) -> bool:
@@ -94,7 +95,7 @@ class Iteration:
         """From now on, keep x's steps out of the null space and leave b's part in it alone."""
         self.nullspace, self._at_zero = nullspace, False
         self._confine(self.x)
-        if self.working.findings.symmetric:
+        if nullspace.two_sided:
             self.inconsistency = nullspace.remove(self._free_rhs())
         self._r, self.norm, self.reducible = self._measure(self.x)
 
@@ -197,7 +198,7 @@ class Iteration:
         self.working.A.apply(x, r)
         norm = reducible = self.space.norm(self.space.combine(1.0, self.b, -1.0, r, r))
         r[self.working.fixed] = 0
-        if self.nullspace and self.working.findings.symmetric:
+        if self.nullspace and self.nullspace.two_sided:
             self.nullspace.remove(r)
         if self.nullspace or self.working.eliminates:
             reducible = self.space.norm(r)
@@ -205,24 +206,26 @@ class Iteration:
 
     def _at_rounding_level(self) -> bool:
         """Say whether the residual is no larger than the error of computing it."""
-        if not self.reducible < 1e-2 * self.reference:
+        if not self.reducible < 1e-2 * self.free_reference:
             return False
-        return self.reducible <= 10 * (self._noise(self.x) + _EPSILON * self.reference)
+        return self.reducible <= 10 * (self._noise(self.x) + _EPSILON * self.free_reference)
 
     def _is_swamped(self, x: Vector) -> bool:
         """Say whether x is so large that its residual, even if small, is an accident."""
-        size, bar = self.space.norm(x), 0.1 * max(self.reference, self.norm)
+        size, bar = self.space.norm(x), 0.1 * max(self.free_reference, self.reducible)
         if not math.isfinite(size):
             return True
         suspect = _EPSILON * self.working.original.magnitude * size > bar
         return suspect and isinstance(self.working.A, Csr) and self._noise(x) > bar
 
     def _noise(self, x: Vector) -> float:
-        """Return the rounding error to expect in A x."""
-        A = self.working.A
-        if isinstance(A, Csr):
-            return _EPSILON * self.space.norm(A.with_values(np.abs(A.data)).matrix @ np.abs(x))
-        return _EPSILON * self.working.original.magnitude * self.space.norm(x)
+        """Return the rounding error to expect in the free rows of A x."""
+        A, working = self.working.A, self.working
+        if not isinstance(A, Csr):
+            return _EPSILON * working.findings.magnitude / abs(working.scale) * self.space.norm(x)
+        sizes = A.with_values(np.abs(A.data)).matrix @ np.abs(x)
+        sizes[working.fixed] = 0
+        return _EPSILON * self.space.norm(sizes)
 
 
 class _Watch:
@@ -231,9 +234,9 @@ class _Watch:
     def __init__(self, plan: Plan, iteration: Iteration) -> None:
         self._best = [iteration.reducible]
         self._patience = plan.patience
-        self._target = max(iteration.target, _EPSILON * iteration.reference)
+        self._target = max(iteration.target, _EPSILON * iteration.free_reference)
         # CG gains in energy even while its residual stands still.
-        self._window = math.inf if plan.method == "cg" else max(500, 2 * iteration.size)
+        self._window = math.inf if plan.method == "cg" else min(max(500, 2 * iteration.size), 3000)
 
     def __call__(self, norm: float) -> Stop | None:
         best = self._best

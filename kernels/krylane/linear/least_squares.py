@@ -101,10 +101,10 @@ def _solve_column(B: Design, b: Vector, x0: Vector | None, driver: Driver) -> Re
         u, gradient = B.residual(b, candidate := point())
         previous, new = norm, LOCAL.norm(gradient)
         # Both methods lower the objective at every step, even where the gradient rises.
-        if math.isfinite(new) and (new < norm or stop):
+        if math.isfinite(new) and (new < norm or (stop and B.norm(u) <= misfit)):
             x, norm, misfit = candidate, new, B.norm(u)
         driver.confirm(norm, x)
-        if not new < previous / 2:
+        if not new < previous / 2 or B.is_noise(gradient, misfit):
             stop = stop or (None if math.isfinite(new) else _NOT_FINITE)
             break
         target, reach = target / 2, 1e-6

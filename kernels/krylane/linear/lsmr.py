@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from krylane.driver import Step, Steps
-from krylane.linear.design import Design
+from krylane.linear.design import NOISE, Design
 from krylane.space import LOCAL, Vector
 
 #: Is given each step's α, β, ρ and direction h, from which ‖B‖ and ‖B⁺‖ can be estimated.
@@ -27,7 +27,7 @@ def lsmr(B: Design, y: Vector, u: Vector, v: Vector, observe: Observer | None = 
     h, h_bar, image = v.copy(), np.zeros_like(v), np.empty_like(v)
     gradient = v.copy()  # Bᴴ(u − B y) is ζ̄ times this unit vector
     rho = rho_bar = c_bar = 1.0
-    s_bar, k = 0.0, 0
+    s_bar, k, misfit, start = 0.0, 0, beta, beta
     while True:
         if k < len(basis):
             basis[k] = v
@@ -58,5 +58,7 @@ def lsmr(B: Design, y: Vector, u: Vector, v: Vector, observe: Observer | None = 
         LOCAL.update(1.0, v, -theta / rho, h)
         LOCAL.update(c_bar, v, -s_bar, gradient)
         yield Step(abs(zeta_bar) * LOCAL.norm(gradient / B.D))
-        if exhausted:
+        misfit *= beta / rho  # LSQR's ‖u − B y‖, a little below ours
+        # Past the level of rounding, steps go into directions that only rounding gives to B.
+        if exhausted or abs(zeta_bar) <= NOISE * size * misfit or misfit <= NOISE * start:
             return None

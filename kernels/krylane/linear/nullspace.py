@@ -15,8 +15,15 @@ from krylane.space import LOCAL, Vector
 class NullSpace:
     """An orthonormal basis, and for each vector an unknown whose pinning removes it."""
 
-    def __init__(self, basis: Csr, pins: np.ndarray) -> None:
+    def __init__(self, basis: Csr, pins: np.ndarray, findings: Findings) -> None:
         self.basis, self.pins = basis, pins
+        #: Whether it is the null space of Aᴴ too, and so the part of b that is out of reach.
+        self.two_sided = findings.symmetric
+        if not self.two_sided and isinstance(A := findings.A, Csr):
+            v = basis.matrix @ np.random.default_rng(0).uniform(1, 2, self.dimension)
+            self.two_sided = LOCAL.norm(
+                A.matrix.T @ v.conj()
+            ) <= 1e-13 * findings.magnitude * LOCAL.norm(v)
 
     @classmethod
     def spanned_by(cls, columns: np.ndarray, findings: Findings) -> "NullSpace | None":
@@ -35,10 +42,10 @@ class NullSpace:
                 )
         basis = scipy.linalg.orth(columns)
         pivots = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1]
-        return cls(Csr(as_csr("nullspace", basis)), pivots[: basis.shape[1]])
+        return cls(Csr(as_csr("nullspace", basis)), pivots[: basis.shape[1]], findings)
 
     @classmethod
-    def of_pieces(cls, piece: np.ndarray) -> "NullSpace | None":
+    def of_pieces(cls, piece: np.ndarray, findings: Findings) -> "NullSpace | None":
         """Build it from the constants on each numbered piece."""
         members = np.flatnonzero(piece >= 0)
         if not len(members):
@@ -49,7 +56,7 @@ class NullSpace:
         basis = sp.csr_array((sizes[labels] ** -0.5, labels, indptr), (len(piece), len(sizes)))
         pins = np.empty(len(sizes), np.intp)
         pins[labels] = members
-        return cls(Csr(as_csr("nullspace", basis)), pins)
+        return cls(Csr(as_csr("nullspace", basis)), pins, findings)
 
     @property
     def dimension(self) -> int:

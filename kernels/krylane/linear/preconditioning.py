@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from krylane.checks import as_array, as_columns
+from krylane.driver import Stop
 from krylane.errors import InputError
 from krylane.linear.direct import Factors
 from krylane.linear.findings import Findings, MatrixFindings
@@ -17,7 +18,9 @@ from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.wrapped import as_operator
 from krylane.options import Options
+from krylane.preconditioners.base import SetUpFailed
 from krylane.preconditioners.jacobi import Jacobi
+from krylane.result import Status
 
 _MOST_MODES = 32
 
@@ -135,6 +138,9 @@ def _multigrid(plan: Plan, findings: MatrixFindings, hints: Hints) -> Operator:
     if plan.preconditioner != "amg":
         from krylane.preconditioners.multigrid.from_pyamg import set_up
 
+        if (findings.row_sizes[findings.diagonal == 0] > 0).any():
+            cause = "PyAMG cannot coarsen a matrix with zeros on its diagonal. Use ilu."
+            raise SetUpFailed(Stop(Status.PRECONDITIONER_FAILED, cause))
         return set_up(
             plan.preconditioner, findings.A, findings.symmetric, hints.modes, hints.block_size
         )

@@ -23,6 +23,8 @@ from krylane.result import Status
 _ALWAYS_SEARCHED = 50_000
 #: A method for symmetric matrices is not even tried on one that is less symmetric than this.
 _ROUGHLY_SYMMETRIC = 1e-5
+#: A preconditioner made for other values is made afresh if more iterations than this seem left.
+_INHERITED_PATIENCE = 40
 _INDEFINITE = Stop(
     Status.INDEFINITE,
     "A is indefinite, since its diagonal is not of one sign, and cg needs a definite matrix. "
@@ -82,20 +84,27 @@ class SetUp:
         findings = self.working.findings
         if self._searched or not isinstance(findings, MatrixFindings) or not findings.balanced_rows:
             return None
-        self._searched, self.nullspace = True, NullSpace.of_pieces(findings.floating_pieces)
+        self._searched, self.nullspace = (
+            True,
+            NullSpace.of_pieces(findings.floating_pieces, findings),
+        )
         if self.nullspace:
             self.M = self._serves = None  # factors must now be pinned
         return self.nullspace
 
     def first_plan(self) -> Plan:
-        return self.proven or plans.choose(self.working.findings, self._options, first_only=True)[0]
+        return (not self._inherited and self.proven) or plans.choose(
+            self.working.findings, self._options, first_only=True
+        )[0]
 
     def plans(self) -> Iterator[Plan]:
         """Yield the plans in order. Those after the first are worked out only if it fails."""
-        yield (first := self.first_plan())
+        first = self.first_plan()
         if self._inherited:
+            yield replace(first, patience=min(first.patience, _INHERITED_PATIENCE))
             self.M, self._serves, self._inherited = None, None, False
-            yield replace(first, reason="set up afresh for the new values")
+            first = replace(first, reason="set up afresh for the new values")
+        yield first
         for plan in plans.choose(self.working.findings, self._options):
             if (plan.method, _key(plan)) != (first.method, _key(first)):
                 yield plan

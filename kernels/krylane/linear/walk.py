@@ -104,9 +104,10 @@ def _with_status(failures: list[_Failure], status: Status) -> list[_Failure]:
 
 def _inconsistent(iteration: Iteration) -> Stop:
     share = iteration.inconsistency / iteration.reference
+    rest = "x fits the rest" if iteration.done else "The null space may be larger than was found"
     return Stop(
         Status.INCONSISTENT,
         f"A is singular, and a part of b with norm {iteration.inconsistency:.3g} ({share:.3g} of "
-        "‖b‖) lies in its null space, where no x can reach it. x fits the rest; to converge, "
+        f"‖b‖) lies in its null space, where no x can reach it. {rest}; to converge, "
         "remove that part from b (for constants, its mean on each piece).",
     )

@@ -319,6 +319,36 @@ def test_penalty_rows_never_pass_for_convergence():
     assert_near(own.x, spsolve(A.tocsc(), b), 1e-6)
 
 
+def test_with_penalty_rows_a_failed_plan_still_gives_way():
+    A, b = (poisson(30) - 0.1 * sp.eye_array(900)).tolil(), np.ones(900)
+    A[0, 0] = b[0] = 1e30
+    result = krylane.solve(A, b, method="iterative")
+    assert (result.converged, len(result.attempts) > 1) == (True, True)
+    assert_near(result.x, spsolve(A.tocsc(), b), 1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "iterative"])
+def test_one_unknown_in_other_units_is_no_penalty_row(method):
+    scales, b = sp.diags_array(np.where(np.arange(900) == 465, 1e6, 1.0)), np.ones(900)
+    for A in (poisson(30) @ scales, scales @ poisson(30) @ scales):
+        assert krylane.inspect(A).penalty_rows == 0
+        assert_solved(A, b, krylane.solve(A, b, method=method, rtol=1e-7), 1e-7)
+
+
+def test_identity_rows_do_not_hide_a_negative_definite_matrix():
+    A, b = sp.block_diag([-poisson(30), sp.eye_array(50)], "csr"), normal(950)
+    assert_solved(A, b, krylane.solve(A, b, method="cg"))
+
+
+def test_periodic_convection_is_found_inconsistent():
+    A = sp.csr_array(
+        2 * np.eye(50) - 1.5 * np.roll(np.eye(50), 1, 0) - 0.5 * np.roll(np.eye(50), -1, 0)
+    )
+    result = krylane.solve(A, A @ normal(50) + 0.1)
+    assert (result.status, len(result.attempts)) == (Status.INCONSISTENT, 1)
+    assert result.residual_norm == pytest.approx(0.1 * 50**0.5)
+
+
 def test_the_null_part_of_x0_is_kept():
     A = neumann(50)
     result = krylane.solve(A, b := A @ normal(50), x0=np.full(50, 5.0), method="cg")

@@ -74,6 +74,17 @@ def test_nothing_to_do_and_limits(method):
     assert_near(endless.x, exact, 1e-13)
 
 
+@both_methods
+@pytest.mark.parametrize(("m", "n", "rank"), [(200, 50, 20), (50, 200, 20), (900, 700, 300)])
+@pytest.mark.parametrize("consistent", [False, True])
+def test_dependent_columns_do_not_blow_up_past_rounding(method, m, n, rank, consistent):
+    A = normal(m, rank) @ normal(rank, n, seed=1)
+    b = A @ normal(n, seed=2) if consistent else normal(m, seed=2)
+    result = krylane.lstsq(A, b, method=method, rtol=0)
+    assert result.status is Status.ROUNDING_LIMIT
+    assert_near(result.x, np.linalg.lstsq(A, b)[0], 1e-9)
+
+
 def test_several_right_hand_sides():
     A, b = design(100, 30), normal(100, 3)
     assert_near(krylane.lstsq(A, b).x, np.linalg.lstsq(A.toarray(), b)[0], 1e-7)

@@ -61,6 +61,13 @@ def test_coarse_levels_are_kept_only_while_they_fit(name, kept):
     assert (levels[0].P is P, levels[1] is coarse) == (True, kept)
 
 
+def test_prolongators_that_no_longer_suit_are_replaced():
+    solver, line = krylane.Solver(A, preconditioner="amg"), poisson(90, 1)
+    solver.update(new := sp.kronsum(1e-3 * line, line, "csr"))
+    assert_solved(new, B, first := solver.solve(B))
+    assert (first.iterations < 30, solver.solve(B).iterations < 15) == (True, True)
+
+
 def test_a_time_step_that_grows_and_shrinks():
     steps = [1.0, 30.0, 1e4, 1e-2, 300.0, 3.0, 1.0]
     matrices = [sp.csr_array(sp.eye_array(8100) + step * A) for step in steps]

@@ -33,6 +33,14 @@ def test_incomplete_cholesky_matches_a_on_its_pattern():
     np.testing.assert_allclose(product[A != 0], A[A != 0], atol=1e-12)
 
 
+def test_incomplete_cholesky_with_a_hub_in_the_middle():
+    A = poisson(20) + np.eye(400)
+    A[300, :] = A[:, 300] = -0.1
+    A[300, 300], A[350, 7], A[7, 350] = 50, -0.2, -0.2
+    product = np.linalg.inv(dense(IncompleteCholesky(as_operator("A", A))))
+    np.testing.assert_allclose(product[A != 0], A[A != 0], atol=1e-12)
+
+
 def test_incomplete_cholesky_shifts_where_it_would_break_down():
     A = np.array([[3.0, -2, 0, 2], [-2, 3, -2, 0], [0, -2, 3, -2], [2, 0, -2, 3]])  # Kershaw's
     solver = krylane.Solver(A, method="cg", preconditioner="ic")
