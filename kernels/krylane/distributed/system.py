@@ -7,7 +7,7 @@ import numpy as np
 from krylane.distributed.matrix import SplitMatrix
 from krylane.errors import InputError
 from krylane.jit.survey import DOMINANT
-from krylane.linear.findings import Findings
+from krylane.linear.findings import Findings, column_sizes, is_inert
 from krylane.linear.plans import Plan
 from krylane.linear.set_up import SetUp
 from krylane.linear.system import PreparedSystem
@@ -52,7 +52,10 @@ class _SplitWorking(Working):
         dominant = size > DOMINANT * findings.others
         count = ranks.total(np.count_nonzero(~dominant))
         typical = ranks.total(findings.row_sizes[~dominant].sum()) / max(count, 1)
-        is_fixed = dominant & ((findings.others == 0) | (size > DOMINANT * typical))
+        heavy, halo = dominant & (size > DOMINANT * typical), self.A.halo
+        columns = halo.add_back(column_sizes(self.A.local, halo.extended(heavy)))
+        is_penalty = heavy & is_inert(size, findings.row_sizes, columns, typical)
+        is_fixed = is_penalty | (dominant & (findings.others == 0))
         if not (typical > 0 and ranks.largest(is_fixed.any())):
             return findings
         positive = ranks.largest((findings.diagonal[~is_fixed].real >= 0).any())

@@ -131,13 +131,8 @@ class MatrixFindings(Findings):
         typical = np.median(ordinary[:: len(ordinary) // 1000 + 1])
         if not (heavy := dominant & (size > survey.DOMINANT * typical)).any():
             return np.empty(0, np.intp)
-        # An unknown in other units has a heavy row too, but eliminating it changes the others.
-        in_columns = heavy[self.A.indices]
-        columns = np.bincount(
-            self.A.indices[in_columns], np.abs(self.A.data[in_columns]), self.size
-        )
-        effect = (self.row_sizes - size)[heavy] * ((columns - size)[heavy] / size[heavy])
-        return np.flatnonzero(heavy)[effect < 1e-3 * typical]
+        columns = column_sizes(self.A, heavy)
+        return np.flatnonzero(heavy & is_inert(size, self.row_sizes, columns, typical))
 
     @cached_property
     def fixed_rows(self) -> np.ndarray:
@@ -219,3 +214,17 @@ class MatrixFindings(Findings):
         work = min(2 * cubes, 30 * widest_cubes) + border**2 * self.size
         work = min(work, self.size**3)
         return Factorisation(4e-7 * self.size + 2e-8 * fill + 1e-10 * work, 1.5 * 12 * fill)
+
+
+def column_sizes(A: Csr, wanted: np.ndarray) -> np.ndarray:
+    """Return Σᵢ |Aᵢⱼ| for the wanted columns, and zero for the others."""
+    inside = wanted[A.indices]
+    return np.bincount(A.indices[inside], np.abs(A.data[inside]), A.shape[1]).astype(float)
+
+
+def is_inert(size: np.ndarray, rows: np.ndarray, columns: np.ndarray, typical: float) -> np.ndarray:
+    """Say which unknowns can be eliminated with next to no change to rows of `typical` size.
+
+    That tells a penalty from an unknown in other units, whose diagonal `size` is huge as well.
+    """
+    return (rows - size) * ((columns - size) / size) < 1e-3 * typical

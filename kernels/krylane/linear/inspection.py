@@ -72,7 +72,7 @@ def inspect(A: Any, **options: Any) -> Inspection:
     known: dict[str, Any] = {"shape": operator.shape, "dtype": str(operator.dtype)}
     known["entries"] = len(operator.data) if isinstance(operator, Csr) else None
     if operator.shape[0] != operator.shape[1]:
-        plan = PlannedAttempt(method="lsmr", preconditioner="auto", reason="not square: use lstsq")
+        plan = PlannedAttempt(method="lsmr", preconditioner="none", reason="not square: use lstsq")
         return Inspection(**known, plans=(plan,))
     system = PreparedSystem(operator, checked).state
     findings = system.working.original

@@ -44,6 +44,7 @@ def methods():
     solve(-1e100 * A, b * (1 + 2j))
     solve(A, normal(144, 2))
     solve(A - sp.eye_array(144), b)
+    solve(A @ sp.diags_array(np.where(np.arange(144) == 70, 1e6, 1.0)), b)
     A = A.tolil()
     A[0, 0], b[0], A[100] = 1e30, 1e30, np.eye(144)[100]
     result, x = solve(A, b)
