@@ -1,6 +1,7 @@
 """One streaming call: the upload, then the server's progress and questions, then its answer."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from krylane.calls import Callback
 from krylane.result import Progress, Result
 from krylane_client.connection import Connection, OnUpload
-from krylane_client.errors import ServerError
+from krylane_client.errors import ServerError, ServerUnavailable
 from krylane_proto.arrays import Payload, unpack
 from krylane_proto.encoder import Encoder, Functions
 from krylane_proto.results import decode_outcome, decode_progress
@@ -111,7 +112,8 @@ def converse(
     if follower and follower.overshot:
         # The same call gives the same bits, so this is the Result that the library would give.
         first.stop_at = follower.stop_at
-        return _exchange(connection, method, first, encoder, None)
+        with suppress(ServerError, ServerUnavailable):  # a late Result is better than none
+            return _exchange(connection, method, first, encoder, None)
     return answer
 
 
