@@ -5,10 +5,12 @@ from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from krylane.driver import Step, Steps, Stop
+from krylane.linear.cg import cg
 from krylane.linear.findings import MatrixFindings
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import Preconditioner, SetUpFailed
+from krylane.preconditioners.jacobi import Jacobi
 from krylane.result import Status
 from krylane.space import LOCAL, Space, Vector
 
@@ -25,14 +27,16 @@ class Factors(Preconditioner):
         self.shape, self.dtype = A.shape, A.dtype
         if findings.zero and structural_rank(A.matrix) < A.shape[0]:
             raise SetUpFailed(_SINGULAR)
-        # Pivots stay on a strong diagonal, so the symmetric ordering holds; it is slow to
-        # compute where some rows are dense.
-        strong = findings.usable_diagonal and (findings.symmetric or findings.excess < 0.01)
+        # Pivots stay on a strong diagonal, so a symmetric ordering holds; anywhere else it would
+        # fill in badly. It is also slow to compute where some rows are dense.
+        strong = findings.usable_diagonal and (
+            findings.excess < 1e-6 or (findings.symmetric and _seems_definite(A))
+        )
         settings = {}
-        if strong and not findings.dense_rows.any():
+        if strong and not A.dense_rows().any():
             settings = {
                 "permc_spec": "MMD_AT_PLUS_A",
-                "diag_pivot_thresh": 1e-3,
+                "diag_pivot_thresh": 1e-5,
                 "options": {"SymmetricMode": True},
             }
         try:
@@ -43,6 +47,19 @@ class Factors(Preconditioner):
 
     def precondition(self, r: Vector, z: Vector) -> None:
         z[:] = self._lu.solve(r)
+
+
+def _seems_definite(A: Csr) -> bool:
+    """A few steps of CG find negative curvature if there is much of it."""
+    diagonal = A.diagonal().real.copy()
+    r = (np.random.default_rng(0).uniform(-1, 1, len(diagonal)) * diagonal**0.5).astype(A.dtype)
+    steps = cg(A, Jacobi(diagonal), np.zeros_like(r), r)
+    try:
+        for _ in range(12):
+            next(steps)
+    except StopIteration as end:
+        return end.value is None
+    return True
 
 
 def refine(A: Operator, M: Operator | None, x: Vector, r: Vector, space: Space = LOCAL) -> Steps:

@@ -193,19 +193,13 @@ class MatrixFindings(Findings):
         return max(full, default=1)
 
     @cached_property
-    def dense_rows(self) -> np.ndarray:
-        """Which rows are so full that an ordering puts them last."""
-        return np.diff(self.A.indptr) > max(16, 3 * math.sqrt(self.size))
-
-    @cached_property
     def factorisation(self) -> Factorisation:
         """Forecast the cheaper of a band solver and dissection across the widest level."""
-        graph, dense = self.A, self.dense_rows
+        graph = self.A
         if not self.symmetric:
             pattern = self.A.with_values(np.ones(len(self.A.data), bool)).matrix
             graph = Csr(pattern + pattern.T)
-            dense = np.diff(graph.indptr) > max(16, 3 * math.sqrt(self.size))
-        depth, order = dense.astype(np.uint32), np.empty(self.size, np.uint32)
+        depth, order = graph.dense_rows().astype(np.uint32), np.empty(self.size, np.uint32)
         count = survey.order_by_levels(graph.indptr, graph.indices, depth, order, True)
         squares, cubes, widest_squares, widest_cubes = survey.level_costs(depth, order[:count])
         border, entries = self.size - count, len(self.A.data)

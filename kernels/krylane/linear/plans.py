@@ -61,7 +61,7 @@ PLANS: tuple[tuple[Plan, tuple[Callable[[Findings], bool], ...]], ...] = (
         (_definite, _coarsens)),
     (Plan("cg", "ic", f"{_SPD}, but hard for the plans before", 5, 1500, 2000),
         (_definite, _assembled)),
-    (Plan("minres", "jacobi", "symmetric, but perhaps indefinite", 3, 300, 500),
+    (Plan("minres", "jacobi", "symmetric, but perhaps indefinite", 3, 300, 3000),
         (lambda A: A.symmetric,)),
     (Plan("bicgstab", "jacobi", f"{_DOMINANT}, and perhaps well conditioned", 4, 80, 60),
         (_dominant, _easy)),

@@ -46,6 +46,10 @@ class Csr(Operator):
         matrix.sum_duplicates()
         return Csr(matrix)
 
+    def dense_rows(self) -> np.ndarray:
+        """Say which rows are so full that an ordering should put them last."""
+        return np.diff(self.indptr) > max(16, 3 * self.shape[1] ** 0.5)
+
     def with_values(self, data: np.ndarray) -> "Csr":
         """Return the matrix with this pattern and other values."""
         return Csr(csr_from_arrays(data, self.matrix.indices, self.matrix.indptr, self.shape))

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from krylane.checks import as_csr
 from krylane.operators.csr import Csr
+from krylane.preconditioners.base import OUT_OF_RANGE, SetUpFailed
 
 
 def block_jacobi(A: Csr, size: int, *, positive: bool) -> Csr:
@@ -22,6 +23,8 @@ def block_jacobi(A: Csr, size: int, *, positive: bool) -> Csr:
     sizes = np.bincount(rows, np.abs(A.data), count * size).reshape(count, size)
     scales = 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0))
     balance = scales[:, :, None] * scales[:, None, :]
+    if not balance.max(initial=0.0) < 1e290:
+        raise SetUpFailed(OUT_OF_RANGE)
     left, values, right = np.linalg.svd(blocks * balance)
     singular = values <= 1e-13
     left = np.where(singular[:, None, :] | positive, right.conj().mT, left)

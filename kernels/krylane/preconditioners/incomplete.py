@@ -4,13 +4,12 @@ from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from krylane.checks import as_csr
 from krylane.driver import Stop
-from krylane.jit import incomplete, matching
+from krylane.jit import incomplete, matching, survey
 from krylane.operators.csr import Csr
-from krylane.preconditioners.base import Preconditioner, SetUpFailed
+from krylane.preconditioners.base import OUT_OF_RANGE, Preconditioner, SetUpFailed
 from krylane.result import Status
 from krylane.space import Vector
 
@@ -64,7 +63,9 @@ class ThresholdLU(Preconditioner):
         rows, row_scales, column_scales = _match(Csr(matrix))
         matrix.data *= np.repeat(row_scales, np.diff(matrix.indptr)) * column_scales[matrix.indices]
         matrix = matrix[rows]
-        order = reverse_cuthill_mckee(abs(matrix) + abs(matrix).T, symmetric_mode=True)
+        if not np.isfinite(matrix.data).all():
+            raise SetUpFailed(OUT_OF_RANGE)
+        order = _banded_order(Csr(abs(matrix) + abs(matrix).T))
         self._rows, self._columns = rows[order], order
         self._row_scales, self._column_scales = row_scales[self._rows], column_scales[order]
         ordered = Csr(as_csr("A, scaled,", matrix[order][:, order]))
@@ -109,6 +110,14 @@ class ThresholdLU(Preconditioner):
 
     def describe(self) -> list[str]:
         return [f"incomplete LU with {self._fill:.2g} times the entries of A"]
+
+
+def _banded_order(graph: Csr) -> np.ndarray:
+    """Return breadth-first levels from a far node, in reverse, and then the dense rows."""
+    dense = graph.dense_rows()
+    depth, order = dense.astype(np.uint32), np.empty(len(dense), np.uint32)
+    count = survey.order_by_levels(graph.indptr, graph.indices, depth, order, True)
+    return np.concatenate([order[:count][::-1], np.flatnonzero(dense)])
 
 
 def _pieces(n: int) -> list[tuple[int, int]]:

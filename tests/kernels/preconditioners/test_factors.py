@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse.linalg import splu
 
 import krylane
 from krylane.operators.wrapped import as_operator
@@ -76,3 +77,18 @@ def test_threshold_lu_needs_few_iterations(A):
     result = krylane.solve(A, b, method="gmres", preconditioner="ilu")
     assert_solved(A, b, result)
     assert result.iterations < 20
+
+
+@pytest.mark.parametrize("preconditioner", ["ilu", "block-jacobi"])
+def test_entries_of_an_extreme_range_give_a_status(preconditioner):
+    A = sp.diags_array([1e155, 1e-155, 1, 1])
+    result = krylane.solve(A, np.ones(4), preconditioner=preconditioner)
+    assert result.status == "preconditioner-failed"
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.05, 2.0, 3.999])
+def test_complete_factors_fill_in_no_more_than_scipys(shift):
+    A, b = poisson(70) - shift * sp.eye_array(4900), normal(4900)
+    solver = krylane.Solver(A, method="direct")
+    assert_solved(A, b, solver.solve(b))
+    assert solver._system.state.M.nbytes <= 1.1 * 12 * splu(A.tocsc()).nnz
