@@ -4,8 +4,8 @@ import numpy as np
 
 from krylane.jit.compiler import AHEAD, Array, kernel, opaque, pointer, prefetch, span
 
-#: A tile's pieces of x and of the product fit a core's own cache together.
-BITS = 15
+#: A tile's piece of x fits a core's own cache; smaller tiles would read the product more often.
+BITS = 16
 SIDE = 1 << BITS
 
 

@@ -25,7 +25,7 @@ class Tiled(Operator):
     @staticmethod
     def suits(A: Csr) -> bool:
         """Say whether x outgrows the cache, and a row has few entries in any one tile."""
-        return 6 <= _panels(A) <= 2000 and len(A.data) < 4 * _panels(A) * A.shape[0]
+        return 3 <= _panels(A) <= 2000 and len(A.data) < 4 * _panels(A) * A.shape[0]
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
         threads.run_each(tiles.product, [(*each, x, out) for each in self._ranges])
