@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 import krylane
-from benchmarks.harness import best_time, peer_time, table, triad_bandwidth, workload
+from benchmarks.harness import beside_triad, best_time, peer_time, table, workload
 from krylane.operators import Stencil
 from krylane.operators.wrapped import as_operator
 
@@ -21,8 +21,7 @@ def run(scale: float) -> None:
     stencil = Stencil(weights, (side,) * 3)
     np.testing.assert_allclose(stencil @ b, A @ b, atol=1e-12)
 
-    triad = triad_bandwidth()
-    product, _ = best_time(lambda: matrix.apply(b, out), 30)
+    product, triad = beside_triad(lambda: matrix.apply(b, out))
     free, _ = best_time(lambda: stencil.apply(b, out), 30)
     moved = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes + 2 * b.nbytes
     options = {"method": "cg", "preconditioner": "jacobi", "rtol": 0, "max_iterations": 100}

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import krylane
-from benchmarks.harness import best_time, peak_above, table, triad_bandwidth, verified, workload
+from benchmarks.harness import beside_triad, best_time, peak_above, table, verified, workload
 from krylane.space import LOCAL
 
 
@@ -70,7 +70,7 @@ def _updates(A: Any, b: np.ndarray) -> Iterator[list[Any]]:
 
 def _passes(A: Any, b: np.ndarray, total: float) -> Iterator[list[Any]]:
     """Time each part of an iteration by itself, and count the bytes that it must move."""
-    triad, solver = triad_bandwidth(), krylane.Solver(A)
+    solver = krylane.Solver(A)
     iterations, system = solver.solve(b).iterations, solver._system.state
     M, W = system.M, system.working.W
     r, z, x, p = (b / np.linalg.norm(b) for _ in range(4))
@@ -78,7 +78,7 @@ def _passes(A: Any, b: np.ndarray, total: float) -> Iterator[list[Any]]:
     def vectors() -> None:
         LOCAL.advance(0.0, p, z, x, r), LOCAL.dot(p, z), LOCAL.update(0.0, z, 1.0, p)
 
-    # A cycle reads each level's matrix and prolongator twice; see docs/performance.md.
+    # A cycle reads each level's matrix and prolongator twice.
     parts = {
         "multigrid cycles": (partial(M.apply_dot, r, z), 2 * M.nbytes + 3 * b.nbytes),
         "products with A": (partial(W.apply_dot, p, z), W.nbytes + 2 * b.nbytes),
@@ -86,7 +86,7 @@ def _passes(A: Any, b: np.ndarray, total: float) -> Iterator[list[Any]]:
     }
     rest = total
     for label, (function, moved) in parts.items():
-        seconds = best_time(function, 10)[0]
+        seconds, triad = beside_triad(function)
         rest -= iterations * seconds
         yield [label, f"{iterations * seconds / total:.0%}", f"{moved / seconds / triad:.0%}"]
     yield ["checks, set-up and verification", f"{rest / total:.0%}", "not bound by it"]

@@ -74,12 +74,20 @@ def hardware() -> str:
     return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}"
 
 
-def triad_bandwidth() -> float:
-    """Return the bytes a second of a = b + s c on all threads, over 1.5 GB."""
+def beside_triad(function: Callable[[], Any]) -> tuple[float, float]:
+    """Return a call's least seconds, and the bytes a second of a = b + s c over 1.5 GB.
+
+    They take turns, since a shared machine's bandwidth drifts from one second to the next.
+    """
     from krylane.space import LOCAL
 
     a, b, c = np.ones((3, 64_000_000))
-    return 3 * a.nbytes / best_time(lambda: LOCAL.combine(1.0, b, 3.0, c, a), 7)[0]
+    rounds = [
+        (best_time(function, 5)[0], best_time(lambda: LOCAL.combine(1.0, b, 3.0, c, a), 1)[0])
+        for _ in range(15)
+    ]
+    seconds, triad = np.min(rounds, axis=0)
+    return float(seconds), 3 * a.nbytes / float(triad)
 
 
 def petsc_time(name: str, scale: float, method: str, *configurations: str) -> tuple[float, str]:

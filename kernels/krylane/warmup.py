@@ -4,6 +4,8 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,11 @@ import scipy.sparse as sp
 
 from krylane import operators, threads
 from krylane.calls import IN_PROCESS
-from krylane.options import METHODS
+from krylane.driver import Hooks
+from krylane.io import read_matrix
+from krylane.linear.system import PreparedSystem
+from krylane.options import METHODS, Options
+from krylane.preconditioners.multigrid.hierarchy import Hierarchy
 from krylane.problems import LOSSES, LinearModel
 
 Task = tuple[str, list[Callable[[], Any]]]
@@ -48,6 +54,24 @@ def _solves(A: Any, *settings: dict[str, Any], b: complex = 1.0) -> list[Callabl
     return [partial(solve, A, rhs, max_iterations=5, **each) for each in settings]
 
 
+def _every_pass(A: Any, **options: Any) -> None:
+    """Run the passes of multigrid that only a large problem, or an update, would reach."""
+    system = PreparedSystem(A, Options.checked("solve", options))
+    system.set_up()
+    assert isinstance(system.state.M, Hierarchy)
+    system.state.M.accelerated.add(1)
+    system.solve_once(np.ones(A.shape[0]), Hooks())
+    system.update(A + sp.eye_array(A.shape[0]))
+
+
+def _read_a_large_file() -> None:
+    with TemporaryDirectory() as folder:
+        path, count = Path(folder, "large.mtx"), 800_000
+        header = f"%%MatrixMarket matrix coordinate real general\n1 1 {count}\n"
+        path.write_text(header + "1 1 0.1234567890123456\n" * count)
+        read_matrix(path)
+
+
 def _common() -> Iterator[Task]:
     A = _grid(30, 30)
     methods = ({"method": name, "preconditioner": "jacobi"} for name in ("cg", "gmres"))
@@ -67,15 +91,16 @@ def _rare() -> Iterator[Task]:
             *_solves(skewed, amg),
             *_solves(sp.block_diag([A, [[2.0, 1.0], [1.0, 2.0]]]), amg),
             *_solves(_grid(80, 80)[shuffled][:, shuffled], amg),
-            # Large enough for two threads, and for a level that is visited twice.
-            *_solves(_grid(threads.GRAIN // 400, 600), {"threads": 2, **amg}),
+            partial(_every_pass, _grid(60, 60), **amg),
+            partial(_every_pass, _grid(threads.GRAIN // 600, 300), threads=2, **amg),
         ],
     )
-    for axes, sides in ((2, (300, 300)), (3, (40, 40, 40))):
+    for axes, sides in ((2, (150, 150)), (3, (20, 20, 20))):
         points = np.indices(sides[::-1]).reshape(axes, -1).T
         elastic = sp.kron(_grid(*sides), np.eye(axes) + 0.1, "csr")
-        settings = ({"coordinates": points, **amg}, {"block_size": axes, **amg})
-        yield f"multigrid for elasticity in {axes} dimensions", _solves(elastic, *settings)
+        settings = ({"coordinates": points, **amg}, amg)
+        cycles = [partial(_every_pass, elastic, threads=2, **each) for each in settings]
+        yield f"multigrid for elasticity in {axes} dimensions", cycles
     network = sp.random_array((200_000, 200_000), density=2e-5, rng=0)
     yield "scattered matrices", _solves(network + network.T + 20 * sp.eye_array(200_000), {})
     factors = [{"preconditioner": name} for name in ("ic", "ilu", "block-jacobi")]
@@ -92,6 +117,7 @@ def _rare() -> Iterator[Task]:
     line = operators.Stencil([-1.0, 2.0, -1.0], (30,))
     structured = operators.KroneckerSum((line, line)) + operators.LowRank(np.ones(900))
     yield "operators", [*_solves(line, {}), *_solves(structured, {})]
+    yield "large text files", [_read_a_large_file]
     labels = np.arange(900) % 2
     models = [LinearModel(A[:, :50], labels, loss, l1=l1) for loss in LOSSES for l1 in (0.0, 0.1)]
     yield (

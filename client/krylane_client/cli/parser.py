@@ -111,7 +111,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_inspect(commands)
     _add_jobs(commands)
     _add_batch(commands)
-    _command(commands, "warmup", "tools:warmup", "compile every kernel now, once for this machine")
+    _command(commands, "warmup", "tools:warmup", "compile the kernels now, once for this machine")
     completion = _command(
         commands,
         "completion",

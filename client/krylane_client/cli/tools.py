@@ -26,7 +26,7 @@ def warmup(arguments: Namespace) -> Exit:
 
     with open_view(quiet=False) as view:
         warm_up(everything=True, announce=view.stage)
-    print("Every kernel is compiled.")
+    print("The kernels are compiled.")
     return Exit.DONE
 
 
