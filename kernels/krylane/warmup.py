@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -20,7 +20,7 @@ from krylane.options import METHODS, Options
 from krylane.preconditioners.multigrid.hierarchy import Hierarchy
 from krylane.problems import LOSSES, LinearModel
 
-Task = tuple[str, list[Callable[[], Any]]]
+Task = tuple[str, Sequence[Callable[[], Any]]]
 solve, lstsq, minimize = IN_PROCESS.solve, IN_PROCESS.lstsq, IN_PROCESS.minimize
 
 
