@@ -7,7 +7,7 @@ import numpy as np
 from krylane.distributed.matrix import SplitMatrix
 from krylane.errors import InputError
 from krylane.jit.survey import DOMINANT
-from krylane.linear.findings import Findings, column_sizes, is_inert
+from krylane.linear.findings import Findings, column_shares, is_inert
 from krylane.linear.plans import Plan
 from krylane.linear.set_up import SetUp
 from krylane.linear.system import PreparedSystem
@@ -53,8 +53,8 @@ class _SplitWorking(Working):
         count = ranks.total(np.count_nonzero(~dominant))
         typical = ranks.total(findings.row_sizes[~dominant].sum()) / max(count, 1)
         heavy, halo = dominant & (size > DOMINANT * typical), self.A.halo
-        columns = halo.add_back(column_sizes(self.A.local, halo.extended(heavy)))
-        is_penalty = heavy & is_inert(size, findings.row_sizes, columns, typical)
+        shares = column_shares(self.A.local, halo.extended(heavy), size, findings.row_sizes)
+        is_penalty = heavy & is_inert(size, findings.row_sizes, halo.add_back(shares))
         is_fixed = is_penalty | (dominant & (findings.others == 0))
         if not (typical > 0 and ranks.largest(is_fixed.any())):
             return findings

@@ -63,7 +63,7 @@ def scan_rows(
         balanced += abs(total) <= BALANCED * (size + others)
         dominant += size > DOMINANT * others
         weight = 1 / np.sqrt(size + others) if size + others > 0 else 0.0
-        energy += abs(total) * weight * weight
+        energy += abs(total) * weight * weight * (size <= DOMINANT * others)
         excess += max(others - size, 0.0) * weight * weight
         opposed += highest > OPPOSING * size
         opposition += highest * weight * weight

@@ -36,7 +36,7 @@ class Findings:
     magnitude = 1.0
     #: Whether all entries are at hand to factorise, and whether our multigrid can take them.
     assembled = coarsens = False
-    #: The mean of |row sum| / Σ|row|: near zero where constants are nearly null vectors.
+    #: The mean of |row sum| / Σ|row| on coupled rows: near zero if constants are nearly null.
     constant_energy = 1.0
     #: The mean share of a row by which it misses diagonal dominance.
     excess = 1.0
@@ -104,7 +104,7 @@ class MatrixFindings(Findings):
         self.sign = (negative == 0 < positive) - (positive == 0 < negative)
         #: Rows that sum to zero, and rows that their diagonal entry all but settles.
         self.balanced_rows, self.dominant_rows = balanced, dominant
-        self.constant_energy = energy / max(n, 1)
+        self.constant_energy = energy / (n - dominant) if dominant < n else 1.0
         self.excess = excess / max(n, 1)
         #: Whether couplings are negative and yet outweigh the diagonal, as after scaling unknowns.
         self.seems_rescaled = self.excess > 0.01 and opposition < 0.1 * excess
@@ -131,8 +131,8 @@ class MatrixFindings(Findings):
         typical = np.median(ordinary[:: len(ordinary) // 1000 + 1])
         if not (heavy := dominant & (size > survey.DOMINANT * typical)).any():
             return np.empty(0, np.intp)
-        columns = column_sizes(self.A, heavy)
-        return np.flatnonzero(heavy & is_inert(size, self.row_sizes, columns, typical))
+        shares = column_shares(self.A, heavy, size, self.row_sizes)
+        return np.flatnonzero(heavy & is_inert(size, self.row_sizes, shares))
 
     @cached_property
     def fixed_rows(self) -> np.ndarray:
@@ -210,15 +210,17 @@ class MatrixFindings(Findings):
         return Factorisation(4e-7 * self.size + 2e-8 * fill + 1e-10 * work, 1.5 * 12 * fill)
 
 
-def column_sizes(A: Csr, wanted: np.ndarray) -> np.ndarray:
-    """Return Σᵢ |Aᵢⱼ| for the wanted columns, and zero for the others."""
-    inside = wanted[A.indices]
-    return np.bincount(A.indices[inside], np.abs(A.data[inside]), A.shape[1]).astype(float)
+def column_shares(A: Csr, wanted: np.ndarray, size: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return Σᵢ |Aᵢⱼ / Aᵢᵢ| for the wanted columns. A row's size stands in for a zero Aᵢᵢ."""
+    places = np.flatnonzero(wanted[A.indices])
+    pivots = np.where(size > 0, size, rows)[np.searchsorted(A.indptr, places, "right") - 1]
+    shares = np.abs(A.data[places]) / np.where(pivots > 0, pivots, 1.0)
+    return np.bincount(A.indices[places], shares, A.shape[1]).astype(float)
 
 
-def is_inert(size: np.ndarray, rows: np.ndarray, columns: np.ndarray, typical: float) -> np.ndarray:
-    """Say which unknowns can be eliminated with next to no change to rows of `typical` size.
+def is_inert(size: np.ndarray, rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Say which unknowns can be eliminated with next to no change to their neighbours' rows.
 
     That tells a penalty from an unknown in other units, whose diagonal `size` is huge as well.
     """
-    return (rows - size) * ((columns - size) / size) < 1e-3 * typical
+    return (rows - size) / size * (shares - 1) < 1e-3

@@ -37,6 +37,7 @@ def test_published_matrices_need_no_options(path, method):
         (poisson(40, 3), ("cg", "amg")),
         (poisson(40, 3) + 5 * sp.eye_array(64_000), ("cg", "jacobi")),
         (workloads.build("graph", 0.05)["A"], ("cg", "jacobi")),
+        (sp.block_diag([poisson(40, 3), sp.eye_array(20_000)]), ("cg", "amg")),
         (convection(250, 0.5), ("gmres", "amg")),
         (aslinearoperator(poisson(20)), ("cg", "none")),
     ],
