@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from krylane.calls import Callback
+from krylane.checks import asks_to_stop
 from krylane.result import Progress, Result
 from krylane_client.connection import Connection, OnUpload
 from krylane_client.errors import ServerError, ServerUnavailable
@@ -95,7 +96,7 @@ class _Follower:
         if index <= 1:  # the first iteration may have had to compile
             self._began = progress.elapsed
         answer = self._callback(progress) if self.stop_at is None else None
-        if (answer is True or answer is np.True_) and not self._stopping:
+        if asks_to_stop(answer) and not self._stopping:
             self._stopping = True
             upload.send(SolveRequest(stop=True), Payload())
             if self._repeatable and progress.elapsed - self._began <= _CHEAP_SECONDS:

@@ -8,10 +8,9 @@ from threading import RLock
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from krylane.calls import Callback, check_callback, warn_unless_converged
-from krylane.checks import as_csr, csr_from_arrays, is_matrix_free
+from krylane.checks import as_csr, copy_of_csr, csr_from_arrays, is_matrix_free, same_pattern
 from krylane.errors import InputError
 from krylane.options import Options
 from krylane.result import Result
@@ -99,7 +98,7 @@ class RemoteSolver:
             old, new = self._A, A if is_matrix_free(A) else as_csr("A", A)
             if tuple(new.shape) != tuple(old.shape):
                 raise InputError(f"A has shape {new.shape}, but was {old.shape} until now")
-            if _same_pattern(new, old):
+            if same_pattern(new, old):
                 self._while_kept(lambda: self._send_values(new.data))
                 self._A = csr_from_arrays(new.data.copy(), old.indices, old.indptr, old.shape)
             else:
@@ -151,17 +150,4 @@ class RemoteSolver:
 
 
 def _own_copy(A: Any) -> Any:
-    if is_matrix_free(A):
-        return A
-    A = as_csr("A", A)
-    return csr_from_arrays(A.data.copy(), A.indices.copy(), A.indptr.copy(), A.shape)
-
-
-def _same_pattern(A: Any, B: Any) -> bool:
-    return (
-        sp.issparse(A)
-        and sp.issparse(B)
-        and A.dtype == B.dtype
-        and np.array_equal(A.indptr, B.indptr)
-        and np.array_equal(A.indices, B.indices)
-    )
+    return A if is_matrix_free(A) else copy_of_csr(as_csr("A", A))

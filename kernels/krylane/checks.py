@@ -119,6 +119,28 @@ def csr_from_arrays(
     return matrix
 
 
+def copy_of_csr(matrix: sp.csr_array) -> sp.csr_array:
+    """Copy what `as_csr` returned, without SciPy's checks of it."""
+    return csr_from_arrays(
+        matrix.data.copy(), matrix.indices.copy(), matrix.indptr.copy(), matrix.shape
+    )
+
+
+def same_pattern(A: Any, B: Any) -> bool:
+    """Say whether both are matrices from `as_csr` that differ in their values alone."""
+    if not (sp.issparse(A) and sp.issparse(B) and A.dtype == B.dtype):
+        return False
+    return all(
+        ours is theirs or np.array_equal(ours, theirs)
+        for ours, theirs in ((A.indptr, B.indptr), (A.indices, B.indices))
+    )
+
+
+def asks_to_stop(answer: Any) -> bool:
+    """Only True stops a solve: a callback may well return what a print or a write gave it."""
+    return answer is True or answer is np.True_
+
+
 def check_size(name: str, shape: tuple[int, ...], entries: int = 0) -> None:
     """Refuse a matrix that the kernels cannot index."""
     if max(shape) > LARGEST_DIMENSION or entries > MOST_ENTRIES:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from krylane.checks import asks_to_stop
 from krylane.options import Options
 from krylane.result import Progress, Result, Status
 from krylane.space import LOCAL, Space
@@ -217,11 +218,6 @@ class Driver:
         if save and time.perf_counter() - self._saved >= self.hooks.checkpoint_seconds:
             save(point())
             self._saved = time.perf_counter()
-
-
-def asks_to_stop(answer: Any) -> bool:
-    """Only True stops a solve: a callback may well return what a print or a write gave it."""
-    return answer is True or answer is np.True_
 
 
 def iterations_left(history: list[float], tolerance: float) -> int | None:

@@ -156,6 +156,11 @@ class Options:
         }
 
 
+def default_restart(n: int) -> int:
+    """Return as long a GMRES cycle as stays cheap: small systems get a robust, long one."""
+    return min(300, max(30, 3_000_000 // max(n, 1)))
+
+
 def declarations(call: str | None = None) -> dict[str, Declaration]:
     """Return the options of one call, or of all calls, by name."""
     return {name: each for name, each in _DECLARED.items() if call is None or call in each.calls}

@@ -32,26 +32,31 @@ def usable_cores() -> int:
     return max(1, math.ceil(min(affinity or 1, cpu_quota())))
 
 
+def cgroups(controller: str, root: Path) -> list[Path]:
+    """List this process's cgroups for a controller and their ancestors, as relative paths."""
+    paths = ["/"]
+    with suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+        entries = (line.split(":", 2) for line in lines)
+        paths += [path for _, kinds, path in entries if {"", controller} & set(kinds.split(","))]
+    groups = (Path(path.lstrip("/")) for path in paths)
+    return [folder for group in groups for folder in (group, *group.parents)]
+
+
 @cache
 def cpu_quota(root: Path = Path("/")) -> float:
     """Return the tightest quota, in cores, of this process's cgroup and its ancestors."""
     quota = math.inf
-    groups = ["/"]
-    with suppress(OSError):
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-        entries = (line.split(":", 2) for line in lines)
-        groups += [path for _, kinds, path in entries if {"", "cpu"} & set(kinds.split(","))]
-    for group in (Path(group.lstrip("/")) for group in groups):
-        for folder in (group, *group.parents):
-            version_2 = [root / "sys/fs/cgroup" / folder / "cpu.max"]
-            version_1 = [
-                root / "sys/fs/cgroup/cpu" / folder / f"cpu.cfs_{name}_us"
-                for name in ("quota", "period")
-            ]
-            for files in (version_2, version_1):
-                with suppress(OSError, ValueError):  # absent, or "max"
-                    allowed, period = map(int, " ".join(map(Path.read_text, files)).split())
-                    quota = min(quota, allowed / period) if allowed > 0 else quota
+    for folder in cgroups("cpu", root):
+        version_2 = [root / "sys/fs/cgroup" / folder / "cpu.max"]
+        version_1 = [
+            root / "sys/fs/cgroup/cpu" / folder / f"cpu.cfs_{name}_us"
+            for name in ("quota", "period")
+        ]
+        for files in (version_2, version_1):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                allowed, period = map(int, " ".join(map(Path.read_text, files)).split())
+                quota = min(quota, allowed / period) if allowed > 0 else quota
     return quota
 
 

@@ -6,7 +6,7 @@ from itertools import count
 from typing import Any
 
 from krylane.errors import InputError
-from krylane.options import Options
+from krylane.options import Options, default_restart
 from krylane_proto.arrays import checked_size
 from krylane_proto.decoder import which
 from krylane_proto.schema import PROBLEMS
@@ -20,8 +20,7 @@ _SMALL = 256 * 2**20
 _MATRIX_COPIES, _VECTORS = 3, 12
 #: Bounds the time for which one header holds up the front.
 _MOST_PARTS = 100_000
-# The front must not load Numba, and so cannot import the methods. A test holds these figures and
-# `_default_restart` to theirs.
+# The front must not load Numba, and so cannot import the methods. A test holds these to theirs.
 _LARGEST_DENSE, _MOST_MEMORY = 10_000, 1000
 _DEFAULT_MEMORY = {"minimize": 10, "root": 40}
 
@@ -148,7 +147,7 @@ def _memory(call: str, message: Any, survey: Survey, n: int, columns: int) -> in
     options = Options.checked(call, scalars)
     entries = _VECTORS * survey.longest + 3 * n * columns
     if call == "solve" and options.method in ("auto", "iterative", "gmres"):
-        restart = options.restart or (_default_restart(n) if options.method == "gmres" else 0)
+        restart = options.restart or (default_restart(n) if options.method == "gmres" else 0)
         restart = min(restart, n)
         entries += (2 * n + restart) * restart
     elif call == "minimize" and options.method in ("bfgs", "dfp"):
@@ -157,13 +156,9 @@ def _memory(call: str, message: Any, survey: Survey, n: int, columns: int) -> in
         memory = min(options.memory or _DEFAULT_MEMORY[call], _MOST_MEMORY)
         entries += 2 * (n + memory) * memory
     if call == "root":  # any method may take a Newton step by GMRES
-        entries += n * min(_default_restart(n), n)
+        entries += n * min(default_restart(n), n)
     # Each right-hand side has a Result of its own.
     return _MATRIX_COPIES * survey.array_bytes + survey.item_size * entries + 2048 * columns
-
-
-def _default_restart(n: int) -> int:
-    return min(300, max(30, 3_000_000 // max(n, 1)))
 
 
 def _allowed(memory: int, limits: Limits) -> int:

@@ -10,6 +10,8 @@ from typing import Any
 
 import psutil
 
+from krylane.threads import cgroups
+
 _SIZES = {"": 1, "b": 1} | {
     prefix + suffix: base**power
     for power, prefix in enumerate("kmgt", 1)
@@ -46,16 +48,11 @@ def show_size(nbytes: float) -> str:
 
 def usable_memory(root: Path = Path("/")) -> int:
     """Return the machine's memory, or less under the limit of our cgroup or an ancestor."""
-    memory, groups = psutil.virtual_memory().total, ["/"]
-    with suppress(OSError):
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-        entries = (line.split(":", 2) for line in lines)
-        groups += [path for _, kinds, path in entries if kinds in ("", "memory")]
-    for group in (Path(group.lstrip("/")) for group in groups):
-        for folder in (group, *group.parents):
-            for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
-                with suppress(OSError, ValueError):  # absent, or "max"
-                    memory = min(memory, int((root / "sys/fs/cgroup" / file).read_text()))
+    memory = psutil.virtual_memory().total
+    for folder in cgroups("memory", root):
+        for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                memory = min(memory, int((root / "sys/fs/cgroup" / file).read_text()))
     return memory
 
 

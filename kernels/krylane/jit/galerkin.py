@@ -49,7 +49,7 @@ def regroup(
 
 @kernel
 def column_range(
-    start: int, stop: int, indptr: Array, indices: Array, data: Array, width: Size
+    start: int, stop: int, indptr: Array, indices: Array, width: Size
 ) -> tuple[int, int]:
     """Return the first column that these rows touch, and one past the last."""
     first, end = np.uint32(0xFFFFFFFF), np.uint32(0)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from krylane.checks import as_columns
-from krylane.driver import Hooks, asks_to_stop
+from krylane.checks import as_columns, asks_to_stop
+from krylane.driver import Hooks
 from krylane.errors import InputError
 from krylane.result import Progress, Result
 from krylane.space import Vector

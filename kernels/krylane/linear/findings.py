@@ -134,13 +134,17 @@ class MatrixFindings(Findings):
         shares = column_shares(self.A, heavy, size, self.row_sizes)
         return np.flatnonzero(heavy & is_inert(size, self.row_sizes, shares))
 
+    @property
+    def identity_rows(self) -> np.ndarray:
+        """The rows with nothing but a diagonal entry."""
+        return np.flatnonzero((self.row_sizes == np.abs(self.diagonal)) & (self.row_sizes > 0))
+
     @cached_property
     def fixed_rows(self) -> np.ndarray:
         """The penalty rows, and the identity rows if those may spoil symmetry or sign."""
         if (self.symmetric and self.sign) or self.dominant_rows in (0, self.size):
             return self.penalty_rows
-        alone = (self.row_sizes == np.abs(self.diagonal)) & (self.row_sizes > 0)
-        fixed = np.union1d(self.penalty_rows, np.flatnonzero(alone))
+        fixed = np.union1d(self.penalty_rows, self.identity_rows)
         return fixed if len(fixed) < self.size else self.penalty_rows
 
     @cached_property
@@ -199,10 +203,9 @@ class MatrixFindings(Findings):
         if not self.symmetric:
             pattern = self.A.with_values(np.ones(len(self.A.data), bool)).matrix
             graph = Csr(pattern + pattern.T)
-        depth, order = graph.dense_rows().astype(np.uint32), np.empty(self.size, np.uint32)
-        count = survey.order_by_levels(graph.indptr, graph.indices, depth, order, True)
-        squares, cubes, widest_squares, widest_cubes = survey.level_costs(depth, order[:count])
-        border, entries = self.size - count, len(self.A.data)
+        depth, order = graph.by_levels()
+        squares, cubes, widest_squares, widest_cubes = survey.level_costs(depth, order)
+        border, entries = self.size - len(order), len(self.A.data)
         fill = min(2 * squares, 12 * widest_squares + 8 * entries) + 2 * border * self.size
         fill = min(fill + entries, self.size**2)
         work = min(2 * cubes, 30 * widest_cubes) + border**2 * self.size

@@ -20,11 +20,6 @@ _SINGULAR = Stop(
 )
 
 
-def default_restart(n: int) -> int:
-    """Return as long a cycle as stays cheap: small systems get the robustness of a long one."""
-    return min(300, max(30, 3_000_000 // max(n, 1)))
-
-
 def gmres(
     A: Operator, M: Operator | None, x: Vector, r: Vector, space: Space = LOCAL, *, restart: int
 ) -> Steps:

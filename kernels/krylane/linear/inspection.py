@@ -84,14 +84,12 @@ def inspect(A: Any, **options: Any) -> Inspection:
         )
         if isinstance(findings, MatrixFindings) and findings.size:
             sizes = findings.row_sizes
-            alone = (sizes == np.abs(findings.diagonal)) & (sizes > 0)
-            alone[findings.penalty_rows] = False
             known |= {
                 "positive_diagonal": findings.positive,
                 "negative_diagonal": findings.negative,
                 "zero_diagonal": findings.zero,
                 "row_sizes": (float(sizes.min()), float(sizes.max())),
-                "identity_rows": int(alone.sum()),
+                "identity_rows": len(np.setdiff1d(findings.identity_rows, findings.penalty_rows)),
                 "penalty_rows": len(findings.penalty_rows),
                 "null_vectors": system.nullspace.dimension if system.nullspace else 0,
                 "block_size": checked.block_size or findings.block_size,

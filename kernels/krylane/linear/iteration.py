@@ -13,13 +13,14 @@ from krylane.linear.bicgstab import bicgstab
 from krylane.linear.cg import Coefficients, cg
 from krylane.linear.direct import refine
 from krylane.linear.estimates import estimate
-from krylane.linear.gmres import default_restart, gmres
+from krylane.linear.gmres import gmres
 from krylane.linear.minres import minres
 from krylane.linear.nullspace import NullSpace
 from krylane.linear.plans import Plan
 from krylane.linear.working import Working
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
+from krylane.options import default_restart
 from krylane.result import Estimates, Status
 from krylane.space import Vector, power_of_two
 

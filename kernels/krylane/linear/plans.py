@@ -94,8 +94,9 @@ def choose(A: Findings, options: Options, *, first_only: bool = False) -> list[P
         named = "pyamg-sa"  # our own set-up is for real matrices
     if method == "direct":
         return [Plan("direct", "none", "asked for")]
-    if method and named != "auto":
-        return _with_strong_variant([Plan(method, named, "asked for")])
+    if named != "auto":
+        asked = [Plan(method, named, "asked for")] if method else _for_preconditioner(named, A)
+        return _with_strong_variant(asked)
     plans = [plan for plan, conditions in PLANS if all(holds(A) for holds in conditions)]
     if not (A.assembled or A.coarsens):
         name = "none" if A.diagonal is None else "jacobi"
@@ -104,8 +105,6 @@ def choose(A: Findings, options: Options, *, first_only: bool = False) -> list[P
             plans = [replace(plan, patience=math.inf) for plan in plans]
     elif options.near_nullspace is not None or options.coordinates is not None:
         plans.sort(key=lambda plan: plan.preconditioner != "amg")
-    if named != "auto":
-        return _with_strong_variant(_for_preconditioner(named, A))
     if method:
         return _for_method(method, plans)
     if options.method == "auto" and isinstance(A, MatrixFindings):

@@ -3,9 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
-from krylane.checks import as_columns
+from krylane.checks import as_columns, same_pattern
 from krylane.driver import Stop
 from krylane.linear import plans, preconditioning
 from krylane.linear.findings import MatrixFindings
@@ -70,7 +68,8 @@ class SetUp:
             and isinstance(findings, MatrixFindings)
             and findings.symmetric == old.working.findings.symmetric
             and not findings.seems_rescaled
-            and same_pattern(findings.A, old.working.W)
+            and isinstance(old.working.W, Csr)
+            and same_pattern(findings.A.matrix, old.working.W.matrix)
             and serves == _key(self.first_plan())
             # Prolongators made while the diagonal was much stronger leave out the smooth errors.
             and findings.constant_energy + 1e-12 > old._energy_at_build / 10
@@ -84,10 +83,8 @@ class SetUp:
         findings = self.working.findings
         if self._searched or not isinstance(findings, MatrixFindings) or not findings.balanced_rows:
             return None
-        self._searched, self.nullspace = (
-            True,
-            NullSpace.of_pieces(findings.floating_pieces, findings),
-        )
+        self._searched = True
+        self.nullspace = NullSpace.of_pieces(findings.floating_pieces, findings)
         if self.nullspace:
             self.M = self._serves = None  # factors must now be pinned
         return self.nullspace
@@ -134,11 +131,3 @@ class SetUp:
 def _key(plan: Plan) -> tuple[object, ...]:
     """Plans with the same key share a preconditioner."""
     return plan.preconditioner, plan.strong, plan.method == "minres", plan.method == "direct"
-
-
-def same_pattern(A: Operator, B: Operator) -> bool:
-    if not (isinstance(A, Csr) and isinstance(B, Csr) and A.dtype == B.dtype):
-        return False
-    return A.matrix.indices is B.matrix.indices or (
-        np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)
-    )

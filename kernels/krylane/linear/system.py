@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from krylane import threads
-from krylane.checks import as_columns, csr_from_arrays
+from krylane.checks import as_columns, copy_of_csr, same_pattern
 from krylane.driver import Driver, Hooks
 from krylane.errors import InputError
 from krylane.linear.columns import Columns
-from krylane.linear.set_up import SetUp, same_pattern
+from krylane.linear.set_up import SetUp
 from krylane.linear.walk import Walk
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
@@ -58,7 +58,11 @@ class PreparedSystem:
             new, old = as_operator("A", A), self.state.working.A
             if new.shape != self.shape:
                 raise InputError(f"A has shape {new.shape}, but was {self.shape} until now")
-            if isinstance(new, Csr) and isinstance(old, Csr) and same_pattern(new, old):
+            if (
+                isinstance(new, Csr)
+                and isinstance(old, Csr)
+                and same_pattern(new.matrix, old.matrix)
+            ):
                 new = old.with_values(new.data.copy() if self._copy else new.data)
             elif self._copy:
                 new = _copied(new)
@@ -109,7 +113,4 @@ def _computing(options: Options) -> Iterator[None]:
 
 
 def _copied(A: Operator) -> Operator:
-    if not isinstance(A, Csr):
-        return A
-    matrix = A.matrix
-    return Csr(csr_from_arrays(A.data.copy(), matrix.indices.copy(), matrix.indptr.copy(), A.shape))
+    return Csr(copy_of_csr(A.matrix)) if isinstance(A, Csr) else A

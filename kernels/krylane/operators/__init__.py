@@ -1,16 +1,8 @@
 """Matrices that are never assembled. Combine them with +, −, a number's *, @, .T and .H."""
 
-from krylane.operators.structured import (
-    Diagonal,
-    Kronecker,
-    KroneckerSum,
-    LowRank,
-    Product,
-    Scaled,
-    Stencil,
-    Sum,
-    Transposed,
-)
+from krylane.operators.kronecker import Kronecker, KroneckerSum
+from krylane.operators.stencil import Stencil
+from krylane.operators.structured import Diagonal, LowRank, Product, Scaled, Sum, Transposed
 
 __all__ = [
     "Diagonal",

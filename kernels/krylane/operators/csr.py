@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from krylane import threads
 from krylane.checks import csr_from_arrays
-from krylane.jit import csr
+from krylane.jit import csr, survey
 from krylane.operators.base import Operator
 from krylane.space import LOCAL
 
@@ -49,6 +49,14 @@ class Csr(Operator):
     def dense_rows(self) -> np.ndarray:
         """Say which rows are so full that an ordering should put them last."""
         return np.diff(self.indptr) > max(16, 3 * self.shape[1] ** 0.5)
+
+    def by_levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's breadth-first level from a far node, and the rows in that order.
+
+        Dense rows are left out of the order.
+        """
+        depth, order = self.dense_rows().astype(np.uint32), np.empty(self.shape[0], np.uint32)
+        return depth, order[: survey.order_by_levels(self.indptr, self.indices, depth, order, True)]
 
     def with_values(self, data: np.ndarray) -> "Csr":
         """Return the matrix with this pattern and other values."""

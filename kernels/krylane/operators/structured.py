@@ -1,16 +1,14 @@
-"""Operators with a structure. They are plain data, and multiply without assembling a matrix."""
+"""The algebra of operators that are plain data: diagonal and low-rank ones, sums and products."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
-from numbers import Integral, Number
+from numbers import Number
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from krylane import threads
 from krylane.checks import as_array, as_csr, as_vector, check_size, is_matrix_free, number_type
 from krylane.errors import InputError
 from krylane.operators.base import Operator
@@ -94,59 +92,6 @@ class Structured(Operator):
 
 
 @dataclass(frozen=True, eq=False)
-class Stencil(Structured):
-    """The same weights at each point of a grid: (A x)[i] = Σₖ weights[centre + k] x[i + k].
-
-    `weights` has an axis of odd length for each axis of `grid`, and x lists the grid in C order.
-    Points beyond the edge count as zero, or with `periodic` wrap around.
-    """
-
-    weights: Any
-    grid: tuple[int, ...]
-    periodic: bool = False
-
-    def __post_init__(self) -> None:
-        weights = as_array("weights", self.weights).copy()
-        grid = tuple(self.grid) if np.iterable(self.grid) else (self.grid,)
-        if not grid or not all(isinstance(n, Integral) and n >= 1 for n in grid):
-            raise InputError(f"grid must list whole numbers of points, not {self.grid!r:.80}")
-        if weights.ndim != len(grid) or not all(length % 2 for length in weights.shape):
-            raise InputError(
-                f"weights has shape {weights.shape}, but must have an axis of odd length for each "
-                f"of the grid's {len(grid)} axes"
-            )
-        grid = tuple(int(n) for n in grid)
-        n, periodic = math.prod(grid), bool(self.periodic)
-        self._settle((n, n), weights, weights=weights, grid=grid, periodic=periodic)
-
-    @cached_property
-    def _taps(self) -> tuple[np.ndarray, np.ndarray]:
-        """The offsets and values of the weights that can reach a point."""
-        offsets = np.argwhere(self.weights) - np.array(self.weights.shape) // 2
-        values = self.weights[self.weights != 0]
-        if self.periodic:
-            return np.ascontiguousarray(np.fmod(offsets, self.grid)), values
-        within = (np.abs(offsets) < self.grid).all(axis=1)
-        return np.ascontiguousarray(offsets[within]), values[within]
-
-    def apply(self, x: Vector, out: Vector) -> None:
-        self._sweep(*self._taps, x, out)
-
-    def apply_adjoint(self, y: Vector, out: Vector) -> None:
-        self._sweep(-self._taps[0], self._taps[1].conj(), y, out)
-
-    def diagonal(self) -> Vector:
-        offsets, values = self._taps
-        return np.full(self.shape[0], values[~offsets.any(axis=1)].sum())
-
-    def _sweep(self, offsets: np.ndarray, values: Vector, x: Vector, out: Vector) -> None:
-        from krylane.jit.structured import stencil
-
-        bounds = threads.split(len(x), len(x) * (2 + len(values) // 4))
-        threads.run(stencil, bounds, np.array(self.grid), offsets, values, self.periodic, x, out)
-
-
-@dataclass(frozen=True, eq=False)
 class Diagonal(Structured):
     """diag(values)"""
 
@@ -199,7 +144,7 @@ class LowRank(Structured):
         return np.einsum("ij,ij->i", self.U[:n], self.V[:n].conj())
 
 
-class _Composite(Structured):
+class Composite(Structured):
     """An operator made of others: structured ones, matrices or `LinearOperator`s."""
 
     _operands: tuple[Any, ...]
@@ -236,7 +181,7 @@ class _Composite(Structured):
 
 
 @dataclass(frozen=True, eq=False)
-class Sum(_Composite):
+class Sum(Composite):
     """terms[0] + terms[1] + …"""
 
     terms: tuple[Any, ...]
@@ -248,9 +193,9 @@ class Sum(_Composite):
         self._settle(shapes.pop(), *terms, terms=terms)
 
     def _compose(self, adjoint: bool, x: Vector, out: Vector) -> None:
-        _apply(self._parts[0], adjoint, x, out)
+        applied(self._parts[0], adjoint, x, out)
         for part in self._parts[1:]:
-            _space().update(1.0, _apply(part, adjoint, x), 1.0, out)
+            _space().update(1.0, applied(part, adjoint, x), 1.0, out)
 
     def diagonal(self) -> Vector | None:
         diagonals = self._diagonals()
@@ -258,7 +203,7 @@ class Sum(_Composite):
 
 
 @dataclass(frozen=True, eq=False)
-class Product(_Composite):
+class Product(Composite):
     """factors[0] @ factors[1] @ …"""
 
     factors: tuple[Any, ...]
@@ -273,8 +218,8 @@ class Product(_Composite):
     def _compose(self, adjoint: bool, x: Vector, out: Vector) -> None:
         *earlier, last = self._parts if adjoint else self._parts[::-1]
         for part in earlier:
-            x = _apply(part, adjoint, x)
-        _apply(last, adjoint, x, out)
+            x = applied(part, adjoint, x)
+        applied(last, adjoint, x, out)
 
     def diagonal(self) -> Vector | None:
         if sum(not isinstance(factor, Diagonal) for factor in self.factors) > 1:
@@ -284,7 +229,7 @@ class Product(_Composite):
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled(_Composite):
+class Scaled(Composite):
     """factor · operator"""
 
     factor: complex
@@ -302,7 +247,7 @@ class Scaled(_Composite):
         )
 
     def _compose(self, adjoint: bool, x: Vector, out: Vector) -> None:
-        _apply(self._parts[0], adjoint, x, out)
+        applied(self._parts[0], adjoint, x, out)
         _space().scale(self.factor.conjugate() if adjoint else self.factor, out, out)
 
     def diagonal(self) -> Vector | None:
@@ -311,7 +256,7 @@ class Scaled(_Composite):
 
 
 @dataclass(frozen=True, eq=False)
-class Transposed(_Composite):
+class Transposed(Composite):
     """The transpose, or with `conjugate` the adjoint."""
 
     operator: Any
@@ -324,7 +269,7 @@ class Transposed(_Composite):
 
     def _compose(self, adjoint: bool, x: Vector, out: Vector) -> None:
         plain = not self.conjugate and self.dtype.kind == "c"
-        _apply(self._parts[0], not adjoint, x.conj() if plain else x, out)
+        applied(self._parts[0], not adjoint, x.conj() if plain else x, out)
         if plain:
             np.conjugate(out, out=out)
 
@@ -333,97 +278,13 @@ class Transposed(_Composite):
         return diagonal.conj() if diagonal is not None and self.conjugate else diagonal
 
 
-@dataclass(frozen=True, eq=False)
-class Kronecker(_Composite):
-    """factors[0] ⊗ factors[1] ⊗ …, as `scipy.sparse.kron` would assemble it."""
-
-    factors: tuple[Any, ...]
-
-    def __post_init__(self) -> None:
-        factors = self._checked("factors", self.factors)
-        rows, columns = (math.prod(int(f.shape[axis]) for f in factors) for axis in (0, 1))
-        self._settle((rows, columns), *factors, factors=factors)
-
-    def _compose(self, adjoint: bool, x: Vector, out: Vector) -> None:
-        shapes = [part.shape[::-1] if adjoint else part.shape for part in self._parts]
-        lengths = [shape[1] for shape in shapes]
-        # Shrinking axes go first, so that nothing in between is larger than x or the result.
-        axes = sorted(range(len(shapes)), key=lambda axis: shapes[axis][0] > shapes[axis][1])
-        for axis in axes:
-            source = _around(x, lengths, axis)
-            lengths[axis] = shapes[axis][0]
-            x = out if axis == axes[-1] else np.empty(math.prod(lengths), x.dtype)
-            _along_axis(self._parts[axis], adjoint, source, _around(x, lengths, axis), add=False)
-
-    def diagonal(self) -> Vector | None:
-        diagonals = self._diagonals()
-        return diagonals and reduce(np.kron, diagonals)  # type: ignore[return-value]
-
-
-@dataclass(frozen=True, eq=False)
-class KroneckerSum(_Composite):
-    """terms[0] ⊗ I + I ⊗ terms[1], and so on: each square term acts along its axis of a grid.
-
-    The first term takes the slowest axis: `scipy.sparse.kronsum(A, B)` is `KroneckerSum([B, A])`.
-    """
-
-    terms: tuple[Any, ...]
-
-    def __post_init__(self) -> None:
-        terms = self._checked("terms", self.terms)
-        if any(term.shape[0] != term.shape[1] for term in terms):
-            raise InputError("the terms of a Kronecker sum must be square")
-        n = math.prod(int(term.shape[0]) for term in terms)
-        self._settle((n, n), *terms, terms=terms)
-
-    def _compose(self, adjoint: bool, x: Vector, out: Vector) -> None:
-        lengths = [part.shape[0] for part in self._parts]
-        for axis, part in enumerate(self._parts):
-            source, target = _around(x, lengths, axis), _around(out, lengths, axis)
-            _along_axis(part, adjoint, source, target, add=axis > 0)
-
-    def diagonal(self) -> Vector | None:
-        diagonals = self._diagonals()
-        return diagonals and reduce(np.add.outer, diagonals).ravel()  # type: ignore[return-value]
-
-
 def _space() -> Any:
     from krylane.space import LOCAL  # loads Numba, which describing an operator must not
 
     return LOCAL
 
 
-def _apply(A: Operator, adjoint: bool, x: Vector, out: Vector | None = None) -> Vector:
+def applied(A: Operator, adjoint: bool, x: Vector, out: Vector | None = None) -> Vector:
     out = np.empty(A.shape[adjoint], x.dtype) if out is None else out
     (A.apply_adjoint if adjoint else A.apply)(x, out)
     return out
-
-
-def _around(x: Vector, lengths: list[int], axis: int) -> np.ndarray:
-    """View a grid as (all earlier axes, this one, all later ones)."""
-    return x.reshape(math.prod(lengths[:axis]), lengths[axis], math.prod(lengths[axis + 1 :]))
-
-
-def _along_axis(A: Operator, adjoint: bool, x: np.ndarray, out: np.ndarray, *, add: bool) -> None:
-    """Apply A along the middle axis of x."""
-    from krylane.jit.structured import along_axis
-    from krylane.operators.csr import Csr
-
-    if (matrix := _assembled(A)) is not None:
-        arrays = Csr(matrix.conj().T.tocsr() if adjoint else matrix).arrays
-        bounds = threads.split(len(out) * out.shape[1], matrix.nnz * len(x) * x.shape[2])
-        threads.run(along_axis, bounds, *arrays, add, x, out)
-        return
-    for before, after in np.ndindex(len(x), x.shape[2]):
-        line = _apply(A, adjoint, np.ascontiguousarray(x[before, :, after]))
-        out[before, :, after] = line + out[before, :, after] if add else line
-
-
-def _assembled(A: Operator) -> Any:
-    """Return one axis's operator as CSR, where it is that already or trivially so."""
-    if isinstance(A, Diagonal):
-        return as_csr("values", sp.diags_array(A.values))
-    if isinstance(A, Stencil) and len(A.grid) == 1 and not A.periodic and len(A._taps[1]):
-        offsets, values = A._taps
-        return as_csr("weights", sp.diags_array(values, offsets=offsets[:, 0], shape=A.shape))
-    return getattr(A, "matrix", None)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from krylane.checks import as_csr
 from krylane.driver import Stop
-from krylane.jit import incomplete, matching, survey
+from krylane.jit import incomplete, matching
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import OUT_OF_RANGE, Preconditioner, SetUpFailed
 from krylane.result import Status
@@ -65,7 +65,10 @@ class ThresholdLU(Preconditioner):
         matrix = matrix[rows]
         if not np.isfinite(matrix.data).all():
             raise SetUpFailed(OUT_OF_RANGE)
-        order = _banded_order(Csr(abs(matrix) + abs(matrix).T))
+        sizes = abs(matrix)
+        graph = Csr(sizes + sizes.T)
+        order = np.concatenate([graph.by_levels()[1][::-1], np.flatnonzero(graph.dense_rows())])
+        del sizes, graph
         self._rows, self._columns = rows[order], order
         self._row_scales, self._column_scales = row_scales[self._rows], column_scales[order]
         ordered = Csr(as_csr("A, scaled,", matrix[order][:, order]))
@@ -93,8 +96,10 @@ class ThresholdLU(Preconditioner):
     def _factorise(self, A: Csr, shift: float, tolerance: float, allowance: np.ndarray) -> float:
         """Factorise with the diagonal enlarged by `shift`; return the worst entry of A (LU)⁻¹ 1."""
         n, factors = A.shape[0], (self._lower, self._upper, self._pivots)
-        on_diagonal = np.repeat(np.arange(n), np.diff(A.indptr)) == A.indices
-        shifted = A.with_values(A.data * (1 + shift * on_diagonal)) if shift else A
+        shifted = A
+        if shift:
+            on_diagonal = np.repeat(np.arange(n), np.diff(A.indptr)) == A.indices
+            shifted = A.with_values(A.data * (1 + shift * on_diagonal))
         scratch = (np.zeros(n, A.dtype), np.zeros(n, np.int64), np.zeros((2, n), np.uint32))
         for ends in _pieces(n):
             incomplete.threshold_lu(*ends, shifted.arrays, tolerance, allowance, *factors, *scratch)
@@ -110,14 +115,6 @@ class ThresholdLU(Preconditioner):
 
     def describe(self) -> list[str]:
         return [f"incomplete LU with {self._fill:.2g} times the entries of A"]
-
-
-def _banded_order(graph: Csr) -> np.ndarray:
-    """Return breadth-first levels from a far node, in reverse, and then the dense rows."""
-    dense = graph.dense_rows()
-    depth, order = dense.astype(np.uint32), np.empty(len(dense), np.uint32)
-    count = survey.order_by_levels(graph.indptr, graph.indices, depth, order, True)
-    return np.concatenate([order[:count][::-1], np.flatnonzero(dense)])
 
 
 def _pieces(n: int) -> list[tuple[int, int]]:

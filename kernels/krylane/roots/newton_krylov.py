@@ -5,14 +5,14 @@ from itertools import islice
 import numpy as np
 
 from krylane.driver import Steps, Stop
-from krylane.linear.gmres import default_restart, gmres
+from krylane.linear.gmres import gmres
 from krylane.linear.least_squares import solve_least_squares
 from krylane.operators.base import Operator
 from krylane.optimize.differences import directional
 from krylane.optimize.newton import hooks_within, solve_within
 from krylane.optimize.objective import Product
 from krylane.optimize.vector_function import Sample
-from krylane.options import Options
+from krylane.options import Options, default_restart
 from krylane.problems import LeastSquares
 from krylane.result import Status
 from krylane.roots.hunt import Hunt

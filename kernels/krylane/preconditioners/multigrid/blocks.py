@@ -111,7 +111,9 @@ class Transfer:
         """Return, for each range of rows, the range of coarse nodes that it touches."""
         if len(bounds) == 2:
             return [(0, self.coarse_nodes)]
-        return threads.run(galerkin.column_range, bounds, *self.arrays, size_of(self.width))
+        return threads.run(
+            galerkin.column_range, bounds, self.indptr, self.indices, size_of(self.width)
+        )
 
     def by_column(self, bounds: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the transpose as `indptr`, the rows, and the positions of their blocks."""
