@@ -17,9 +17,9 @@ from krylane import operators
 from krylane.checks import as_vector, is_matrix_free
 from krylane.driver import Hooks
 from krylane.errors import InputError, unknown_name
-from krylane.linear.design import Design
-from krylane.linear.lsmr import lsmr as lsmr_steps
+from krylane.krylov.lsmr import lsmr as lsmr_steps
 from krylane.linear.system import PreparedSystem
+from krylane.operators.design import Design
 from krylane.operators.wrapped import as_operator
 from krylane.options import Options, nonnegative
 from krylane.result import Progress, Result, Status

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from krylane.analysis.properties import Findings, column_shares, is_inert
 from krylane.distributed.matrix import SplitMatrix
 from krylane.errors import InputError
-from krylane.jit.survey import DOMINANT
-from krylane.linear.findings import Findings, column_shares, is_inert
+from krylane.jit.analysis.rows import DOMINANT
 from krylane.linear.plans import Plan
 from krylane.linear.set_up import SetUp
 from krylane.linear.system import PreparedSystem

@@ -57,7 +57,7 @@ class Entries:
         return next(islice((number for number, line in lines if _words(line)), entry, None), None)
 
     def _scan(self, bounds: list[tuple[int, int]]) -> tuple[Part, list[Part | None]]:
-        from krylane.jit import numerals  # loads Numba
+        from krylane.jit.io import numerals  # loads Numba
 
         data = self._source.data
         texts = [np.frombuffer(data, np.uint8, stop - start, start) for start, stop in bounds]

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
+from krylane.analysis.properties import MatrixFindings
 from krylane.driver import Step, Steps, Stop
-from krylane.linear.cg import cg
-from krylane.linear.findings import MatrixFindings
+from krylane.krylov.cg import cg
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import Preconditioner, SetUpFailed

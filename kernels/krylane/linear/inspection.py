@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from krylane import threads
+from krylane.analysis.properties import MatrixFindings
 from krylane.calls import takes_options
 from krylane.linear import plans
-from krylane.linear.findings import MatrixFindings
 from krylane.linear.system import PreparedSystem
 from krylane.operators.csr import Csr
 from krylane.operators.wrapped import as_operator

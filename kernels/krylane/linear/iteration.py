@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from krylane.analysis.nullspace import NullSpace
 from krylane.driver import LIMITS, Driver, Step, Steps, Stop, iterations_left
-from krylane.linear.bicgstab import bicgstab
-from krylane.linear.cg import Coefficients, cg
+from krylane.krylov.bicgstab import bicgstab
+from krylane.krylov.cg import Coefficients, cg
+from krylane.krylov.estimates import estimate
+from krylane.krylov.gmres import gmres
+from krylane.krylov.minres import minres
 from krylane.linear.direct import refine
-from krylane.linear.estimates import estimate
-from krylane.linear.gmres import gmres
-from krylane.linear.minres import minres
-from krylane.linear.nullspace import NullSpace
 from krylane.linear.plans import Plan
 from krylane.linear.working import Working
 from krylane.operators.base import Operator

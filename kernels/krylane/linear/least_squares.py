@@ -9,12 +9,12 @@ import numpy as np
 from krylane.checks import as_columns, as_vector
 from krylane.driver import Driver, Hooks, Step, Stop
 from krylane.errors import InputError
-from krylane.linear.cgls import cgls
+from krylane.krylov.cgls import cgls
+from krylane.krylov.lsmr import lsmr
 from krylane.linear.columns import Columns
-from krylane.linear.design import Design
-from krylane.linear.lsmr import lsmr
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
+from krylane.operators.design import Design
 from krylane.operators.wrapped import as_operator
 from krylane.options import Options, nonnegative
 from krylane.problems import LeastSquares

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from krylane.linear.findings import Findings, MatrixFindings
+from krylane.analysis.properties import Findings, MatrixFindings
 from krylane.options import Options
 
 #: The name under which a Result reports a user's own operator or hierarchy.

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from krylane.analysis.nullspace import NullSpace
+from krylane.analysis.properties import Findings, MatrixFindings
 from krylane.checks import as_array, as_columns
 from krylane.driver import Stop
 from krylane.errors import InputError
 from krylane.linear.direct import Factors
-from krylane.linear.findings import Findings, MatrixFindings
-from krylane.linear.nullspace import NullSpace
 from krylane.linear.plans import USER, Plan
 from krylane.linear.working import Stored, Working
 from krylane.operators.base import Operator

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from krylane.analysis.nullspace import NullSpace, Projected
+from krylane.analysis.properties import MatrixFindings
 from krylane.checks import as_columns, same_pattern
 from krylane.driver import Stop
 from krylane.linear import plans, preconditioning
-from krylane.linear.findings import MatrixFindings
-from krylane.linear.nullspace import NullSpace, Projected
 from krylane.linear.plans import Plan
 from krylane.linear.working import Working
 from krylane.operators.base import Operator

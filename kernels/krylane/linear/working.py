@@ -5,7 +5,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from krylane.linear.findings import Findings, MatrixFindings
+from krylane.analysis.properties import Findings, MatrixFindings
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.tiled import Tiled

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from krylane import threads
 from krylane.checks import csr_from_arrays
-from krylane.jit import csr, survey
+from krylane.jit.analysis import rows as survey
+from krylane.jit.operators import csr
 from krylane.operators.base import Operator
 from krylane.space import LOCAL
 

@@ -77,7 +77,7 @@ def _around(x: Vector, lengths: list[int], axis: int) -> np.ndarray:
 
 def _along_axis(A: Operator, adjoint: bool, x: np.ndarray, out: np.ndarray, *, add: bool) -> None:
     """Apply A along the middle axis of x."""
-    from krylane.jit.structured import along_axis
+    from krylane.jit.operators.structured import along_axis
     from krylane.operators.csr import Csr
 
     if (matrix := _assembled(A)) is not None:

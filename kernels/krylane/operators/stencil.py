@@ -61,7 +61,7 @@ class Stencil(Structured):
         return np.full(self.shape[0], values[~offsets.any(axis=1)].sum())
 
     def _sweep(self, offsets: np.ndarray, values: Vector, x: Vector, out: Vector) -> None:
-        from krylane.jit.structured import stencil
+        from krylane.jit.operators.structured import stencil
 
         bounds = threads.split(len(x), len(x) * (2 + len(values) // 4))
         threads.run(stencil, bounds, np.array(self.grid), offsets, values, self.periodic, x, out)

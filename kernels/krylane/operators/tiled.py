@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from krylane import threads
-from krylane.jit import tiles
+from krylane.jit.operators import tiles
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 

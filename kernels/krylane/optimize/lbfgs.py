@@ -6,7 +6,7 @@ An iteration reads the stored vectors twice: once for all inner products, once f
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
 
-from krylane.jit import pairs
+from krylane.jit.optimize import pairs
 from krylane.operators.base import Operator
 from krylane.optimize.descent import Direction, gradient_step
 from krylane.optimize.objective import EPSILON, Point, Product

@@ -8,9 +8,9 @@ import numpy as np
 from krylane.driver import Driver, Hooks
 from krylane.errors import InputError
 from krylane.linear.columns import Columns
-from krylane.linear.design import Design
 from krylane.linear.least_squares import check_least_squares
 from krylane.operators.base import Operator
+from krylane.operators.design import Design
 from krylane.optimize.domains import Box, Domain, check_bounds
 from krylane.optimize.methods import Optimiser
 from krylane.optimize.objective import Objective, Point, Product

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from krylane import threads
 from krylane.checks import as_csr, as_vector, is_matrix_free
 from krylane.errors import InputError, unknown_name
-from krylane.jit import losses
+from krylane.jit.optimize import losses
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.optimize.objective import Line, Objective, Place, Point, Product

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from krylane.driver import Driver, Hooks
+from krylane.krylov.lanczos import lowest_curvature
 from krylane.linear.system import PreparedSystem
 from krylane.optimize.descent import Direction
-from krylane.optimize.lanczos import lowest_curvature
 from krylane.optimize.objective import Point, Product
 from krylane.optimize.search import Search
 from krylane.options import Options

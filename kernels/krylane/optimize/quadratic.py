@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from krylane.linear.cg import cg
+from krylane.krylov.cg import cg
 from krylane.operators.base import Operator
 from krylane.optimize.domains import Face
 from krylane.optimize.objective import Product, times

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from krylane.driver import Steps
+from krylane.krylov.lanczos import Subspace, lowest_curvature, subspaces
 from krylane.operators.base import Operator
-from krylane.optimize.lanczos import Subspace, lowest_curvature, subspaces
 from krylane.optimize.newton_cg import forcing_term
 from krylane.optimize.objective import Point
 from krylane.optimize.quadratic import truncated_cg

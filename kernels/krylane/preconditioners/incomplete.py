@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from krylane.checks import as_csr
 from krylane.driver import Stop
-from krylane.jit import incomplete, matching
+from krylane.jit.analysis import matching
+from krylane.jit.preconditioners import incomplete
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import OUT_OF_RANGE, Preconditioner, SetUpFailed
 from krylane.result import Status

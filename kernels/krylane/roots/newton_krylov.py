@@ -5,7 +5,7 @@ from itertools import islice
 import numpy as np
 
 from krylane.driver import Steps, Stop
-from krylane.linear.gmres import gmres
+from krylane.krylov.gmres import gmres
 from krylane.linear.least_squares import solve_least_squares
 from krylane.operators.base import Operator
 from krylane.optimize.differences import directional

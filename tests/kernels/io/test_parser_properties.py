@@ -12,7 +12,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from krylane import InputError, read_libsvm, read_matrix, read_vector, threads
 from krylane.io import entries, text
-from krylane.jit import numerals
+from krylane.jit.io import numerals
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FINITE = st.floats(allow_nan=False, allow_infinity=False)

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import krylane
-from krylane.linear.cg import cg
+from krylane.krylov.cg import cg
 from krylane.operators.wrapped import as_operator
 from tests.matrices import assert_solved, normal, poisson
 

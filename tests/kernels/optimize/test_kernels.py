@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from krylane import LinearModel
-from krylane.jit import pairs
+from krylane.jit.optimize import pairs
 from krylane.optimize.domains import Domain
 from krylane.optimize.model import ModelObjective
 from krylane.optimize.objective import times

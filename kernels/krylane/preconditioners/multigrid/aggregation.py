@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from krylane.jit import survey
+from krylane.jit.analysis import rows as survey
 from krylane.operators.csr import Csr
 from krylane.preconditioners.multigrid.blocks import Blocks, galerkin_product, inverse_of
 from krylane.preconditioners.multigrid.hierarchy import DENSE, Hierarchy

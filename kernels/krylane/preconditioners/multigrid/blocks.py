@@ -1,4 +1,4 @@
-"""Sparse matrices of small dense blocks, laid out as `krylane.jit.blocks` describes."""
+"""Sparse matrices of small dense blocks, laid out as `krylane.jit.multigrid.blocks` describes."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from krylane import threads
-from krylane.jit import csr, galerkin
+from krylane.jit.multigrid import galerkin
+from krylane.jit.operators import csr
 from krylane.operators.csr import Csr
 
 NO_INDICES = np.empty(0, np.uint32)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from krylane import threads
-from krylane.jit import cycle
+from krylane.jit.multigrid import cycle
 from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.multigrid.blocks import NO_INDICES
 from krylane.preconditioners.multigrid.level import DenseLevel, Level

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krylane import threads
-from krylane.jit import cycle, splitting
+from krylane.jit.multigrid import cycle, splitting
 from krylane.preconditioners.multigrid.blocks import Blocks, Transfer, size_of
 
 #: A shift leaves at least this share of a diagonal entry, so that the level stays definite.

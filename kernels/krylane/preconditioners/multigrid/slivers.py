@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from krylane import threads
 from krylane.checks import as_csr
-from krylane.jit import survey
+from krylane.jit.analysis import rows as survey
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import Preconditioner
 from krylane.space import Vector

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from krylane import threads
-from krylane.jit import coarsening, splitting
+from krylane.jit.multigrid import coarsening, splitting
 from krylane.preconditioners.multigrid.blocks import (
     NO_INDICES,
     Blocks,

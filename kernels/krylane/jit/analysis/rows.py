@@ -35,7 +35,7 @@ def scan_rows(
 ) -> tuple[Any, Any]:
     """Fill in the diagonal, Σⱼ |Aᵢⱼ| and two random vectors for `asymmetry`.
 
-    Returns sums that `krylane.linear.findings` names, and the largest row's size.
+    Returns sums that `krylane.analysis.properties` names, and the largest row's size.
     """
     positive = negative = zero = balanced = dominant = opposed = untidy = 0
     energy = excess = opposition = distance = largest_row = 0.0

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dstebz
 
-from krylane.linear.cg import Coefficients
+from krylane.krylov.cg import Coefficients
 from krylane.result import Estimates
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from krylane.jit import csr
+from krylane.jit.operators import csr
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.space import LOCAL, Space, Vector, power_of_two

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from krylane.jit.blocks import Size, registers
 from krylane.jit.compiler import (
     AHEAD,
     Array,
@@ -15,6 +14,7 @@ from krylane.jit.compiler import (
     prefetch,
     span,
 )
+from krylane.jit.multigrid.blocks import Size, registers
 
 
 @inline

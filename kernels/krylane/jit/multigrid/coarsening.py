@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from krylane.jit.blocks import Size, add_scaled, registers
 from krylane.jit.compiler import (
     Array,
     inline,
@@ -12,6 +11,7 @@ from krylane.jit.compiler import (
     span,
     unsigned,
 )
+from krylane.jit.multigrid.blocks import Size, add_scaled, registers
 
 FREE = -1
 

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from krylane.analysis.properties import Findings
 from krylane.checks import as_csr
 from krylane.errors import InputError
-from krylane.linear.findings import Findings
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.space import LOCAL, Vector

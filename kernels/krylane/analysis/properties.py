@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krylane import threads
-from krylane.jit import survey
+from krylane.jit.analysis import rows as survey
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.space import LOCAL, Space

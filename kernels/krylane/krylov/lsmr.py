@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from krylane.driver import Step, Steps
-from krylane.linear.design import NOISE, Design
+from krylane.operators.design import NOISE, Design
 from krylane.space import LOCAL, Vector
 
 #: Is given each step's α, β, ρ and direction h, from which ‖B‖ and ‖B⁺‖ can be estimated.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from krylane.driver import Step, Steps
-from krylane.linear.design import NOISE, Design
+from krylane.operators.design import NOISE, Design
 from krylane.space import LOCAL, Vector
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from krylane.jit.blocks import Size, add_scaled, entries, registers
 from krylane.jit.compiler import Array, kernel, opaque, pointer, prefetch, span
+from krylane.jit.multigrid.blocks import Size, add_scaled, entries, registers
 
 
 @kernel

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from krylane.jit.blocks import Size, add_scaled, entries, registers
 from krylane.jit.compiler import (
     AHEAD,
     Array,
@@ -15,6 +14,7 @@ from krylane.jit.compiler import (
     row_product,
     span,
 )
+from krylane.jit.multigrid.blocks import Size, add_scaled, entries, registers
 
 Part = tuple[Array, Array, Array]
 

@@ -1,0 +1,1 @@
+"""What can be learnt of a matrix before it is solved."""
