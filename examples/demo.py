@@ -5,12 +5,36 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import reduce
 
 import numpy as np
-from pyamg.gallery import load_example
+import scipy.sparse as sp
 
 from krylane import Progress
 from krylane_client import Client
+
+
+def elastic_bar(cells: tuple[int, int, int]) -> tuple[sp.csr_array, np.ndarray]:
+    """Return the stiffness matrix and the nodes of a bar of unit cubes, clamped at x = 0."""
+
+    def integral(a: int, b: int) -> sp.csr_array:
+        """Return ∫ ∂φᵢ/∂xₐ ∂φⱼ/∂x_b for trilinear φ: a product of integrals along each axis."""
+        factors = []
+        for axis, n in enumerate(cells):
+            left, right = sp.eye_array(n, n + 1), sp.eye_array(n, n + 1, k=1)
+            points = [(1 - t) * left + t * right for t in 0.5 + np.array([-1, 1]) / 12**0.5]
+            u, v = (sp.vstack([right - left] * 2 if axis == c else points) for c in (a, b))
+            factors.append(u.T @ v / 2)
+        return reduce(sp.kron, factors).tocsr()
+
+    lame, shear, axes = 1.5, 1.0, np.eye(3)
+    A = sp.kron(shear * sum(integral(a, a) for a in range(3)), axes, "csr")
+    for a, b in np.ndindex(3, 3):
+        coupling = np.outer(axes[a], axes[b])
+        A += sp.kron(integral(a, b), lame * coupling + shear * coupling.T, "csr")
+    nodes = np.indices(np.add(cells, 1)).reshape(3, -1).T
+    free = nodes[:, 0] > 0
+    return A[free.repeat(3)][:, free.repeat(3)], nodes[free]
 
 
 @contextmanager
@@ -34,16 +58,13 @@ def show(progress: Progress) -> None:
 
 
 def main() -> None:
-    bar = load_example("bar")
-    A, rigid_body_modes = bar["A"], bar["B"]
-    b = A @ np.ones(A.shape[0])
+    A, nodes = elastic_bar((30, 6, 6))
+    b = np.tile([0, 0, -1e-4], len(nodes))  # its own weight
 
     print("Starting a server. The first time on a machine, it compiles its kernels.", flush=True)
     with running_server() as address, Client(address) as client:
         print(f"Solving on {address}: an elastic bar, {len(b)} unknowns, {A.nnz} entries.")
-        result = client.solve(
-            A, b, preconditioner="pyamg-sa", near_nullspace=rigid_body_modes, callback=show
-        )
+        result = client.solve(A, b, preconditioner="amg", coordinates=nodes, callback=show)
     print(f"{result.message} Method {result.method}, preconditioner {result.preconditioner}.")
 
     residual = np.linalg.norm(b - A @ result.x) / np.linalg.norm(b)

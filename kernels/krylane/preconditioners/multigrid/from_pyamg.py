@@ -26,7 +26,13 @@ def set_up(
     name: str, A: Csr, symmetric: bool, modes: np.ndarray | None, block_size: int | None
 ) -> Hierarchy:
     """Have PyAMG coarsen A by the method of this name."""
-    import pyamg
+    try:
+        import pyamg
+    except ImportError as error:
+        raise InputError(
+            f"preconditioner {name!r} needs PyAMG, which cannot be imported ({error}). Install it "
+            "with 'pip install pyamg', which on some platforms takes a C++ compiler, or use 'amg'"
+        ) from None
 
     # A copy, since PyAMG sorts in place; in units of one, since it has absolute thresholds.
     unit = power_of_two(np.abs(A.data).max(initial=0.0))
