@@ -6,10 +6,11 @@ from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any, Literal, NamedTuple
 
+from krylane import registry
 from krylane.errors import InputError, unknown_name
 
 METHODS = {
-    "solve": ("auto", "iterative", "cg", "minres", "gmres", "bicgstab", "direct"),
+    "solve": ("auto", "iterative", *registry.KRYLOV_METHODS),
     "lstsq": ("auto", "lsmr", "cgls", "newton-cg", "lbfgs"),
     "minimize": (
         "auto", "lbfgs", "newton-cg", "trust-cg", "cubic", "newton", "bfgs", "dfp",
@@ -20,10 +21,7 @@ METHODS = {
 }  # fmt: skip
 CALLS = tuple(METHODS)
 PRECONDITIONERS = {
-    "solve": (
-        "auto", "none", "jacobi", "block-jacobi", "ic", "ilu", "amg",
-        "pyamg-sa", "pyamg-rs", "pyamg-rootnode", "pyamg-air",
-    ),
+    "solve": ("auto", *registry.PRECONDITIONERS),
     "lstsq": ("auto", "none", "jacobi"),
     "minimize": ("auto", "none", "jacobi"),
 }  # fmt: skip

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krylane import threads
-from krylane.jit.analysis import rows as survey
+from krylane.jit.analysis import pattern, row_statistics
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.space import LOCAL, Space
@@ -25,8 +25,8 @@ class Factorisation(NamedTuple):
     nbytes: float
 
 
-class Findings:
-    """Findings that products alone can give: symmetry, size, and the diagonal if it is offered."""
+class Properties:
+    """What products alone can tell: symmetry, size, and the diagonal if it is offered."""
 
     #: The sign that all diagonal entries share: 1, −1, or 0 for none or unknown.
     sign = 0
@@ -35,11 +35,11 @@ class Findings:
     #: The size of A's larger rows.
     magnitude = 1.0
     #: Whether all entries are at hand to factorise, and whether our multigrid can take them.
-    assembled = coarsens = False
+    assembled = suits_multigrid = False
     #: The mean of |row sum| / Σ|row| on coupled rows: near zero if constants are nearly null.
     constant_energy = 1.0
     #: The mean share of a row by which it misses diagonal dominance.
-    excess = 1.0
+    dominance_deficit = 1.0
 
     def __init__(self, A: Operator, space: Space = LOCAL, seed: int = 0) -> None:
         self.A, self.size = A, A.shape[0]
@@ -63,7 +63,7 @@ class Findings:
         return self.asymmetry <= _SYMMETRIC
 
     @cached_property
-    def usable_diagonal(self) -> bool:
+    def has_positive_diagonal(self) -> bool:
         """Whether the diagonal is positive, but for empty rows, as far as is known."""
         return self.diagonal is None or self.sign > 0
 
@@ -73,8 +73,8 @@ class Findings:
         return False
 
 
-class MatrixFindings(Findings):
-    """Findings on the entries. The dearer ones are worked out when they are first asked for."""
+class MatrixProperties(Properties):
+    """Properties on the entries. The dearer ones are worked out when they are first asked for."""
 
     A: Csr
     diagonal: np.ndarray
@@ -86,86 +86,61 @@ class MatrixFindings(Findings):
         self.row_sizes = np.empty(n)
         while True:
             parts = threads.run(
-                survey.scan_rows, A.bounds, *A.arrays, self.diagonal, self.row_sizes, probes
+                row_statistics.scan_rows, A.bounds, *A.arrays, self.diagonal, self.row_sizes, probes
             )
             sums, maxima = zip(*parts, strict=True)
-            *counts, untidy, energy, excess, opposition, distance = map(
-                sum, zip(*sums, strict=True)
-            )
-            if not untidy:
+            rows = row_statistics.RowStatistics(*map(sum, zip(*sums, strict=True)))
+            if not rows.unsorted:
                 break
             A = A.tidied()
         #: The matrix, with sorted columns and no repeats.
-        self.A, self.assembled, self.coarsens = A, True, A.dtype.kind != "c"
-        positive, negative, self.zero, balanced, dominant, opposed = counts
-        self.positive, self.negative = positive, negative
+        self.A, self.assembled, self.suits_multigrid = A, True, A.dtype.kind != "c"
+        self.positive, self.negative, self.zero = rows.positive, rows.negative, rows.zero
         #: Whether some positive coupling rivals its diagonal, as in a badly shaped element.
-        self.may_have_slivers = opposed > 0
-        self.sign = (negative == 0 < positive) - (positive == 0 < negative)
-        #: Rows that sum to zero, and rows that their diagonal entry all but settles.
-        self.balanced_rows, self.dominant_rows = balanced, dominant
-        self.constant_energy = energy / (n - dominant) if dominant < n else 1.0
-        self.excess = excess / max(n, 1)
+        self.may_have_slivers = rows.opposed > 0
+        self.sign = (rows.negative == 0 < rows.positive) - (rows.positive == 0 < rows.negative)
+        #: Rows that sum to zero, and rows whose diagonal entry all but fixes their unknown.
+        self.zero_sum_rows, self.dominant_rows = rows.zero_sum, rows.dominant
+        self.constant_energy = rows.row_sum / (n - rows.dominant) if rows.dominant < n else 1.0
+        self.dominance_deficit = rows.deficit / max(n, 1)
         #: Whether couplings are negative and yet outweigh the diagonal, as after scaling unknowns.
-        self.seems_rescaled = self.excess > 0.01 and opposition < 0.1 * excess
+        self.seems_rescaled = (
+            self.dominance_deficit > 0.01 and rows.positive_coupling < 0.1 * rows.deficit
+        )
         #: Whether the numbering puts neighbours far apart: at random, n/3 on average.
-        self.scattered = n > 5000 and distance > 0.08 * n * len(A.data)
+        self.scattered = n > 5000 and rows.distance > 0.08 * n * len(A.data)
         self.magnitude = max(maxima)
-        difference = sum(threads.run(survey.asymmetry, A.bounds, *A.arrays, probes))
+        difference = sum(threads.run(row_statistics.asymmetry, A.bounds, *A.arrays, probes))
         self.asymmetry = 3 * abs(difference) / math.sqrt(max(n, 1))
 
     @cached_property
-    def usable_diagonal(self) -> bool:
+    def has_positive_diagonal(self) -> bool:
         if self.positive == self.size:
             return True
         return self.positive + np.count_nonzero(self.row_sizes == 0) == self.size
 
     @cached_property
-    def penalty_rows(self) -> np.ndarray:
-        """The rows whose diagonal entry dwarfs both their own couplings and an ordinary row."""
-        if self.dominant_rows in (0, self.size):
-            return np.empty(0, np.intp)
-        size = np.abs(self.diagonal)
-        dominant = size > survey.DOMINANT * (self.row_sizes - size)
-        ordinary = self.row_sizes[~dominant] if not dominant.all() else self.row_sizes
-        typical = np.median(ordinary[:: len(ordinary) // 1000 + 1])
-        if not (heavy := dominant & (size > survey.DOMINANT * typical)).any():
-            return np.empty(0, np.intp)
-        shares = column_shares(self.A, heavy, size, self.row_sizes)
-        return np.flatnonzero(heavy & is_inert(size, self.row_sizes, shares))
+    def neumann_components(self) -> np.ndarray:
+        """Number the connected components that are pure Neumann problems; −1 marks the rest.
 
-    @property
-    def identity_rows(self) -> np.ndarray:
-        """The rows with nothing but a diagonal entry."""
-        return np.flatnonzero((self.row_sizes == np.abs(self.diagonal)) & (self.row_sizes > 0))
-
-    @cached_property
-    def fixed_rows(self) -> np.ndarray:
-        """The penalty rows, and the identity rows if those may spoil symmetry or sign."""
-        if (self.symmetric and self.sign) or self.dominant_rows in (0, self.size):
-            return self.penalty_rows
-        fixed = np.union1d(self.penalty_rows, self.identity_rows)
-        return fixed if len(fixed) < self.size else self.penalty_rows
-
-    @cached_property
-    def floating_pieces(self) -> np.ndarray:
-        """Number the connected pieces whose rows all sum to zero; −1 marks the other unknowns."""
-        if not self.balanced_rows:
+        All their rows sum to zero, so that the constant on each is a null vector.
+        """
+        if not self.zero_sum_rows:
             return np.full(self.size, -1)
         from scipy.sparse.csgraph import connected_components
 
-        links, sums = self.A.matrix, np.empty(self.size, self.A.dtype)
-        if links.dtype.kind == "c" or not links.data.all():
-            links = abs(links.copy())
-            links.eliminate_zeros()
+        graph, sums = self.A.matrix, np.empty(self.size, self.A.dtype)
+        if graph.dtype.kind == "c" or not graph.data.all():
+            graph = abs(graph.copy())
+            graph.eliminate_zeros()
         # A strong component is a weak one where the pattern is symmetric, and quicker to find.
-        count, piece = connected_components(
-            links, connection="strong" if self.symmetric else "weak"
+        count, component = connected_components(
+            graph, connection="strong" if self.symmetric else "weak"
         )
         self.A.apply(np.ones_like(sums), sums)
-        tied = np.abs(sums) > survey.BALANCED * self.row_sizes
-        floating = np.bincount(piece[tied], minlength=count) == 0
-        return np.where(floating, np.cumsum(floating) - 1, -1)[piece]
+        tied = np.abs(sums) > row_statistics.ZERO_SUM * self.row_sizes
+        is_neumann = np.bincount(component[tied], minlength=count) == 0
+        return np.where(is_neumann, np.cumsum(is_neumann) - 1, -1)[component]
 
     @cached_property
     def is_network(self) -> bool:
@@ -173,11 +148,11 @@ class MatrixFindings(Findings):
         if limit < 100:
             return False
         depth, ball = np.zeros(self.size, np.uint32), np.empty(limit, np.uint32)
-        pattern, count = (self.A.indptr, self.A.indices), 0
+        graph, count = (self.A.indptr, self.A.indices), 0
         for root in range(self.size // 2, self.size, self.size // 16):
             if count < limit and not depth[root]:
-                count = survey.breadth_first(*pattern, root, depth, ball, count, limit)
-        return survey.leaving_share(*pattern, depth, ball[:count]) > 0.45
+                count = pattern.breadth_first(*graph, root, depth, ball, count, limit)
+        return pattern.leaving_share(*graph, depth, ball[:count]) > 0.45
 
     @cached_property
     def block_size(self) -> int:
@@ -187,7 +162,7 @@ class MatrixFindings(Findings):
         fills = {}
         for size in (size for size in range(2, 7) if self.size % size == 0):
             seen, stride = np.zeros(self.size // size, np.uint32), self.size // 3000 | 1
-            entries, blocks = survey.count_blocks(*self.A.arrays[:2], size, stride, seen)
+            entries, blocks = pattern.count_blocks(*self.A.arrays[:2], size, stride, seen)
             fills[size] = entries / max(blocks * size**2, 1)
         # Mere neighbours along a grid line fill blocks by up to ¾ for pairs, and 0.6 for triples.
         least = 0.95 * max(fills.values(), default=0.0)
@@ -201,10 +176,10 @@ class MatrixFindings(Findings):
         """Forecast the cheaper of a band solver and dissection across the widest level."""
         graph = self.A
         if not self.symmetric:
-            pattern = self.A.with_values(np.ones(len(self.A.data), bool)).matrix
-            graph = Csr(pattern + pattern.T)
+            ones = self.A.with_values(np.ones(len(self.A.data), bool)).matrix
+            graph = Csr(ones + ones.T)
         depth, order = graph.by_levels()
-        squares, cubes, widest_squares, widest_cubes = survey.level_costs(depth, order)
+        squares, cubes, widest_squares, widest_cubes = pattern.level_costs(depth, order)
         border, entries = self.size - len(order), len(self.A.data)
         fill = min(2 * squares, 12 * widest_squares + 8 * entries) + 2 * border * self.size
         fill = min(fill + entries, self.size**2)
@@ -213,17 +188,6 @@ class MatrixFindings(Findings):
         return Factorisation(4e-7 * self.size + 2e-8 * fill + 1e-10 * work, 1.5 * 12 * fill)
 
 
-def column_shares(A: Csr, wanted: np.ndarray, size: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return Σᵢ |Aᵢⱼ / Aᵢᵢ| for the wanted columns. A row's size stands in for a zero Aᵢᵢ."""
-    places = np.flatnonzero(wanted[A.indices])
-    pivots = np.where(size > 0, size, rows)[np.searchsorted(A.indptr, places, "right") - 1]
-    shares = np.abs(A.data[places]) / np.where(pivots > 0, pivots, 1.0)
-    return np.bincount(A.indices[places], shares, A.shape[1]).astype(float)
-
-
-def is_inert(size: np.ndarray, rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Say which unknowns can be eliminated with next to no change to their neighbours' rows.
-
-    That tells a penalty from an unknown in other units, whose diagonal `size` is huge as well.
-    """
-    return (rows - size) / size * (shares - 1) < 1e-3
+def examine(A: Operator) -> Properties:
+    """Return all that A's form lets one learn."""
+    return MatrixProperties(A) if isinstance(A, Csr) else Properties(A)

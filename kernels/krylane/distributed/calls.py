@@ -19,7 +19,7 @@ from krylane.options import Options
 from krylane.problems import LeastSquares, LinearModel, LinearSystem, Minimization
 from krylane.result import Progress, Result
 
-SplitProblem = LinearSystem | LeastSquares | Minimization
+DistributedProblem = LinearSystem | LeastSquares | Minimization
 
 #: What each rank may choose for itself.
 _OWN_OPTIONS = ("threads", "time_limit")
@@ -64,7 +64,9 @@ def fit(
     return _call(Minimization(model, bounds=bounds), options, comm, callback)
 
 
-def _call(problem: SplitProblem, options: dict[str, Any], comm: Any, callback: Callback) -> Result:
+def _call(
+    problem: DistributedProblem, options: dict[str, Any], comm: Any, callback: Callback
+) -> Result:
     ranks = Ranks(comm)
     with ranks.together():
         result = execute(problem, options, ranks, callback)
@@ -72,7 +74,7 @@ def _call(problem: SplitProblem, options: dict[str, Any], comm: Any, callback: C
 
 
 def execute(
-    problem: SplitProblem, given: dict[str, Any], ranks: Ranks, callback: Callback
+    problem: DistributedProblem, given: dict[str, Any], ranks: Ranks, callback: Callback
 ) -> Result:
     """Solve this rank's part of a problem, inside `ranks.together()`."""
     started = time.perf_counter()
@@ -83,7 +85,7 @@ def execute(
     options = replace(options, threads=options.threads or fair)
 
     def tell(progress: Progress) -> Any:
-        ranks.trust()  # by the first entry of the history, every check is done
+        ranks.end_checks()  # by the first entry of the history, every check is done
         return callback and callback(progress)
 
     hooks = Hooks(callback=tell)
@@ -111,14 +113,16 @@ def execute(
 
 
 def _solve(A: Csr, b: Any, options: Options, hooks: Hooks, ranks: Ranks, started: float) -> Result:
-    from krylane.distributed.matrix import SplitMatrix
-    from krylane.distributed.system import SplitSystem
+    from krylane.distributed.matrix import DistributedMatrix
+    from krylane.distributed.system import DistributedSystem
 
     if (rows := int(ranks.total(A.shape[0]))) != A.shape[1]:
         raise InputError(f"the ranks hold {rows} rows of A in all, but it has {A.shape[1]} columns")
     if options.x0 is not None:
         as_columns("x0", options.x0, A.shape[0])
-    return SplitSystem(SplitMatrix(A.matrix, ranks), options).solve(b, options, hooks, started)
+    return DistributedSystem(DistributedMatrix(A.matrix, ranks), options).solve(
+        b, options, hooks, started
+    )
 
 
 def _rows(name: str, given: Any, ranks: Ranks) -> Csr:
@@ -128,7 +132,7 @@ def _rows(name: str, given: Any, ranks: Ranks) -> Csr:
     return A.with_values(A.data.astype(complex, copy=False)) if is_complex else A
 
 
-def _agree_on_settings(problem: SplitProblem, options: Options, ranks: Ranks) -> None:
+def _agree_on_settings(problem: DistributedProblem, options: Options, ranks: Ranks) -> None:
     """Ranks with different settings would part ways, and wait for each other for ever."""
     settings = vars(options) | vars(problem)
     if isinstance(model := settings.get("fun"), LinearModel):

@@ -23,7 +23,7 @@ class Halo:
         self.ghosts = np.unique(needed[self._is_foreign(needed)]).astype(np.int64)
         self.length = self.own + len(self.ghosts)
         cuts = np.searchsorted(self.ghosts, starts)
-        wanted, counts = ranks.dealt(self.ghosts, np.diff(cuts))
+        wanted, counts = ranks.alltoallv(self.ghosts, np.diff(cuts))
         lists = np.split(wanted - self.first, np.cumsum(counts)[:-1])
         self._shared = {rank: rows for rank, rows in enumerate(lists) if len(rows)}
         self._places = {
@@ -61,7 +61,7 @@ class Halo:
         return (indices < self.first) | (indices >= self.first + self.own)
 
 
-class SplitMatrix(Operator):
+class DistributedMatrix(Operator):
     """Acts on the rank's own entries of a vector. `local` has its rows, numbered as in `halo`."""
 
     def __init__(self, rows: sp.csr_array, ranks: Ranks) -> None:
@@ -76,7 +76,7 @@ class SplitMatrix(Operator):
     def data(self) -> np.ndarray:
         return self.local.data
 
-    def with_values(self, data: np.ndarray) -> "SplitMatrix":
+    def with_values(self, data: np.ndarray) -> "DistributedMatrix":
         other = copy(self)
         other.local = self.local.with_values(data)
         return other

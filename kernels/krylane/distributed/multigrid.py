@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from krylane.checks import as_csr, csr_from_arrays
-from krylane.distributed.matrix import Halo, SplitMatrix
+from krylane.distributed.matrix import DistributedMatrix, Halo
 from krylane.operators.csr import Csr
 from krylane.preconditioners.multigrid.aggregation import (
     MOST_GROWTH,
@@ -26,10 +26,10 @@ from krylane.preconditioners.multigrid.transfers import Aggregates
 from krylane.space import Vector
 
 #: A level with at most this many entries in all is copied to every rank.
-_COPIED = 400_000
+_REPLICATED = 400_000
 
 
-class _Link(NamedTuple):
+class _Halos(NamedTuple):
     """How a level's vectors, and those that its prolongator reads, are shared among the ranks."""
 
     fine: Halo
@@ -37,52 +37,54 @@ class _Link(NamedTuple):
     coarse_vector: Vector
 
 
-class _Copied:
+class _Replicated:
     """The last levels, which every rank holds whole."""
 
     def __init__(
-        self, A: SplitMatrix, floors: Vector, dtype: Any, scale: float, **settings: Any
+        self, A: DistributedMatrix, floors: Vector, dtype: Any, scale: float, **settings: Any
     ) -> None:
         self._ranks, self._halo, self._scale = A.ranks, A.halo, scale
         parts = (A.data, A.halo.to_global(A.local.indices), np.diff(A.local.matrix.indptr))
-        data, indices, lengths = (A.ranks.joined(part) for part in parts)
+        data, indices, lengths = (A.ranks.allgatherv(part) for part in parts)
         indptr = np.concatenate([[0], np.cumsum(lengths)])
         whole = Csr(as_csr("A", csr_from_arrays(data, indices, indptr, (len(lengths),) * 2)))
-        settings["floors"] = A.ranks.joined(floors)
+        settings["floors"] = A.ranks.allgatherv(floors)
         self._hierarchy = SmoothedAggregation(whole, whole.diagonal(), **settings)
         self.b = np.empty(A.shape[0], dtype)
 
     def solve(self) -> None:
-        r = self._ranks.joined(self.b, np.diff(self._halo.starts)).astype(float)
+        r = self._ranks.allgatherv(self.b, np.diff(self._halo.starts)).astype(float)
         self._hierarchy.apply(r, z := np.empty_like(r))
         self.b[:] = z[self._halo.first :][: len(self.b)] / self._scale
 
 
-class SplitMultigrid(Hierarchy):
+class DistributedMultigrid(Hierarchy):
     """For scalar problems, whose smooth errors are near constants."""
 
-    def __init__(self, A: SplitMatrix, *, symmetric: bool, careful: bool, linear: bool) -> None:
+    def __init__(
+        self, A: DistributedMatrix, *, symmetric: bool, careful: bool, linear: bool
+    ) -> None:
         super().__init__(A.shape[0], A.dtype, symmetric=symmetric)
         self.space, self.varies = A.ranks, not linear
         floors = np.abs(A.diagonal())
         self._stored, noise, self.scale = storage_for(floors, careful or linear, A.ranks)
         floors *= noise
-        self._smooth, self._links = symmetric or not careful, list[_Link]()
+        self._smooth, self._halos = symmetric or not careful, list[_Halos]()
         room = 2 * A.ranks.total(len(A.data))
-        while (entries := A.ranks.total(len(A.data))) > _COPIED:
+        while (entries := A.ranks.total(len(A.data))) > _REPLICATED:
             room -= entries
             if (coarser := self._add_level(A, floors, room > 0)) is None:
                 return
             A, floors = coarser
         settings = {"symmetric": symmetric, "careful": careful, "linear": linear}
-        self.levels.append(_Copied(A, floors, self._stored, self.scale, **settings))  # type: ignore[arg-type]
+        self.levels.append(_Replicated(A, floors, self._stored, self.scale, **settings))  # type: ignore[arg-type]
 
     def cycle(self, depth: int) -> None:
         level = self.levels[depth]
         if not isinstance(level, Level):
             level.solve()
             return
-        fine, coarse, vector = self._links[depth]
+        fine, coarse, vector = self._halos[depth]
         level.sweep_forward()
         if coarse:
             below = self.levels[depth + 1].b[: coarse.own]
@@ -96,8 +98,8 @@ class SplitMultigrid(Hierarchy):
         level.sweep_backward()
 
     def _add_level(
-        self, A: SplitMatrix, floors: Vector, coarsen: bool
-    ) -> tuple[SplitMatrix, Vector] | None:
+        self, A: DistributedMatrix, floors: Vector, coarsen: bool
+    ) -> tuple[DistributedMatrix, Vector] | None:
         """Add A's level, and return the next matrix with its floors, if there is to be one."""
         halo, ranks, ghosts = A.halo, A.ranks, len(A.halo.ghosts)
         indptr = np.pad(A.local.indptr, (0, ghosts), "edge")
@@ -123,11 +125,11 @@ class SplitMultigrid(Hierarchy):
         del aggregates
         self.levels.append(level := Level(blocks, self._stored, self.scale, floors, self.symmetric))
         if product is None:
-            self._links.append(_Link(halo, None, np.empty(0)))
+            self._halos.append(_Halos(halo, None, np.empty(0)))
             return None
         level.connect(P, Q)
-        self._links.append(_Link(halo, coarse, np.empty(coarse.length, self._stored)))
-        return SplitMatrix(_summed_by_owner(product, coarse), ranks), coarse_floors
+        self._halos.append(_Halos(halo, coarse, np.empty(coarse.length, self._stored)))
+        return DistributedMatrix(_summed_by_owner(product, coarse), ranks), coarse_floors
 
 
 def _label_ghosts(aggregates: Aggregates, halo: Halo, starts: np.ndarray) -> Halo:
@@ -166,6 +168,6 @@ def _summed_by_owner(product: Blocks, coarse: Halo) -> sp.csr_array:
     rows = np.repeat(coarse.ghosts, np.diff(product.indptr[coarse.own :]))
     counts = np.diff(np.searchsorted(rows, coarse.starts))
     sent = (rows, columns[end:], product.data[end:])
-    rows, more_columns, values = (ranks.dealt(part, counts)[0] for part in sent)
+    rows, more_columns, values = (ranks.alltoallv(part, counts)[0] for part in sent)
     own = sp.csr_array((product.data[:end], columns[:end], product.indptr[: coarse.own + 1]), shape)
     return own + sp.csr_array((values, (rows - coarse.first, more_columns)), shape)

@@ -34,7 +34,7 @@ class _SharedError(InputError):
 class Ranks(Space):
     """Sums over all ranks. Only numbers and text travel, never Python objects.
 
-    Until `trust` is called, each collective operation first asks whether any rank has met bad
+    Until `end_checks` is called, each collective operation first asks whether any rank has met bad
     input, so that all raise the same error and none is left waiting.
     """
 
@@ -42,7 +42,7 @@ class Ranks(Space):
         self._mpi = mpi()
         self.comm = (self._mpi.COMM_WORLD if comm is None else comm).Dup()
         self.rank, self.size = self.comm.rank, self.comm.size
-        self._wary = True
+        self._checking = True
         #: What this rank has sent, for the model of scaling.
         self.reductions = self.messages = self.message_bytes = 0
 
@@ -52,11 +52,11 @@ class Ranks(Space):
         try:
             try:
                 yield
-                self.trust()
+                self.end_checks()
             except InputError as error:
-                if isinstance(error, _SharedError) or not self._wary:
+                if isinstance(error, _SharedError) or not self._checking:
                     raise
-                self._confer(str(error))
+                self._share_errors(str(error))
         except _SharedError as error:
             self.comm.Free()
             raise InputError(str(error)) from None
@@ -70,10 +70,10 @@ class Ranks(Space):
             self.comm.Abort(2)
         self.comm.Free()
 
-    def trust(self) -> None:
+    def end_checks(self) -> None:
         """Mark the end of the checks."""
-        self._confer()
-        self._wary = False
+        self._share_errors()
+        self._checking = False
 
     def total(self, local: Any) -> Any:
         return self._reduce(local, self._mpi.SUM)
@@ -83,7 +83,7 @@ class Ranks(Space):
 
     def counts(self, count: int) -> np.ndarray:
         """Return every rank's count."""
-        self._confer()
+        self._share_errors()
         self.comm.Allgather(np.array([count], np.int64), counts := np.empty(self.size, np.int64))
         return counts
 
@@ -91,7 +91,7 @@ class Ranks(Space):
         """Return where each rank's share begins, and at the end the total."""
         return np.concatenate([[0], np.cumsum(self.counts(count))])
 
-    def joined(self, local: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
+    def allgatherv(self, local: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
         """Return all ranks' flat arrays, one after the other."""
         counts = self.counts(len(local)) if counts is None else counts
         whole = np.empty(counts.sum(), local.dtype)
@@ -99,9 +99,9 @@ class Ranks(Space):
         self.reductions += 1
         return whole
 
-    def dealt(self, local: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def alltoallv(self, local: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Send each rank its count of `local`, in order; return what came, and the counts."""
-        self._confer()
+        self._share_errors()
         self.comm.Alltoall(counts.astype(np.int64), coming := np.empty(self.size, np.int64))
         received = np.empty(coming.sum(), local.dtype)
         self.comm.Alltoallv((np.ascontiguousarray(local), counts), (received, coming))
@@ -117,7 +117,7 @@ class Ranks(Space):
 
     def fair_threads(self) -> int:
         """Share this rank's cores with the ranks on its machine that may run on them too."""
-        self._confer()
+        self._share_errors()
         machine = self.comm.Split_type(self._mpi.COMM_TYPE_SHARED)
         first = min(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
         machine.Allgather(np.array([first], np.int64), firsts := np.empty(machine.size, np.int64))
@@ -125,14 +125,14 @@ class Ranks(Space):
         return max(1, threads.usable_cores() // int((firsts == first).sum()))
 
     def _reduce(self, local: Any, operation: Any) -> Any:
-        self._confer()
+        self._share_errors()
         values = np.array(local, complex if np.iscomplexobj(local) else float)
         self.comm.Allreduce(self._mpi.IN_PLACE, values, operation)
         self.reductions += 1
         return values if values.ndim else values.item()
 
-    def _confer(self, complaint: str | None = None) -> None:
-        if not self._wary:
+    def _share_errors(self, complaint: str | None = None) -> None:
+        if not self._checking:
             return
         text = np.frombuffer((complaint or "").encode(errors="replace"), np.uint8).copy()
         self.comm.Allgather(np.array([len(text)], np.int64), sizes := np.empty(self.size, np.int64))

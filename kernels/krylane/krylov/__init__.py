@@ -1,5 +1,5 @@
-"""Linear systems and least squares: one file a Krylov method, and the plans that choose one.
+"""One file a Krylov method. `krylane.registry` says what each needs.
 
-A Krylov method takes A, a preconditioner M or None, the iterate x and its residual r. It updates
-x in place, may overwrite r, and expects ‖r‖ of about one, so that squares cannot overflow.
+A method takes A, a preconditioner M or None, the iterate x and its residual r. It updates x in
+place, may overwrite r, and expects ‖r‖ of about one, so that squares cannot overflow.
 """

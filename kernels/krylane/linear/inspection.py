@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from krylane import threads
-from krylane.analysis.properties import MatrixFindings
+from krylane.analysis.dirichlet import identity_rows, penalty_rows
+from krylane.analysis.properties import MatrixProperties
 from krylane.calls import takes_options
 from krylane.linear import plans
 from krylane.linear.system import PreparedSystem
@@ -24,7 +25,7 @@ class PlannedAttempt:
 
 @dataclass(frozen=True, kw_only=True)
 class Inspection:
-    """Findings, and the plans in order. None marks what an operator or a shape does not tell."""
+    """Properties, and the plans in order. None marks what an operator or a shape does not tell."""
 
     shape: tuple[int, int]
     dtype: str
@@ -40,7 +41,7 @@ class Inspection:
     #: Rows with nothing but a diagonal entry, and rows with a huge one.
     identity_rows: int | None = None
     penalty_rows: int | None = None
-    #: Given, or found as constants on connected pieces.
+    #: Given, or found as the constants of Neumann problems.
     null_vectors: int | None = None
     block_size: int | None = None
 
@@ -55,7 +56,7 @@ class Inspection:
                 "diagonal": f"{self.positive_diagonal:,} positive, "
                 f"{self.negative_diagonal:,} negative, {self.zero_diagonal:,} zero",
                 "scaling": f"row sizes from {self.row_sizes[0]:.3g} to {self.row_sizes[1]:.3g}",
-                "boundary": f"{self.identity_rows:,} identity, {self.penalty_rows:,} penalty rows",
+                "Dirichlet": f"{self.identity_rows:,} identity, {self.penalty_rows:,} penalty rows",
                 "null vectors": f"{self.null_vectors:,} known",
                 "block size": str(self.block_size),
             }
@@ -75,23 +76,25 @@ def inspect(A: Any, **options: Any) -> Inspection:
         plan = PlannedAttempt(method="lsmr", preconditioner="none", reason="not square: use lstsq")
         return Inspection(**known, plans=(plan,))
     system = PreparedSystem(operator, checked).state
-    findings = system.working.original
+    properties = system.matrix.original
     with threads.limited_to(checked.threads), np.errstate(all="ignore"):
         system.search_null_space()
         chosen = tuple(
             PlannedAttempt(method=p.method, preconditioner=p.preconditioner, reason=p.reason)
-            for p in plans.choose(system.working.findings, checked)
+            for p in plans.choose(system.matrix.properties, checked)
         )
-        if isinstance(findings, MatrixFindings) and findings.size:
-            sizes = findings.row_sizes
+        if isinstance(properties, MatrixProperties) and properties.size:
+            sizes = properties.row_sizes
             known |= {
-                "positive_diagonal": findings.positive,
-                "negative_diagonal": findings.negative,
-                "zero_diagonal": findings.zero,
+                "positive_diagonal": properties.positive,
+                "negative_diagonal": properties.negative,
+                "zero_diagonal": properties.zero,
                 "row_sizes": (float(sizes.min()), float(sizes.max())),
-                "identity_rows": len(np.setdiff1d(findings.identity_rows, findings.penalty_rows)),
-                "penalty_rows": len(findings.penalty_rows),
+                "identity_rows": len(
+                    np.setdiff1d(identity_rows(properties), penalty_rows(properties))
+                ),
+                "penalty_rows": len(penalty_rows(properties)),
                 "null_vectors": system.nullspace.dimension if system.nullspace else 0,
-                "block_size": checked.block_size or findings.block_size,
+                "block_size": checked.block_size or properties.block_size,
             }
-    return Inspection(**known, plans=chosen, symmetric=bool(findings.symmetric))
+    return Inspection(**known, plans=chosen, symmetric=bool(properties.symmetric))

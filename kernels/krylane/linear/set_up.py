@@ -1,22 +1,26 @@
-"""All that is kept for one matrix: its findings, null space, plans and current preconditioner."""
+"""All that is kept for one matrix: its properties, null space, plans and current preconditioner."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 from krylane.analysis.nullspace import NullSpace, Projected
-from krylane.analysis.properties import MatrixFindings
+from krylane.analysis.properties import MatrixProperties
 from krylane.checks import as_columns, same_pattern
 from krylane.driver import Stop
-from krylane.linear import plans, preconditioning
-from krylane.linear.plans import Plan
-from krylane.linear.working import Working
+from krylane.linear import plans
+from krylane.linear.plans import USER, Plan
+from krylane.linear.reduced import ReducedMatrix
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.options import Options
 from krylane.preconditioners.base import Preconditioner
+from krylane.preconditioners.factors import Factors
+from krylane.preconditioners.hints import Hints
+from krylane.preconditioners.user import checked_preconditioner
+from krylane.registry import PRECONDITIONERS
 from krylane.result import Status
 
-#: Up to this size, floating pieces are looked for in every matrix; above it, in one whose rows
+#: Up to this size, Neumann components are looked for in every matrix; above it, in one whose rows
 #: all sum to zero, or after a plan has failed.
 _ALWAYS_SEARCHED = 50_000
 #: A method for symmetric matrices is not even tried on one that is less symmetric than this.
@@ -31,11 +35,12 @@ _INDEFINITE = Stop(
 
 
 class SetUp:
-    working_type = Working
+    matrix_type = ReducedMatrix
 
     def __init__(self, A: Operator, options: Options) -> None:
-        self._options, self.hints = options, preconditioning.Hints.checked(A, options)
-        self.working = self.working_type(A)
+        self._options, self.hints = options, Hints.from_options(A.shape[0], options)
+        self.user = checked_preconditioner(A, options)
+        self.matrix = self.matrix_type(A)
         #: The plan that last succeeded, with which the next solve starts.
         self.proven: Plan | None = None
         #: The one preconditioner that is held, and which plans it serves.
@@ -43,55 +48,59 @@ class SetUp:
         self._serves: tuple[object, ...] | None = None
         self._inherited = False
         #: How little constants cost in the matrix that M was first built for.
-        self._energy_at_build = self.working.findings.constant_energy
+        self._energy_at_build = self.matrix.properties.constant_energy
         self.nullspace: NullSpace | None = None
         self._searched = options.nullspace is not None
-        findings = self.working.findings
+        properties = self.matrix.properties
         if options.nullspace is not None:
-            columns = as_columns("nullspace", options.nullspace, findings.size)
-            self.nullspace = NullSpace.spanned_by(columns, self.working.original)
-        elif isinstance(findings, MatrixFindings) and (
-            findings.size <= _ALWAYS_SEARCHED or findings.balanced_rows == findings.size
+            columns = as_columns("nullspace", options.nullspace, properties.size)
+            self.nullspace = NullSpace.spanned_by(columns, self.matrix.original)
+        elif isinstance(properties, MatrixProperties) and (
+            properties.size <= _ALWAYS_SEARCHED or properties.zero_sum_rows == properties.size
         ):
             self.search_null_space()
 
     @property
     def nbytes(self) -> int:
-        return self.working.nbytes + getattr(self.M, "nbytes", 0)
+        return self.matrix.nbytes + getattr(self.M, "nbytes", 0)
 
     def inherit(self, old: "SetUp") -> None:
         """Take over the preconditioner of a matrix with the same pattern, if it refreshes."""
-        M, serves, findings = old.M, old._serves, self.working.findings
+        M, serves, properties = old.M, old._serves, self.matrix.properties
         old.M = old._serves = None  # it is about to be changed
         if (
             isinstance(M, Preconditioner)
-            and isinstance(findings, MatrixFindings)
-            and findings.symmetric == old.working.findings.symmetric
-            and not findings.seems_rescaled
-            and isinstance(old.working.W, Csr)
-            and same_pattern(findings.A.matrix, old.working.W.matrix)
+            and isinstance(properties, MatrixProperties)
+            and properties.symmetric == old.matrix.properties.symmetric
+            and not properties.seems_rescaled
+            and isinstance(old.matrix.W, Csr)
+            and same_pattern(properties.A.matrix, old.matrix.W.matrix)
             and serves == _key(self.first_plan())
             # Prolongators made while the diagonal was much stronger leave out the smooth errors.
-            and findings.constant_energy + 1e-12 > old._energy_at_build / 10
-            and M.refresh(findings.A, findings.diagonal)
+            and properties.constant_energy + 1e-12 > old._energy_at_build / 10
+            and M.refresh(properties.A, properties.diagonal)
         ):
             self.M, self._serves, self._inherited = M, serves, True
             self._energy_at_build = old._energy_at_build
 
     def search_null_space(self) -> NullSpace | None:
-        """Look, once, for pieces on which constants are null vectors; return what is new."""
-        findings = self.working.findings
-        if self._searched or not isinstance(findings, MatrixFindings) or not findings.balanced_rows:
+        """Look, once, for components that are Neumann problems; return what is new."""
+        properties = self.matrix.properties
+        if (
+            self._searched
+            or not isinstance(properties, MatrixProperties)
+            or not properties.zero_sum_rows
+        ):
             return None
         self._searched = True
-        self.nullspace = NullSpace.of_pieces(findings.floating_pieces, findings)
+        self.nullspace = NullSpace.of_components(properties.neumann_components, properties)
         if self.nullspace:
             self.M = self._serves = None  # factors must now be pinned
         return self.nullspace
 
     def first_plan(self) -> Plan:
         return (not self._inherited and self.proven) or plans.choose(
-            self.working.findings, self._options, first_only=True
+            self.matrix.properties, self._options, first_only=True
         )[0]
 
     def plans(self) -> Iterator[Plan]:
@@ -102,32 +111,47 @@ class SetUp:
             self.M, self._serves, self._inherited = None, None, False
             first = replace(first, reason="set up afresh for the new values")
         yield first
-        for plan in plans.choose(self.working.findings, self._options):
+        for plan in plans.choose(self.matrix.properties, self._options):
             if (plan.method, _key(plan)) != (first.method, _key(first)):
                 yield plan
 
     def refusal(self, plan: Plan) -> Stop | None:
         """Return why the plan's method cannot solve this matrix, if that is plain at once."""
-        findings = self.working.findings
-        if plan.method in ("cg", "minres") and findings.asymmetry > _ROUGHLY_SYMMETRIC:
-            kind = "Hermitian" if self.working.A.dtype.kind == "c" else "symmetric"
+        properties = self.matrix.properties
+        if plan.needs.symmetric and properties.asymmetry > _ROUGHLY_SYMMETRIC:
+            kind = "Hermitian" if self.matrix.A.dtype.kind == "c" else "symmetric"
             advice = "Use gmres or bicgstab, or method='auto'."
             return Stop(Status.NOT_SYMMETRIC, f"A is not {kind}, as {plan.method} needs. {advice}")
-        return _INDEFINITE if plan.method == "cg" and not findings.usable_diagonal else None
+        return _INDEFINITE if plan.needs.definite and not properties.has_positive_diagonal else None
 
     def preconditioner(self, plan: Plan) -> Operator | None:
         """Return the plan's preconditioner, built if need be. May raise SetUpFailed."""
         if self._serves != _key(plan):
             self.M = self._serves = None  # frees the old one first
             self.M, self._serves = self._build(plan), _key(plan)
-        if self.M and self.nullspace and plan.preconditioner != "jacobi":
+        if self.M and self.nullspace and not _is_diagonal(plan):
             return Projected(self.M, self.nullspace)
         return self.M
 
     def _build(self, plan: Plan) -> Operator | None:
-        return preconditioning.build(plan, self.working, self.hints, self.nullspace)
+        properties, positive = self.matrix.properties, plan.needs.positive_preconditioner
+        if plan.preconditioner == USER:
+            assert self.user is not None
+            return self.matrix.adapted(self.user, positive=positive)
+        hints = replace(
+            self.hints, nullspace=self.nullspace, positive=positive, careful=plan.careful
+        )
+        if plan.needs.factorises:
+            assert isinstance(properties, MatrixProperties)
+            return Factors(hints.regular(properties), properties)
+        return PRECONDITIONERS[plan.preconditioner].load()(properties, hints)
+
+
+def _is_diagonal(plan: Plan) -> bool:
+    return plan.preconditioner != USER and PRECONDITIONERS[plan.preconditioner].reads == "diagonal"
 
 
 def _key(plan: Plan) -> tuple[object, ...]:
     """Plans with the same key share a preconditioner."""
-    return plan.preconditioner, plan.strong, plan.method == "minres", plan.method == "direct"
+    needs = plan.needs
+    return plan.preconditioner, plan.careful, needs.positive_preconditioner, needs.factorises

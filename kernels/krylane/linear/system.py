@@ -12,8 +12,8 @@ from krylane.checks import as_columns, copy_of_csr, same_pattern
 from krylane.driver import Driver, Hooks
 from krylane.errors import InputError
 from krylane.linear.columns import Columns
+from krylane.linear.fallback import Fallback
 from krylane.linear.set_up import SetUp
-from krylane.linear.walk import Walk
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.wrapped import as_operator
@@ -55,7 +55,7 @@ class PreparedSystem:
     def update(self, A: Any) -> None:
         """Take a new matrix of the same shape, reusing the set-up if its pattern is the same."""
         with _computing(self.options):
-            new, old = as_operator("A", A), self.state.working.A
+            new, old = as_operator("A", A), self.state.matrix.A
             if new.shape != self.shape:
                 raise InputError(f"A has shape {new.shape}, but was {self.shape} until now")
             if (
@@ -80,21 +80,23 @@ class PreparedSystem:
         started = time.perf_counter() if started is None else started
         state, n = self.state, self.shape[0]
         operators = (
-            state.working.A,
-            state.hints.user,
+            state.matrix.A,
+            state.user,
             state.nullspace.basis if state.nullspace else None,
         )
         dtypes = (each.dtype for each in operators if each is not None)
         columns = Columns(as_columns("b", b, n), options.x0, n, hooks, *dtypes)
         with _computing(options):
             results = [
-                Walk(state, column, x0, Driver(options, its_hooks, self.space, started)).result()
+                Fallback(
+                    state, column, x0, Driver(options, its_hooks, self.space, started)
+                ).result()
                 for column, x0, its_hooks in columns
             ]
         return results[0] if np.ndim(b) == 1 else columns.joined(results)
 
     def describe(self) -> str:
-        plan, A, M = self.state.first_plan(), self.state.working.A, self.state.M
+        plan, A, M = self.state.first_plan(), self.state.matrix.A, self.state.M
         kind = f"{len(A.data):,} entries" if isinstance(A, Csr) else "matrix-free"
         lines = [
             f"Solver for {self.shape[0]:,} unknowns, {kind}",

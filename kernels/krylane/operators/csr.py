@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from krylane import threads
 from krylane.checks import csr_from_arrays
-from krylane.jit.analysis import rows as survey
+from krylane.jit.analysis import pattern
 from krylane.jit.operators import csr
 from krylane.operators.base import Operator
 from krylane.space import LOCAL
@@ -57,7 +57,9 @@ class Csr(Operator):
         Dense rows are left out of the order.
         """
         depth, order = self.dense_rows().astype(np.uint32), np.empty(self.shape[0], np.uint32)
-        return depth, order[: survey.order_by_levels(self.indptr, self.indices, depth, order, True)]
+        return depth, order[
+            : pattern.order_by_levels(self.indptr, self.indices, depth, order, True)
+        ]
 
     def with_values(self, data: np.ndarray) -> "Csr":
         """Return the matrix with this pattern and other values."""

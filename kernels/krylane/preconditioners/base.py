@@ -8,19 +8,12 @@ from krylane.driver import Stop
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.result import Status
+from krylane.slices import SetUpFailed as SetUpFailed
 from krylane.space import Vector
 
 OUT_OF_RANGE = Stop(
     Status.PRECONDITIONER_FAILED, "A's entries span too wide a range for it. Scale the rows of A."
 )
-
-
-class SetUpFailed(Exception):
-    """This preconditioner cannot be built for this matrix. It ends a plan, not the call."""
-
-    def __init__(self, stop: Stop) -> None:
-        super().__init__(stop.message)
-        self.stop = stop
 
 
 class Preconditioner(Operator):
@@ -48,3 +41,7 @@ class Preconditioner(Operator):
     def describe(self) -> list[str]:
         """Return lines that show the set-up's structure."""
         return []
+
+
+def identity(properties: object, hints: object) -> None:
+    """Build no preconditioner, which methods take as the identity."""

@@ -3,9 +3,16 @@
 import numpy as np
 import scipy.sparse as sp
 
+from krylane.analysis.properties import MatrixProperties
 from krylane.checks import as_csr
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import OUT_OF_RANGE, SetUpFailed
+from krylane.preconditioners.hints import Hints
+
+
+def build(A: MatrixProperties, hints: Hints) -> Csr:
+    size = hints.block_size or (A.block_size if A.block_size > 1 else 4)
+    return block_jacobi(hints.regular(A), size, positive=hints.positive)
 
 
 def block_jacobi(A: Csr, size: int, *, positive: bool) -> Csr:

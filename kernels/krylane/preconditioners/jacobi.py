@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from krylane.analysis.properties import MatrixProperties, Properties
 from krylane.jit import vector
 from krylane.operators.base import Operator
+from krylane.preconditioners.hints import Hints
 from krylane.space import LOCAL
 
 
@@ -28,3 +30,23 @@ class Jacobi(Operator):
 
     def apply_dot(self, x: np.ndarray, out: np.ndarray) -> Any:
         return LOCAL.run(vector.multiply, len(x), self.inverse, x, out)
+
+
+def build(A: Properties, hints: Hints) -> Jacobi:
+    return Jacobi(_safe_diagonal(A, positive=hints.positive))
+
+
+def _safe_diagonal(properties: Properties, *, positive: bool) -> np.ndarray:
+    """Return the diagonal with its zeros filled: by the Schur complement's, or the row's size."""
+    diagonal = properties.diagonal
+    assert diagonal is not None
+    if properties.symmetric:
+        diagonal = np.abs(diagonal) if positive else np.ascontiguousarray(diagonal.real)
+    if not isinstance(properties, MatrixProperties) or not properties.zero:
+        return diagonal
+    filling = properties.row_sizes
+    if properties.symmetric:
+        with np.errstate(all="ignore"):
+            schur = properties.A.column_squares(np.where(diagonal == 0, 0, 1 / np.abs(diagonal)))
+        filling = np.where((schur > 0) & np.isfinite(schur), schur, filling)
+    return np.where(diagonal == 0, filling, diagonal)

@@ -393,10 +393,10 @@ def test_each_column_of_b_has_its_own_tolerance_and_status(method):
 
 
 def test_columns_share_one_set_up(monkeypatch):
-    from krylane.linear import preconditioning
+    from krylane.preconditioners.multigrid import set_up
 
-    built, build = [], preconditioning.build
-    monkeypatch.setattr(preconditioning, "build", lambda *given: built.append(1) or build(*given))
+    built, build = [], set_up.build
+    monkeypatch.setattr(set_up, "build", lambda *given: built.append(1) or build(*given))
     assert krylane.solve(poisson(30), normal(900, 4), preconditioner="amg").converged
     assert len(built) == 1
 

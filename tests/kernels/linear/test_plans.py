@@ -9,8 +9,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 import krylane
 from benchmarks import workloads
-from krylane import InputError, Status
+from krylane import InputError, Status, registry
 from krylane.options import METHODS, PRECONDITIONERS
+from krylane.registry import KRYLOV_METHODS
 from tests import corpus
 from tests.matrices import assert_solved, convection, neumann, normal, poisson, saddle_point
 
@@ -188,3 +189,15 @@ def test_whatever_the_matrix_converged_means_that_the_true_residual_passes(
     assert abs(residual - result.residual_norm) <= rounding + 1e-12 * residual
     if result.converged:
         assert residual <= 1.1e-8 * np.linalg.norm(b)
+    elif method in ("auto", "direct") and preconditioner == "auto":
+        assert np.linalg.cond(A.toarray()) > 1e6, result.message
+
+
+@pytest.mark.parametrize("preconditioner", PRECONDITIONERS["solve"])
+@pytest.mark.parametrize("method", [name for name in METHODS["solve"] if name != "direct"])
+def test_every_method_converges_with_every_preconditioner_that_it_can_use(method, preconditioner):
+    needs, offers = KRYLOV_METHODS.get(method), registry.PRECONDITIONERS.get(preconditioner)
+    A, b = poisson(24), normal(576)
+    result = krylane.solve(A, b, method=method, preconditioner=preconditioner, max_iterations=500)
+    if result.converged or not (needs and offers and needs.symmetric and not offers.symmetric):
+        assert_solved(A, b, result)

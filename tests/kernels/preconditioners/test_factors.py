@@ -7,9 +7,10 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.linalg import splu
 
 import krylane
+from krylane.analysis.matching import weighted_matching
 from krylane.operators.wrapped import as_operator
 from krylane.preconditioners.block_jacobi import block_jacobi
-from krylane.preconditioners.incomplete import IncompleteCholesky, _match
+from krylane.preconditioners.ic import IncompleteCholesky
 from tests.matrices import assert_solved, convection, normal, poisson, saddle_point
 
 
@@ -54,7 +55,7 @@ def test_the_matching_is_optimal_and_its_scales_equilibrate(seed):
     rng = np.random.default_rng(seed)
     pattern = (rng.random((40, 40)) < 0.1) | np.eye(40, dtype=bool)[rng.permutation(40)]
     A = pattern * 10 ** rng.uniform(-6, 6, (40, 40))
-    rows, row_scales, column_scales = _match(as_operator("A", A))
+    rows, row_scales, column_scales = weighted_matching(as_operator("A", A))
     with np.errstate(divide="ignore"):
         best = linear_sum_assignment(-np.log(A))
     assert np.log(A[rows].diagonal()).sum() == pytest.approx(np.log(A[best]).sum())

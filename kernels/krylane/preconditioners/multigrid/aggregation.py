@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from krylane.jit.analysis import rows as survey
+from krylane.jit.analysis import pattern
 from krylane.operators.csr import Csr
 from krylane.preconditioners.multigrid.blocks import Blocks, galerkin_product, inverse_of
 from krylane.preconditioners.multigrid.hierarchy import DENSE, Hierarchy
@@ -204,5 +204,5 @@ def _by_levels(A: Csr, size: int) -> np.ndarray:
     """Return the nodes in breadth-first order, which brings neighbours together in memory."""
     graph = Blocks.of(A, size)
     depth, order = np.zeros(graph.nodes, np.uint32), np.empty(graph.nodes, np.uint32)
-    survey.order_by_levels(graph.indptr, graph.indices, depth, order, False)
+    pattern.order_by_levels(graph.indptr, graph.indices, depth, order, False)
     return order

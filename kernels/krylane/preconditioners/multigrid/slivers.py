@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from krylane import threads
 from krylane.checks import as_csr
-from krylane.jit.analysis import rows as survey
+from krylane.jit.analysis import row_statistics
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import Preconditioner
 from krylane.space import Vector
@@ -47,7 +47,7 @@ class AroundSlivers(Preconditioner):
     def _find(self, A: Csr, diagonal: np.ndarray) -> None:
         is_tight, self.nbytes = np.empty(A.shape[0], bool), self.M.nbytes
         weights = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-        threads.run(survey.mark_tight_rows, A.bounds, *A.arrays, weights, is_tight)
+        threads.run(row_statistics.mark_tight_rows, A.bounds, *A.arrays, weights, is_tight)
         self._members = tight = np.flatnonzero(is_tight)[: None if is_tight.mean() < _MOST else 0]
         if not len(tight):
             return
@@ -69,8 +69,8 @@ class AroundSlivers(Preconditioner):
 def _clusters(unit: sp.csr_array) -> list[np.ndarray]:
     """Group the unknowns that are tied to each opposing coupling: an array for each size."""
     entries = sp.triu(unit, 1, "coo")
-    opposing = entries.data > survey.OPPOSING
-    entries.data = opposing | (entries.data < -survey.TIGHT)
+    opposing = entries.data > row_statistics.OPPOSING
+    entries.data = opposing | (entries.data < -row_statistics.TIGHT)
     rows = entries.row[opposing]
     entries.eliminate_zeros()
     labels = connected_components(entries, directed=False)[1]

@@ -1,0 +1,90 @@
+"""The matrix that methods work on: A with its Dirichlet rows eliminated, in safe units."""
+
+from functools import cached_property
+
+import numpy as np
+
+from krylane.analysis.dirichlet import Elimination, rows_to_eliminate
+from krylane.analysis.properties import MatrixProperties, Properties, examine
+from krylane.operators.base import Operator
+from krylane.operators.scaling import scaled
+from krylane.operators.tiled import Tiled
+from krylane.space import Vector, power_of_two
+
+#: A matrix is rescaled if its rows are larger than this or smaller than its reciprocal. Within
+#: that range, no square of a product overflows, and single precision can hold the entries.
+_SAFE_MAGNITUDE = 1e30
+
+
+class ReducedMatrix:
+    """Holds W = scale · A, with the rows and columns of Dirichlet unknowns decoupled.
+
+    The scale makes a negative diagonal positive, and brings an extreme size near one. Most
+    matrices need neither change, and are not copied.
+    """
+
+    def __init__(self, A: Operator) -> None:
+        self.original = properties = self._examine(A)
+        self.A = properties.A
+        self.elimination: Elimination | None = None
+        properties = self._eliminate(properties)
+        self.dirichlet_rows = self.elimination.rows if self.elimination else np.empty(0, np.intp)
+        self.scale = -1.0 if properties.sign < 0 else 1.0
+        magnitude = properties.magnitude
+        if magnitude and not 1 / _SAFE_MAGNITUDE < magnitude < _SAFE_MAGNITUDE:
+            self.scale /= power_of_two(min(magnitude, 1e308))
+        if self.scale != 1:
+            properties = self._examine(scaled(properties.A, self.scale))
+        self.properties: Properties = properties
+        self.W = properties.A
+
+    @cached_property
+    def fastest(self) -> Operator:
+        """W in the form in which it multiplies fastest."""
+        properties = self.properties
+        if (
+            isinstance(properties, MatrixProperties)
+            and properties.scattered
+            and Tiled.suits(properties.A)
+        ):
+            return Tiled(properties.A)
+        return self.W
+
+    @property
+    def nbytes(self) -> int:
+        forms = {id(each): each for each in (self.A, self.W, vars(self).get("fastest"))}
+        return sum(getattr(each, "nbytes", 0) for each in forms.values()) + 16 * self.W.shape[0]
+
+    def impose_dirichlet(self, x: Vector, b: Vector) -> None:
+        """Solve the Dirichlet rows for their unknowns, given all the others."""
+        if self.elimination:
+            self.elimination.impose(x, b)
+
+    def adapted(self, M: Operator, *, positive: bool) -> Operator:
+        """Turn a user's preconditioner for A into one for W, `positive` if it was."""
+        M = scaled(M, 1 / (abs(self.scale) if positive else self.scale))
+        return _Masked(M, self.dirichlet_rows) if self.elimination else M
+
+    def _examine(self, A: Operator) -> Properties:
+        return examine(A)
+
+    def _eliminate(self, A: Properties) -> Properties:
+        if not (isinstance(A, MatrixProperties) and len(rows := rows_to_eliminate(A))):
+            return A
+        is_dirichlet = np.zeros(A.size, bool)
+        is_dirichlet[rows] = True
+        typical = float(np.median(A.row_sizes[~is_dirichlet])) or 1.0
+        negative = (A.diagonal[~is_dirichlet].real < 0).all()
+        self.elimination = Elimination(A.A, is_dirichlet)
+        data = self.elimination.decoupled_values(-typical if negative else typical)
+        return MatrixProperties(A.A.with_values(data))
+
+
+class _Masked(Operator):
+    def __init__(self, M: Operator, rows: np.ndarray) -> None:
+        self.M, self.rows = M, rows
+        self.shape, self.dtype, self.varies = M.shape, M.dtype, M.varies
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        self.M.apply(x, out)
+        out[self.rows] = 0

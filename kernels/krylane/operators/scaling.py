@@ -1,0 +1,38 @@
+"""A multiple of an operator."""
+
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from krylane.operators.base import Operator
+from krylane.space import LOCAL, Vector
+
+
+@runtime_checkable
+class Stored(Protocol):
+    """A matrix that holds its values, whole or as one rank's rows."""
+
+    data: np.ndarray
+
+    def with_values(self, data: np.ndarray) -> Operator: ...
+
+
+def scaled(A: Operator, factor: float) -> Operator:
+    """Return factor · A."""
+    if factor == 1:
+        return A
+    return A.with_values(A.data * factor) if isinstance(A, Stored) else _Scaled(A, factor)
+
+
+class _Scaled(Operator):
+    def __init__(self, A: Operator, factor: float) -> None:
+        self.A, self.factor = A, factor
+        self.shape, self.dtype, self.varies = A.shape, A.dtype, A.varies
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        self.A.apply(x, out)
+        LOCAL.scale(self.factor, out, out)
+
+    def diagonal(self) -> np.ndarray | None:
+        diagonal = self.A.diagonal()
+        return None if diagonal is None else self.factor * diagonal

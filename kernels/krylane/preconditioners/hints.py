@@ -1,0 +1,73 @@
+"""What a preconditioner is told beside its matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from krylane.analysis.nullspace import NullSpace
+from krylane.analysis.properties import MatrixProperties
+from krylane.checks import as_array, as_columns
+from krylane.errors import InputError
+from krylane.operators.csr import Csr
+from krylane.options import Options
+
+_MOST_MODES = 32
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hints:
+    #: The near-null space, as columns.
+    modes: np.ndarray | None = None
+    block_size: int | None = None
+    nullspace: NullSpace | None = None
+    #: Whether it must be one fixed positive definite map, even for an indefinite matrix.
+    positive: bool = False
+    #: Whether to build the dearer, more robust variant, if there is one.
+    careful: bool = False
+
+    @classmethod
+    def from_options(cls, n: int, options: Options) -> "Hints":
+        """Check the user's hints for a matrix with n rows."""
+        block_size, modes = options.block_size, None
+        if options.near_nullspace is not None:
+            if options.coordinates is not None:
+                raise InputError("give near_nullspace or coordinates, not both")
+            modes = as_columns("near_nullspace", options.near_nullspace, n)
+            if not 1 <= modes.shape[1] <= _MOST_MODES or (n and not modes.any(axis=0).all()):
+                raise InputError(f"near_nullspace must have 1 to {_MOST_MODES} columns, none zero")
+        elif options.coordinates is not None:
+            modes, block_size = _rigid_body_modes(options.coordinates, n, block_size)
+        if block_size and n % block_size:
+            raise InputError(f"block_size {block_size} does not divide the {n} unknowns")
+        return cls(modes=modes, block_size=block_size)
+
+    def regular(self, A: MatrixProperties) -> Csr:
+        """Return the matrix with an unknown pinned for each null vector, ready to factorise."""
+        return A.A if self.nullspace is None else self.nullspace.pinned(A.A, A.row_sizes)
+
+
+def _rigid_body_modes(given: Any, n: int, block_size: int | None) -> tuple[np.ndarray | None, int]:
+    """Return the rigid-body modes of nodes with a displacement along each axis."""
+    points = as_array("coordinates", given, real=True)
+    points = points[:, None] if points.ndim == 1 else points
+    nodes, axes = points.shape if points.ndim == 2 else (0, 0)
+    size = n // nodes if nodes else 0
+    if not 1 <= axes <= 3 or size * nodes != n or size not in (1, axes):
+        raise InputError(
+            f"coordinates has shape {points.shape}, but must have a row a node and 1 to 3 columns, "
+            f"where each node has one of the {n} unknowns or one for each column"
+        )
+    if block_size not in (None, size):
+        raise InputError(
+            f"block_size is {block_size}, but coordinates gives {size} unknowns a node"
+        )
+    if size == 1:
+        return None, 1
+    points = points - points.mean(axis=0)
+    planes = [(0, 1)] if axes == 2 else [(0, 1), (1, 2), (2, 0)]
+    modes = np.zeros((nodes, axes, axes + len(planes)))
+    modes[:, :, :axes] = np.eye(axes)
+    for mode, (first, second) in enumerate(planes, axes):
+        modes[:, first, mode], modes[:, second, mode] = -points[:, second], points[:, first]
+    return modes.reshape(n, -1), size

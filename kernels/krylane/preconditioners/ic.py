@@ -1,0 +1,51 @@
+"""Incomplete Cholesky, with a shift."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from krylane.analysis.properties import MatrixProperties
+from krylane.checks import as_csr
+from krylane.driver import Stop
+from krylane.jit.preconditioners import incomplete
+from krylane.operators.csr import Csr
+from krylane.preconditioners.base import Preconditioner, SetUpFailed
+from krylane.preconditioners.hints import Hints
+from krylane.result import Status
+from krylane.space import Vector
+
+_NOT_POSITIVE = Stop(
+    Status.PRECONDITIONER_FAILED,
+    "Incomplete Cholesky needs a symmetric matrix with a diagonal of one sign. Use ilu.",
+)
+
+
+class IncompleteCholesky(Preconditioner):
+    """No fill, and the least shift of the diagonal, in steps of two, with which it exists."""
+
+    def __init__(self, A: Csr) -> None:
+        self.shape, self.dtype = A.shape, A.dtype
+        diagonal = A.diagonal().real.copy()
+        if not (diagonal > 0).all():
+            raise SetUpFailed(_NOT_POSITIVE)
+        lower = Csr(as_csr("A", sp.tril(A.matrix, -1, "csr"))).tidied()
+        factor, self._pivots = np.empty_like(lower.data), np.empty_like(diagonal)
+        self._shift = 0.0
+        while not incomplete.cholesky(lower.arrays, diagonal, self._shift, factor, self._pivots):
+            self._shift = max(2 * self._shift, 1e-3)
+            if self._shift > 1e3:
+                raise SetUpFailed(_NOT_POSITIVE)
+        self._lower = lower.with_values(factor)
+        self.nbytes = self._lower.nbytes + self._pivots.nbytes
+
+    def precondition(self, r: Vector, z: Vector) -> None:
+        z[:] = r
+        incomplete.solve_lower(self._lower.arrays, z)
+        z /= self._pivots
+        incomplete.solve_lower_adjoint(self._lower.arrays, z)
+
+    def describe(self) -> list[str]:
+        return [f"incomplete Cholesky with the diagonal shifted by {self._shift:g} of itself"]
+
+
+def build(A: MatrixProperties, hints: Hints) -> IncompleteCholesky:
+    return IncompleteCholesky(hints.regular(A))

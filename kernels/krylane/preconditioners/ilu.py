@@ -1,0 +1,84 @@
+"""Threshold incomplete LU, after matching and scaling."""
+
+import numpy as np
+
+from krylane.analysis.matching import slices, weighted_matching
+from krylane.analysis.properties import MatrixProperties
+from krylane.checks import as_csr
+from krylane.jit.preconditioners import incomplete
+from krylane.operators.csr import Csr
+from krylane.preconditioners.base import OUT_OF_RANGE, Preconditioner, SetUpFailed
+from krylane.preconditioners.hints import Hints
+from krylane.space import Vector
+
+#: Factors that magnify a vector by this much more than A⁻¹ would are made again, with a shift.
+_UNSTABLE = 1e6
+
+
+class ThresholdLU(Preconditioner):
+    """Rows are matched to columns so that the diagonal is large, then scaled and ordered."""
+
+    def __init__(self, A: Csr, *, careful: bool = False) -> None:
+        self.shape, self.dtype = A.shape, A.dtype
+        tolerance, fill = (1e-7, 15.0) if careful else (1e-3, 3.0)
+        matrix = A.matrix.copy()
+        matrix.eliminate_zeros()
+        rows, row_scales, column_scales = weighted_matching(Csr(matrix))
+        matrix.data *= np.repeat(row_scales, np.diff(matrix.indptr)) * column_scales[matrix.indices]
+        matrix = matrix[rows]
+        if not np.isfinite(matrix.data).all():
+            raise SetUpFailed(OUT_OF_RANGE)
+        sizes = abs(matrix)
+        graph = Csr(sizes + sizes.T)
+        order = np.concatenate([graph.by_levels()[1][::-1], np.flatnonzero(graph.dense_rows())])
+        del sizes, graph
+        self._rows, self._columns = rows[order], order
+        self._row_scales, self._column_scales = row_scales[self._rows], column_scales[order]
+        ordered = Csr(as_csr("A, scaled,", matrix[order][:, order]))
+
+        n = A.shape[0]
+        # A large matrix gets less fill, to keep the factors within 2 GB or the size of A.
+        fill = max(0.5, min(fill, 8e7 / (len(ordered.data) + 2 * n)))
+        allowance = (fill * (ordered.indptr[1:] + 2.0 * np.arange(1, n + 1))).astype(np.int64)
+        self._lower, self._upper = (
+            (
+                np.zeros(n + 1, np.uint32),
+                np.empty(allowance[-1], np.uint32),
+                np.empty(allowance[-1], A.dtype),
+            )
+            for _ in range(2)
+        )
+        self._pivots = np.empty(n, A.dtype)
+        for shift in (0.0, 0.01, 0.1, 0.5):
+            if self._factorise(ordered, shift, tolerance, allowance) < _UNSTABLE:
+                break
+        entries = int(self._lower[0][-1]) + int(self._upper[0][-1]) + n
+        self._fill = entries / len(A.data)
+        self.nbytes = entries * (4 + A.dtype.itemsize) + 40 * n
+
+    def _factorise(self, A: Csr, shift: float, tolerance: float, allowance: np.ndarray) -> float:
+        """Factorise with the diagonal enlarged by `shift`; return the worst entry of A (LU)⁻¹ 1."""
+        n, factors = A.shape[0], (self._lower, self._upper, self._pivots)
+        shifted = A
+        if shift:
+            on_diagonal = np.repeat(np.arange(n), np.diff(A.indptr)) == A.indices
+            shifted = A.with_values(A.data * (1 + shift * on_diagonal))
+        scratch = (np.zeros(n, A.dtype), np.zeros(n, np.int64), np.zeros((2, n), np.uint32))
+        for ends in slices(n):
+            incomplete.threshold_lu(*ends, shifted.arrays, tolerance, allowance, *factors, *scratch)
+        return float(np.abs(A.matrix @ self._solve(np.ones(n, A.dtype))).max())
+
+    def _solve(self, y: Vector) -> Vector:
+        incomplete.solve_lower(self._lower, y)
+        incomplete.solve_upper(self._upper, self._pivots, y)
+        return y
+
+    def precondition(self, r: Vector, z: Vector) -> None:
+        z[self._columns] = self._solve(r[self._rows] * self._row_scales) * self._column_scales
+
+    def describe(self) -> list[str]:
+        return [f"incomplete LU with {self._fill:.2g} times the entries of A"]
+
+
+def build(A: MatrixProperties, hints: Hints) -> ThresholdLU:
+    return ThresholdLU(hints.regular(A), careful=hints.careful)

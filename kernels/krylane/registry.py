@@ -1,0 +1,88 @@
+"""The methods and preconditioners of `solve`, and what each needs. No other file tests their names.
+
+It is plain data, since option checks and the server read it without loading Numba. A row names
+its code, which is imported when it is first used.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from importlib import import_module
+from typing import Any, Literal
+
+
+@dataclass(frozen=True)
+class _Row:
+    #: "module:function", with the module's path inside `krylane`.
+    code: str
+    #: Keywords that the function is always given.
+    keywords: Mapping[str, Any] = field(default_factory=dict)
+
+    def load(self) -> Callable[..., Any]:
+        module, name = self.code.split(":")
+        return partial(getattr(import_module(f"krylane.{module}"), name), **self.keywords)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(_Row):
+    """A generator `method(A, M, x, r, space)`, as `krylane.krylov` describes."""
+
+    #: It needs a Hermitian A, and a Hermitian M.
+    symmetric: bool = False
+    #: It needs a definite A, and lowers the error's energy at each step even if the residual rises.
+    definite: bool = False
+    #: It needs M to be one fixed positive definite map.
+    positive_preconditioner: bool = False
+    #: It takes `restart`, and keeps two vectors for each step of a cycle.
+    restarts: bool = False
+    #: It takes `record`, for the coefficients from which eigenvalues are estimated.
+    estimates: bool = False
+    #: Its M is a complete factorisation, and no preconditioner of the user's choice.
+    factorises: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preconditioner(_Row):
+    """A function `build(properties, hints)`, as `krylane.preconditioners` describes."""
+
+    reads: Literal["nothing", "diagonal", "entries"] = "entries"
+    #: It is Hermitian where A is.
+    symmetric: bool = True
+    #: It can be made positive definite for an indefinite A.
+    positive: bool = True
+    #: How its careful variant differs, if it has one.
+    careful: str = ""
+
+
+KRYLOV_METHODS = {
+    "cg": Method("krylov.cg:cg", {"sign": 0.0}, symmetric=True, definite=True, estimates=True),
+    "minres": Method("krylov.minres:minres", symmetric=True, positive_preconditioner=True),
+    "gmres": Method("krylov.gmres:gmres", restarts=True),
+    "bicgstab": Method("krylov.bicgstab:bicgstab"),
+    "direct": Method("krylov.refinement:refine", factorises=True),
+}
+
+
+def _pyamg(name: str, *, symmetric: bool = True) -> Preconditioner:
+    code = "preconditioners.multigrid.set_up:build_by_pyamg"
+    return Preconditioner(code, {"name": name}, symmetric=symmetric)
+
+
+PRECONDITIONERS = {
+    "none": Preconditioner("preconditioners.base:identity", reads="nothing"),
+    "jacobi": Preconditioner("preconditioners.jacobi:build", reads="diagonal"),
+    "block-jacobi": Preconditioner("preconditioners.block_jacobi:build"),
+    "ic": Preconditioner("preconditioners.ic:build"),
+    "ilu": Preconditioner(
+        "preconditioners.ilu:build", symmetric=False, careful="incomplete factors with more fill"
+    ),
+    "amg": Preconditioner(
+        "preconditioners.multigrid.set_up:build",
+        positive=False,
+        careful="multigrid again, in double precision",
+    ),
+    "pyamg-sa": _pyamg("pyamg-sa"),
+    "pyamg-rs": _pyamg("pyamg-rs"),
+    "pyamg-rootnode": _pyamg("pyamg-rootnode"),
+    "pyamg-air": _pyamg("pyamg-air", symmetric=False),
+}
