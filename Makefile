@@ -3,20 +3,28 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lint benchmark
+OLDEST := .venv/oldest-grpc
+
+.PHONY: demo test test-oldest lint benchmark
 
 demo: .venv/with-base
 	$(BIN)/python examples/demo.py
 
-test: .venv/with-test
+test: .venv/with-test $(OLDEST)
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-lint: .venv/with-lint
+# Client and server on the oldest gRPC and protobuf that we allow.
+test-oldest: .venv/with-test $(OLDEST)
+	PYTHONPATH=$(abspath $(OLDEST)) $(BIN)/python -m pytest -q tests/proto tests/client/remote/test_client.py \
+		tests/server/test_security.py
+
+lint: .venv/with-lint $(OLDEST)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/buf lint proto
+	$(BIN)/buf breaking proto --against tests/promises/c9f5fb5/protocol.binpb
 	$(BIN)/python proto/generate.py --check
 
 benchmark: .venv/with-benchmark
@@ -24,6 +32,10 @@ benchmark: .venv/with-benchmark
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
+
+$(OLDEST): proto/oldest-grpc.txt | .venv/pyvenv.cfg
+	rm -rf $@
+	$(PIP) --no-deps --target $@ --requirement $<
 
 .venv/with-base: pyproject.toml | .venv/pyvenv.cfg
 	$(PIP) --editable .

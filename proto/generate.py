@@ -1,14 +1,16 @@
 """Write the Python stubs of the .proto files, or with --check say whether they are current."""
 
 import argparse
+import os
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from grpc_tools import protoc
-
 ROOT = Path(__file__).resolve().parent
 PACKAGE = Path("krylane_proto/v1")
+#: Where the Makefile installs oldest-grpc.txt, apart from the newest runtime that tests use.
+TOOLS = Path(sys.prefix) / "oldest-grpc"
 
 
 def stubs_in(root: Path) -> dict[str, bytes]:
@@ -17,12 +19,16 @@ def stubs_in(root: Path) -> dict[str, bytes]:
 
 def generate() -> dict[str, bytes]:
     """Return the stubs by file name. Only files that declare a service get a gRPC stub."""
+    if not TOOLS.is_dir():
+        sys.exit(f"{TOOLS} is missing. Run make .venv/oldest-grpc, and use the Python of .venv")
+    protoc = [sys.executable, "-m", "grpc_tools.protoc", f"--proto_path={ROOT}"]
+    environment = {**os.environ, "PYTHONPATH": str(TOOLS)}
     sources = sorted((ROOT / PACKAGE).glob("*.proto"))
     services = [path for path in sources if "\nservice " in path.read_text()]
     with tempfile.TemporaryDirectory() as folder:
         for outputs, files in ((("python", "pyi"), sources), (("grpc_python",), services)):
             flags = [f"--{output}_out={folder}" for output in outputs]
-            if protoc.main(["protoc", f"--proto_path={ROOT}", *flags, *map(str, files)]):
+            if subprocess.run([*protoc, *flags, *map(str, files)], env=environment).returncode:
                 sys.exit("protoc failed")
         return stubs_in(Path(folder))
 

@@ -1,4 +1,4 @@
-"""Other people's matrices and files. They live outside the project, and may be absent."""
+"""Other people's matrices and files. They live outside the project, and only CI insists on them."""
 
 import csv
 import os
@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 
 FOLDER = Path(os.environ.get("KRYLANE_CORPUS", Path(__file__).parents[2] / "shared" / "corpus"))
+if os.environ.get("KRYLANE_REQUIRE_CORPUS") and not (FOLDER / "MANIFEST.tsv").is_file():
+    raise FileNotFoundError(f"CI needs the corpus, and {FOLDER} holds none: set KRYLANE_CORPUS")
 needed = pytest.mark.skipif(not FOLDER.is_dir(), reason="no corpus: set KRYLANE_CORPUS to one")
 
 

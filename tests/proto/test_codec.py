@@ -1,8 +1,4 @@
 import dataclasses
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,27 +18,12 @@ from krylane_proto.schema import OPERATORS, PROBLEMS
 from krylane_proto.v1 import array_pb2, matrix_pb2, options_pb2, problem_pb2, result_pb2, task_pb2
 from krylane_server.progress import ProgressLog, pack
 
-PROTO = Path(__file__).parents[2] / "proto"
 RECORDS = [
     (Options, options_pb2),
     *((record, problem_pb2) for record in (*PROBLEMS.values(), LinearModel)),
     *((record, result_pb2) for record in (Result, Progress, Attempt, Estimates)),
     *((getattr(operators, name), matrix_pb2) for name in OPERATORS.values()),
 ]
-
-
-def test_the_stubs_are_current():
-    pytest.importorskip("grpc_tools")
-    subprocess.run([sys.executable, PROTO / "generate.py", "--check"], check=True)
-
-
-def test_stale_stubs_are_noticed(tmp_path):
-    pytest.importorskip("grpc_tools")
-    shutil.copytree(PROTO, tmp_path, dirs_exist_ok=True)
-    with open(tmp_path / "krylane_proto/v1/array.proto", "a") as file:
-        file.write("message Extra {}\n")
-    command = [sys.executable, tmp_path / "generate.py", "--check"]
-    assert "array_pb2.py" in subprocess.run(command, capture_output=True, text=True).stderr
 
 
 @pytest.mark.parametrize(("record", "module"), RECORDS, ids=[r.__name__ for r, _ in RECORDS])

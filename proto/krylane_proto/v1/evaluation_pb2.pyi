@@ -28,7 +28,7 @@ class Reply(_message.Message):
     value: Value
     payload_size: int
     not_implemented: bool
-    def __init__(self, value: _Optional[_Union[Value, _Mapping]] = ..., payload_size: _Optional[int] = ..., not_implemented: _Optional[bool] = ...) -> None: ...
+    def __init__(self, value: _Optional[_Union[Value, _Mapping]] = ..., payload_size: _Optional[int] = ..., not_implemented: bool = ...) -> None: ...
 
 class Value(_message.Message):
     __slots__ = ("array", "matrix", "pair")

@@ -98,7 +98,7 @@ class WatchJobRequest(_message.Message):
     job_id: str
     first_index: int
     omit_progress: bool
-    def __init__(self, job_id: _Optional[str] = ..., first_index: _Optional[int] = ..., omit_progress: _Optional[bool] = ...) -> None: ...
+    def __init__(self, job_id: _Optional[str] = ..., first_index: _Optional[int] = ..., omit_progress: bool = ...) -> None: ...
 
 class WatchJobResponse(_message.Message):
     __slots__ = ("progress", "job")

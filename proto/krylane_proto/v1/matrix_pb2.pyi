@@ -79,7 +79,7 @@ class Stencil(_message.Message):
     weights: _array_pb2.Array
     grid: _containers.RepeatedScalarFieldContainer[int]
     periodic: bool
-    def __init__(self, weights: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., grid: _Optional[_Iterable[int]] = ..., periodic: _Optional[bool] = ...) -> None: ...
+    def __init__(self, weights: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., grid: _Optional[_Iterable[int]] = ..., periodic: bool = ...) -> None: ...
 
 class Kronecker(_message.Message):
     __slots__ = ("factors",)
@@ -133,4 +133,4 @@ class Transposed(_message.Message):
     CONJUGATE_FIELD_NUMBER: _ClassVar[int]
     operator: Matrix
     conjugate: bool
-    def __init__(self, operator: _Optional[_Union[Matrix, _Mapping]] = ..., conjugate: _Optional[bool] = ...) -> None: ...
+    def __init__(self, operator: _Optional[_Union[Matrix, _Mapping]] = ..., conjugate: bool = ...) -> None: ...

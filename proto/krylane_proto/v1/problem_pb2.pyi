@@ -56,7 +56,7 @@ class LinearModel(_message.Message):
     intercept: bool
     sample_weights: _array_pb2.Array
     huber_delta: float
-    def __init__(self, x: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., y: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., loss: _Optional[str] = ..., l2: _Optional[float] = ..., l1: _Optional[float] = ..., intercept: _Optional[bool] = ..., sample_weights: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., huber_delta: _Optional[float] = ...) -> None: ...
+    def __init__(self, x: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., y: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., loss: _Optional[str] = ..., l2: _Optional[float] = ..., l1: _Optional[float] = ..., intercept: bool = ..., sample_weights: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., huber_delta: _Optional[float] = ...) -> None: ...
 
 class Objective(_message.Message):
     __slots__ = ("function", "model")
@@ -72,7 +72,7 @@ class Derivative(_message.Message):
     WITH_VALUE_FIELD_NUMBER: _ClassVar[int]
     function: _matrix_pb2.Function
     with_value: bool
-    def __init__(self, function: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., with_value: _Optional[bool] = ...) -> None: ...
+    def __init__(self, function: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., with_value: bool = ...) -> None: ...
 
 class Bounds(_message.Message):
     __slots__ = ("lower", "upper")

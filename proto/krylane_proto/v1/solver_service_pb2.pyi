@@ -26,7 +26,7 @@ class SolveRequest(_message.Message):
     stop: bool
     omit_progress: bool
     stop_at: int
-    def __init__(self, task: _Optional[_Union[_task_pb2.Task, _Mapping]] = ..., chunk: _Optional[bytes] = ..., reply: _Optional[_Union[_evaluation_pb2.Reply, _Mapping]] = ..., stop: _Optional[bool] = ..., omit_progress: _Optional[bool] = ..., stop_at: _Optional[int] = ...) -> None: ...
+    def __init__(self, task: _Optional[_Union[_task_pb2.Task, _Mapping]] = ..., chunk: _Optional[bytes] = ..., reply: _Optional[_Union[_evaluation_pb2.Reply, _Mapping]] = ..., stop: bool = ..., omit_progress: bool = ..., stop_at: _Optional[int] = ...) -> None: ...
 
 class SolveResponse(_message.Message):
     __slots__ = ("progress", "chunk", "question", "outcome")
