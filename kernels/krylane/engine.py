@@ -26,12 +26,12 @@ def execute(problem: Problem, options: Options, hooks: Hooks) -> Result:
                 from krylane.linear.system import PreparedSystem
 
                 return PreparedSystem(problem.A, options).solve_once(problem.b, hooks)
-            case LeastSquares(bounds=None) if options.method not in ("newton-cg", "lbfgs"):
-                from krylane.linear.least_squares import solve_least_squares
-
-                return solve_least_squares(problem, options, hooks)
             case LeastSquares():
-                from krylane.optimize.misfit import minimize_misfit
+                from krylane.linear.least_squares import KRYLOV_METHODS, solve_least_squares
+
+                if problem.bounds is None and options.method in ("auto", *KRYLOV_METHODS):
+                    return solve_least_squares(problem, options, hooks)
+                from krylane.optimize.models.least_squares import minimize_misfit
 
                 return minimize_misfit(problem, options, hooks)
             case Minimization():
@@ -39,7 +39,7 @@ def execute(problem: Problem, options: Options, hooks: Hooks) -> Result:
 
                 return solve_minimization(problem, options, hooks)
             case NonlinearLeastSquares():
-                from krylane.optimize.levenberg_marquardt import solve_nonlinear_least_squares
+                from krylane.optimize.nonlinear_least_squares import solve_nonlinear_least_squares
 
                 return solve_nonlinear_least_squares(problem, options, hooks)
             case NonlinearSystem():

@@ -2,12 +2,13 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from krylane.checks import as_columns, as_vector
-from krylane.driver import Driver, Hooks, Step, Stop
+from krylane.driver import Driver, Hooks, Step, Steps, Stop
 from krylane.errors import InputError
 from krylane.krylov.cgls import cgls
 from krylane.krylov.lsmr import lsmr
@@ -21,6 +22,7 @@ from krylane.problems import LeastSquares
 from krylane.result import Result, Status
 from krylane.space import LOCAL, Space, Vector, power_of_two
 
+KRYLOV_METHODS: dict[str, Callable[..., Steps]] = {"lsmr": lsmr, "cgls": cgls}
 _NOT_FINITE = Stop(
     Status.NOT_FINITE, "A product with A was NaN, or too large for double precision."
 )
@@ -70,7 +72,7 @@ def _underflows(B: Design, b: Vector) -> bool:
 
 def _solve_column(B: Design, b: Vector, x0: Vector | None, driver: Driver) -> Result:
     """Correct x by one run of the method after another, until the true gradient passes."""
-    name = "cgls" if driver.options.method == "cgls" else "lsmr"
+    name = driver.options.method if driver.options.method in KRYLOV_METHODS else "lsmr"
     n = B.A.shape[1]
     x, (u, gradient) = np.zeros(n, b.dtype), B.residual(b, None)
     norm = reference = LOCAL.norm(gradient)
@@ -88,9 +90,7 @@ def _solve_column(B: Design, b: Vector, x0: Vector | None, driver: Driver) -> Re
             stop = _NOT_FINITE
             break
         unit, y = power_of_two(B.norm(u)), np.zeros_like(x)
-        steps = (cgls if name == "cgls" else lsmr)(
-            B, y, LOCAL.scale(1 / unit, u, u), gradient * B.D / unit
-        )
+        steps = KRYLOV_METHODS[name](B, y, LOCAL.scale(1 / unit, u, u), gradient * B.D / unit)
 
         def point(x: Vector = x, y: Vector = y, unit: float = unit) -> Vector:
             return x + unit * (B.D * y)

@@ -3,7 +3,7 @@
 The names in `__all__` are public; `krylane.minimize` is the way to everything else.
 """
 
-from krylane.optimize.conjugate import conjugate_directions
+from krylane.optimize.methods.conjugate import conjugate_directions
 from krylane.optimize.scipy_adapter import scipy_method
 
 __all__ = ["conjugate_directions", "scipy_method"]

@@ -6,12 +6,14 @@ An iteration reads the stored vectors twice: once for all inner products, once f
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
 
+from krylane.driver import Steps
 from krylane.jit.optimize import pairs
 from krylane.operators.base import Operator
-from krylane.optimize.descent import Direction, gradient_step
+from krylane.optimize.methods.descent import Direction, descend, gradient_step
 from krylane.optimize.objective import EPSILON, Point, Product
-from krylane.optimize.quadratic import step_on_face
 from krylane.optimize.search import Search
+from krylane.optimize.steps.truncated_cg import step_on_face
+from krylane.options import Options
 from krylane.space import LOCAL, Vector, power_of_two
 
 #: From this many unknowns, where memory traffic is the cost, pairs are kept in single precision.
@@ -20,6 +22,10 @@ _SINGLE_FROM = 200_000
 _DEFAULT_MEMORY = 10
 #: More pairs than this would cost more in their inner products than any run could repay.
 _MOST_MEMORY = 1000
+
+
+def lbfgs(search: Search, options: Options) -> Steps:
+    return descend(search, Lbfgs(search, options.memory), options)
 
 
 class Lbfgs(Direction):

@@ -1,39 +1,35 @@
 """`minimize`: checking the problem, and choosing a method that can take it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from krylane.driver import Driver, Hooks
 from krylane.errors import InputError
 from krylane.operators.base import Operator
 from krylane.operators.wrapped import as_operator
-from krylane.optimize.callables import UserObjective, check_function, check_start
 from krylane.optimize.constrained import minimize_constrained
 from krylane.optimize.domains import Box, ConvexSet, Domain, check_bounds
-from krylane.optimize.methods import Optimiser, default_rule
-from krylane.optimize.model import ModelObjective
+from krylane.optimize.methods.table import (
+    BOUNDS,
+    CONSTRAINTS,
+    L1,
+    OPTIMISERS,
+    PROJECTION,
+    Optimiser,
+)
+from krylane.optimize.models.linear_model import ModelObjective
 from krylane.optimize.objective import Objective, Point, check_dense
+from krylane.optimize.objectives.user import UserObjective, check_function, check_start
 from krylane.optimize.search import Search
+from krylane.optimize.steps.line_search import PRESCRIBED
+from krylane.optimize.unconstrained import run
 from krylane.options import Options
 from krylane.problems import LinearModel, Minimization
 from krylane.result import Result
 from krylane.space import LOCAL, Space, Vector
 
 Bounds = tuple[Vector, Vector] | None
-
-_ON_A_BOX = ("lbfgs", "newton-cg", "gradient", "subgradient", "barrier", "penalty")
-#: The methods that can take each feature of a problem.
-_TAKEN_BY = {
-    "bounds": _ON_A_BOX,
-    "an l1 term": _ON_A_BOX,
-    "a projection": ("gradient", "subgradient"),
-    "constraints": ("barrier", "penalty", "newton"),
-}
-#: The step rules of the methods that do not take them all.
-_STEP_RULES = {
-    "nesterov": ("armijo", "fixed"),
-    "subgradient": ("fixed", "diminishing"),
-    **dict.fromkeys(("trust-cg", "cubic", "barrier", "penalty"), ()),
-}
 
 
 def solve_minimization(
@@ -43,19 +39,22 @@ def solve_minimization(
     driver = Driver(options, hooks, rows)
     with np.errstate(all="ignore"):
         objective, x0, bounds = _check_problem(problem, options, rows)
-        name = _method_for(problem, options, objective)
-        preconditioner = _check_preconditioner(options, name, len(x0))
-        if _has_constraints(problem) or name in ("barrier", "penalty"):
+        optimiser = _method_for(problem, options, objective)
+        if optimiser.dense:
+            check_dense(len(x0), optimiser.name, "use lbfgs")
+        driver.options = replace(
+            options, preconditioner=_check_preconditioner(options, optimiser, len(x0))
+        )
+        if _has_constraints(problem) or optimiser.steps is None:
             domain = _domain(problem, objective, bounds)
             return minimize_constrained(problem, objective, domain, domain.nearest(x0), driver)
         if isinstance(objective, ModelObjective):
-            search, reference = _model_search(problem, objective, x0, bounds, name, driver)
+            search, reference = _model_search(problem, objective, x0, bounds, optimiser, driver)
         else:
             domain = _domain(problem, objective, bounds)
             search = Search(objective, domain, objective.at(domain.nearest(x0)), driver)
             reference = search.norm
-        optimiser = Optimiser(name, options, preconditioner)
-        return optimiser.run(search, reference, bounded=bounds is not None)
+        return run(optimiser, search, reference, bounded=bounds is not None)
 
 
 def _check_problem(
@@ -80,52 +79,52 @@ def _has_constraints(problem: Minimization) -> bool:
     return given is not None and not (isinstance(given, list | tuple) and len(given) == 0)
 
 
-def _method_for(problem: Minimization, options: Options, objective: Objective) -> str:
-    """Return the method's name; under constraints, "auto" is settled once they are known."""
+def _method_for(problem: Minimization, options: Options, objective: Objective) -> Optimiser:
+    """Under constraints, `auto` is checked as the most general method, and chosen later."""
     present = {
-        "bounds": problem.bounds is not None,
-        "an l1 term": isinstance(objective, ModelObjective) and objective.l1 is not None,
-        "constraints": _has_constraints(problem),
-        "a projection": problem.projection is not None,
+        BOUNDS: problem.bounds is not None,
+        L1: isinstance(objective, ModelObjective) and objective.l1 is not None,
+        CONSTRAINTS: _has_constraints(problem),
+        PROJECTION: problem.projection is not None,
     }
     features, name = [feature for feature in present if present[feature]], options.method
-    if present["a projection"] and len(features) > 1:
+    if present[PROJECTION] and len(features) > 1:
         raise InputError(f"a projection cannot be combined with {features[0]}")
-    if name == "auto" and not present["constraints"]:
-        curvature = objective.trusted or callable(problem.hess) or callable(problem.hessp)
-        curvature |= not isinstance(options.preconditioner, str)
-        plain = present["a projection"] or options.step_size is not None
+    if name == "auto" and present[CONSTRAINTS]:
+        name = "penalty"
+    elif name == "auto":
+        curvature = objective.has_hessian or not isinstance(options.preconditioner, str)
+        plain = present[PROJECTION] or options.step_size is not None
         name = "gradient" if plain else "newton-cg" if curvature else "lbfgs"
+    optimiser = OPTIMISERS[name]
     for feature in features:
-        if name not in ("auto", *_TAKEN_BY[feature]):
-            raise InputError(f"{name} cannot take {feature}; use {', '.join(_TAKEN_BY[feature])}")
-    _check_step_options(options, "penalty" if present["constraints"] else name)
-    return name
+        if feature not in optimiser.takes:
+            able = (each.name for each in OPTIMISERS.values() if feature in each.takes)
+            raise InputError(f"{name} cannot take {feature}; use {', '.join(able)}")
+    _check_step_options(options, optimiser, () if present[CONSTRAINTS] else optimiser.step_rules)
+    return optimiser
 
 
-def _check_step_options(options: Options, name: str) -> None:
-    rule, size = options.step_rule, options.step_size
+def _check_step_options(options: Options, optimiser: Optimiser, allowed: tuple[str, ...]) -> None:
+    rule, size = optimiser.step_rule(options), options.step_size
     if size == 0:
         raise InputError("step_size must be more than zero")
-    if rule == "auto" and size is None:
+    if options.step_rule == "auto" and size is None:
         return
-    rule = default_rule(name, size) if rule == "auto" else rule
-    if rule not in (allowed := _STEP_RULES.get(name, (rule,))):
+    if rule not in allowed:
         advice = f"use {' or '.join(allowed)}" if allowed else "leave out step_rule and step_size"
         raise InputError(f"this method cannot take the {rule} step rule; {advice}")
-    if size is not None and rule not in ("fixed", "diminishing"):
+    if size is not None and rule not in PRESCRIBED:
         raise InputError(f"the {rule} step rule finds its own steps; leave out step_size")
-    if size is None and rule == "fixed" and name in ("gradient", "nesterov", "nonlinear-cg"):
-        raise InputError(f"the fixed step rule of {name} needs a step_size")
+    if size is None and rule == "fixed" and optimiser.needs_step_size:
+        raise InputError(f"the fixed step rule of {optimiser.name} needs a step_size")
 
 
-def _check_preconditioner(options: Options, name: str, n: int) -> str | Operator:
-    if name in ("bfgs", "dfp"):
-        check_dense(n, name, "use lbfgs")
+def _check_preconditioner(options: Options, optimiser: Optimiser, n: int) -> str | Operator:
     if isinstance(options.preconditioner, str):
         return options.preconditioner
-    if name != "newton-cg":
-        raise InputError(f"only newton-cg takes an operator as its preconditioner, not {name}")
+    if not optimiser.preconditioned:
+        raise InputError("only newton-cg takes an operator as its preconditioner")
     M = as_operator("preconditioner", options.preconditioner)
     if M.shape != (n, n) or M.dtype.kind == "c":
         raise InputError(f"preconditioner must be real and have shape ({n}, {n})")
@@ -148,17 +147,17 @@ def _model_search(
     model: ModelObjective,
     x0: Vector,
     bounds: Bounds,
-    name: str,
+    optimiser: Optimiser,
     driver: Driver,
 ) -> tuple[Search, float]:
     """Return the search and its reference norm, which is that at zero wherever it starts."""
     options, zero = driver.options, model.at(np.zeros(model.size))
-    # The Newton methods scale each step themselves, and a user's step or set is in user's units.
+    # A user's step or set is in user's units.
     own_units = options.step_size is not None or problem.projection is not None
-    if not (name in ("newton-cg", "newton") or own_units or options.preconditioner == "none"):
+    if not (optimiser.scales_itself or own_units or options.preconditioner == "none"):
         model.rescale(zero)
         x0 = x0 / model.scale
-    model.wants_diagonal = name == "newton-cg"
+    model.wants_diagonal = optimiser.preconditioned
     domain = _domain(problem, model, bounds)
 
     def point_near(x: Vector) -> Point:

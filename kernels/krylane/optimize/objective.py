@@ -25,7 +25,7 @@ class Point:
     #: The gradient of f's smooth part, once `Objective.gradient` has been asked for it.
     g: Vector | None = None
     #: Whatever else the objective wants to remember.
-    kept: Any = None
+    cache: Any = None
 
 
 class Product(Operator):
@@ -70,7 +70,9 @@ class Objective(ABC):
     #: Whether the gradient is taken by differences, and so is not the user's to get wrong.
     differenced = False
     #: Whether the function is ours: bounded below, with a right gradient and a cheap line.
-    trusted = False
+    built_in = False
+    #: Whether products with the Hessian need no differences.
+    has_hessian = False
     #: The rounding of f, where it has been measured.
     measured_noise = 0.0
 
@@ -92,7 +94,7 @@ class Objective(ABC):
         """Return the norm below which a computed gradient means nothing."""
         return 0.0
 
-    def sharpen(self) -> bool:
+    def raise_order(self) -> bool:
         """Make gradients more accurate from now on, and say whether that was possible."""
         return False
 

@@ -8,12 +8,12 @@ import numpy as np
 from krylane.driver import Driver, Step, Steps, Stop
 from krylane.optimize.domains import Domain
 from krylane.optimize.objective import EPSILON, Line, Objective, Point
-from krylane.optimize.settling import SETTLED, is_in_doubt, relative_gradient
+from krylane.optimize.stopping import GRADIENT_TOLERANCE, is_in_doubt, relative_gradient
 from krylane.result import Status
 from krylane.space import LOCAL, Vector
 
-#: What a method returns when it finds no way down; `Search.persist` then looks for the cause.
-STUCK = Stop(
+#: What a method returns when it finds no way down; `Search.run` then looks for the cause.
+NO_PROGRESS = Stop(
     Status.ROUNDING_LIMIT,
     "Rounding in f and its gradient allows no further progress. Loosen rtol or atol.",
 )
@@ -49,7 +49,9 @@ class Search:
         #: The norm at which this search ends, if that is not the driver's tolerance.
         self.target: float | None = None
         #: How many iterations may pass without a lower f or norm.
-        self.patience: float = 20
+        self.stall_limit: float = 20
+        #: What the method preconditions its steps with.
+        self.preconditioner = "none" if objective.scale is None else "jacobi"
         self._first_size, self._moves = LOCAL.norm(start.x), 0
         self._stand_at(start)
         self._note_gain()
@@ -67,7 +69,7 @@ class Search:
     def move(self, point: Point) -> Step:
         """Go to a point, and return what the driver is to record."""
         self._stand_at(point)
-        if self.norm <= self.tolerance and self.objective.sharpen():
+        if self.norm <= self.tolerance and self.objective.raise_order():
             self._stand_at(point := self.objective.at(point.x))
         self._moves += 1
         noise = self.objective.noise(self.best)
@@ -87,7 +89,7 @@ class Search:
             return False
         if not is_in_doubt(self.driver.options, self.norm):
             return True
-        excess = relative_gradient(self.point.x, self.point.f, self.residual) / SETTLED
+        excess = relative_gradient(self.point.x, self.point.f, self.residual) / GRADIENT_TOLERANCE
         if excess > 1:
             self.target = max(self.norm / excess / 2, self.driver.options.atol)
         return not excess > 1
@@ -104,21 +106,21 @@ class Search:
     def is_new(self, point: Point) -> bool:
         return point.f != self.point.f or not np.array_equal(point.x, self.point.x)
 
-    def persist(self, method: Method) -> Steps:
+    def run(self, method: Method) -> Steps:
         """Run a method, and again whenever it was stuck only for misjudging the noise in f."""
         if not math.isfinite(self.norm):
             return NOT_FINITE
         while True:
             stop = yield from self._watched(method(self))
-            if stop not in (STUCK, _DIVERGED):
+            if stop not in (NO_PROGRESS, _DIVERGED):
                 return stop
-            if stop is STUCK and self.objective.sharpen():
+            if stop is NO_PROGRESS and self.objective.raise_order():
                 self.best_norm = math.inf
                 yield self.move(self.objective.at(self.best.x))
                 self._note_gain()
                 continue
             self._stand_at(self.best)
-            believed, fault = self.objective.noise(self.best), self.examine()
+            believed, fault = self.objective.noise(self.best), self.diagnose()
             if fault is _WRONG_GRADIENT or stop is _DIVERGED:
                 return fault if fault is _WRONG_GRADIENT else stop
             if self.objective.noise(self.best) <= 2 * believed:
@@ -137,20 +139,20 @@ class Search:
             if not math.isfinite(step.residual_norm):
                 return _DIVERGED if self.point.f > self.best.f else NOT_FINITE
             yield step
-            if not self.objective.trusted and LOCAL.norm(self.point.x) > far:
+            if not self.objective.built_in and LOCAL.norm(self.point.x) > far:
                 return UNBOUNDED if self.point.f <= self.best.f else _DIVERGED
             if self.point.f > self.best.f and self.norm > _RUNAWAY * self.first_norm:
                 return _DIVERGED
             if self._has_stalled():
                 rising = self.point.f - self.best.f > 1e6 * self.objective.noise(self.best)
-                return _DIVERGED if rising and self.norm > self.first_norm else STUCK
+                return _DIVERGED if rising and self.norm > self.first_norm else NO_PROGRESS
 
     def _note_gain(self) -> None:
         self._last_gain, self._x_at_gain = self._moves, self.point.x
 
     def _has_stalled(self) -> bool:
-        # A slow method's norm wanders for long stretches, so patience grows with the run.
-        if self._moves - self._last_gain <= self.patience + self._last_gain / 3:
+        # A slow method's norm wanders for long stretches, so the limit grows with the run.
+        if self._moves - self._last_gain <= self.stall_limit + self._last_gain / 3:
             return False
         # Where rounding hides the fall of f, travel still shows progress.
         x, level = self.point.x, self.point.f <= self._marks[0] + self.objective.noise(self.best)
@@ -168,7 +170,7 @@ class Search:
         #: The residual's norm, in the user's unknowns.
         self.norm = LOCAL.norm(self.residual if scale is None else self.residual / scale)
 
-    def examine(self) -> Stop | None:
+    def diagnose(self) -> Stop | None:
         """Fit a parabola to f along the gradient: its slope tests jac, its misfit is f's noise.
 
         The idea is from Moré and Wild (2011).
@@ -199,5 +201,5 @@ class Search:
         return None
 
     def _can_be_wrong(self) -> bool:
-        ours = self.objective.trusted or self.objective.differenced
+        ours = self.objective.built_in or self.objective.differenced
         return not ours and self.norm > 1e-12 * self.first_norm

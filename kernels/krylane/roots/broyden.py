@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from krylane.driver import Steps
-from krylane.optimize.differences import directional
-from krylane.roots.hunt import Hunt
-from krylane.roots.newton_krylov import newton_move
+from krylane.optimize.objectives.differences import directional
+from krylane.roots.newton import newton_move
+from krylane.roots.search import RootSearch
 from krylane.space import LOCAL, Vector
 
 _DEFAULT_MEMORY = 40
@@ -40,36 +40,36 @@ class Inverse:
         return out
 
 
-def broyden(hunt: Hunt, memory: int | None) -> Steps:
+def broyden(search: RootSearch) -> Steps:
     """Fixed steps start from the identity, as in the textbook; searched ones from a probe of F."""
-    memory = min(memory or _DEFAULT_MEMORY, _MOST_MEMORY)
-    H = Inverse(len(hunt.here.x), memory, 1.0 if hunt.fixed_step else _probed_scale(hunt))
+    memory = min(search.driver.options.memory or _DEFAULT_MEMORY, _MOST_MEMORY)
+    H = Inverse(len(search.current.x), memory, 1.0 if search.fixed_step else _probed_scale(search))
     while True:
-        old = hunt.here
+        old = search.current
         d = -H.times(old.values)
         # The step need not lead downhill, so a Newton step stands in when it fails.
-        new = hunt.along(d, trials=40 if hunt.fixed_step else 3) or newton_move(hunt, 0.01)
+        new = search.along(d, trials=40 if search.fixed_step else 3) or newton_move(search, 0.01)
         if new is None:
-            return hunt.stuck()
-        yield hunt.move(new)
+            return search.diagnose()
+        yield search.move(new)
         H.update(new.x - old.x, new.values - old.values)
 
 
-def secant(hunt: Hunt) -> Steps:
+def secant(search: RootSearch) -> Steps:
     """The line through the last two points, of which the first two lie close together."""
-    run_over_rise = _probed_scale(hunt)
+    run_over_rise = _probed_scale(search)
     while True:
-        old = hunt.here
-        new = hunt.along(-run_over_rise * old.values, trials=10) or newton_move(hunt, 0.0)
+        old = search.current
+        new = search.along(-run_over_rise * old.values, trials=10) or newton_move(search, 0.0)
         if new is None:
-            return hunt.stuck()
-        yield hunt.move(new)
+            return search.diagnose()
+        yield search.move(new)
         run_over_rise = ((new.x - old.x) / (new.values - old.values)).item()
 
 
-def _probed_scale(hunt: Hunt) -> float:
+def _probed_scale(search: RootSearch) -> float:
     """Return the α for which α I is most like the inverse Jacobian along F."""
-    v = hunt.here.values / hunt.norm
-    Jv = directional(hunt.F.values, hunt.here.x, hunt.here.values, v)
+    v = search.current.values / search.norm
+    Jv = directional(search.F.values, search.current.x, search.current.values, v)
     size = LOCAL.norm(Jv)
-    return math.copysign(1 / size, LOCAL.dot(v, Jv)) if 0 < size < math.inf else 1 / hunt.norm
+    return math.copysign(1 / size, LOCAL.dot(v, Jv)) if 0 < size < math.inf else 1 / search.norm

@@ -8,10 +8,10 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen,
 
 import krylane
 from krylane import Status
-from krylane.optimize.callables import UserObjective
-from krylane.optimize.constraints import Constraints
-from krylane.optimize.differences import Differences
-from krylane.optimize.merit import Merit
+from krylane.optimize.constraints.conditions import Constraints
+from krylane.optimize.constraints.merit import Merit
+from krylane.optimize.objectives.differences import Differences
+from krylane.optimize.objectives.user import UserObjective
 
 HALF_SQUARE = {"fun": lambda x: x @ x / 2, "jac": lambda x: x}
 BARRIERS = [{"method": "barrier", "barrier": kind} for kind in ("logarithmic", "inverse")]
@@ -91,7 +91,7 @@ def test_the_path_of_the_log_barrier(epsilon):
         lambda x: merit.at(x).f, x0, jac=lambda x: merit.gradient(merit.at(x)), rtol=1e-11
     ).x
     np.testing.assert_allclose(x, [1 + np.sqrt(1 + epsilon), 0], atol=1e-9)
-    assert merit.at(x).kept.multipliers[0] == pytest.approx(2, abs=epsilon)
+    assert merit.at(x).cache.multipliers[0] == pytest.approx(2, abs=epsilon)
 
 
 @EVERY

@@ -6,7 +6,7 @@ import pytest
 from krylane import LinearModel
 from krylane.jit.optimize import pairs
 from krylane.optimize.domains import Domain
-from krylane.optimize.model import ModelObjective
+from krylane.optimize.models.linear_model import ModelObjective
 from krylane.optimize.objective import times
 
 

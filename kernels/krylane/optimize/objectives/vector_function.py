@@ -7,7 +7,9 @@ import numpy as np
 
 from krylane.errors import InputError
 from krylane.operators.base import Operator
-from krylane.optimize.callables import (
+from krylane.optimize.objective import LARGEST_DENSE
+from krylane.optimize.objectives.differences import Differences
+from krylane.optimize.objectives.user import (
     check_derivative,
     check_function,
     copy_of,
@@ -15,8 +17,6 @@ from krylane.optimize.callables import (
     pair_from,
     vector_from,
 )
-from krylane.optimize.differences import Differences
-from krylane.optimize.objective import LARGEST_DENSE
 from krylane.space import Vector
 
 _UNKNOWN: Any = object()
@@ -67,8 +67,8 @@ class VectorFunction:
             sample.jacobian = self._checked(self._derivative(sample), sample)
         return sample.jacobian
 
-    def sharpen(self) -> bool:
-        return not self.has_jacobian and self._differences.sharpen()
+    def raise_order(self) -> bool:
+        return not self.has_jacobian and self._differences.raise_order()
 
     def _derivative(self, sample: Sample) -> Any:
         if self._jac:

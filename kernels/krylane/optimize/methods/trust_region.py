@@ -8,10 +8,11 @@ from scipy.optimize import brentq
 from krylane.driver import Steps
 from krylane.krylov.lanczos import Subspace, lowest_curvature, subspaces
 from krylane.operators.base import Operator
-from krylane.optimize.newton_cg import forcing_term
+from krylane.optimize.methods.newton_cg import forcing_term
 from krylane.optimize.objective import Point
-from krylane.optimize.quadratic import truncated_cg
-from krylane.optimize.search import NOT_FINITE, STUCK, Search
+from krylane.optimize.search import NO_PROGRESS, NOT_FINITE, Search
+from krylane.optimize.steps.truncated_cg import truncated_cg
+from krylane.options import Options
 from krylane.space import LOCAL, Vector
 
 #: How many steps from one point may be refused.
@@ -31,9 +32,9 @@ def try_step(search: Search, s: Vector, predicted: float) -> tuple[Point, float]
     return new, fall / predicted if usable else 0.0
 
 
-def trust_cg(search: Search) -> Steps:
+def trust_cg(search: Search, options: Options) -> Steps:
     """Steihaug (1983): CG on the model, within a radius."""
-    search.patience = 10
+    search.stall_limit = 10
     radius = search.first_step() * LOCAL.norm(search.gradient)
     while True:
         H, g = search.objective.hessian(search.point), search.gradient
@@ -43,7 +44,7 @@ def trust_cg(search: Search) -> Steps:
                 return NOT_FINITE
             new, ratio = try_step(search, s, LOCAL.dot(r - g, s) / 2)
             if not search.is_new(new):
-                return STUCK
+                return NO_PROGRESS
             if ratio < 0.25:
                 radius = LOCAL.norm(s) / 4
             elif ratio > 0.75:
@@ -51,13 +52,13 @@ def trust_cg(search: Search) -> Steps:
             if ratio > 0.01:
                 break
         else:
-            return STUCK
+            return NO_PROGRESS
         yield search.move(new)
 
 
-def cubic(search: Search) -> Steps:
+def cubic(search: Search, options: Options) -> Steps:
     """Cartis, Gould and Toint (2011): the model plus σ‖s‖³/3, minimised on a Krylov subspace."""
-    search.patience = 10
+    search.stall_limit = 10
     sigma = 0.1 / search.first_step() ** 2 / LOCAL.norm(search.gradient)
     while True:
         subspace = _sufficient_subspace(search, search.objective.hessian(search.point), sigma)
@@ -67,13 +68,13 @@ def cubic(search: Search) -> Steps:
             y, predicted = _cubic_step(subspace, LOCAL.norm(search.gradient), sigma)
             new, ratio = try_step(search, subspace.vector(y), predicted)
             if not search.is_new(new):
-                return STUCK
+                return NO_PROGRESS
             if ratio > 0.1:
                 break
             # The larger value is one at which the cubic term begins to shorten this step.
             sigma = max(4 * sigma, float(predicted / np.linalg.norm(y) ** 3))
         else:
-            return STUCK
+            return NO_PROGRESS
         sigma = max(sigma / 8, 1e-300) if ratio > 0.8 else sigma
         yield search.move(new)
 
@@ -104,7 +105,7 @@ def _cubic_step(subspace: Subspace, norm: float, sigma: float) -> tuple[Vector, 
     return subspace.vectors @ s, float(fall)
 
 
-def way_off_saddle(search: Search) -> Point | None:
+def negative_curvature_step(search: Search) -> Point | None:
     """Return a lower point along a direction of negative curvature, if there is one.
 
     A gradient's Krylov subspace can miss such a direction altogether, so this starts at random.

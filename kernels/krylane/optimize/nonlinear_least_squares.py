@@ -10,15 +10,15 @@ import scipy.sparse as sp
 from krylane.driver import Driver, Hooks, Steps, Stop
 from krylane.linear.least_squares import solve_least_squares
 from krylane.operators.base import Operator
-from krylane.optimize.callables import check_start
-from krylane.optimize.differences import Differences
 from krylane.optimize.domains import Domain
-from krylane.optimize.methods import conclude, follow
-from krylane.optimize.newton import hooks_within
+from krylane.optimize.methods.newton import hooks_within
+from krylane.optimize.methods.trust_region import REFUSALS, try_step
 from krylane.optimize.objective import Objective, Point, Product, times
-from krylane.optimize.search import STUCK, UNBOUNDED, Search
-from krylane.optimize.trust import REFUSALS, try_step
-from krylane.optimize.vector_function import VectorFunction, transposed_times
+from krylane.optimize.objectives.differences import Differences
+from krylane.optimize.objectives.user import check_start
+from krylane.optimize.objectives.vector_function import VectorFunction, transposed_times
+from krylane.optimize.search import NO_PROGRESS, UNBOUNDED, Search
+from krylane.optimize.unconstrained import conclude, follow
 from krylane.options import Options
 from krylane.problems import LeastSquares, NonlinearLeastSquares
 from krylane.result import Result, Status
@@ -38,19 +38,19 @@ class SumOfSquares(Objective):
 
     def at(self, x: Vector) -> Point:
         sample = self.residuals.at(x)
-        return Point(x, LOCAL.dot(sample.values, sample.values) / 2, kept=sample)
+        return Point(x, LOCAL.dot(sample.values, sample.values) / 2, cache=sample)
 
     def gradient(self, point: Point) -> Vector:
         if point.g is None:
-            J = self.residuals.jacobian(point.kept)
-            point.g = np.nan * point.x if J is None else transposed_times(J, point.kept.values)
+            J = self.residuals.jacobian(point.cache)
+            point.g = np.nan * point.x if J is None else transposed_times(J, point.cache.values)
         return point.g
 
-    def sharpen(self) -> bool:
-        return self.residuals.sharpen()
+    def raise_order(self) -> bool:
+        return self.residuals.raise_order()
 
     def hessian(self, point: Point) -> Operator:
-        J = self.residuals.jacobian(point.kept)
+        J = self.residuals.jacobian(point.cache)
         return Product(len(point.x), lambda v: transposed_times(J, _times(J, v)))
 
 
@@ -68,10 +68,10 @@ def solve_nonlinear_least_squares(
 
 def levenberg_marquardt(search: Search) -> Steps:
     """The damping follows how well each step was predicted, much as in Nielsen (1999)."""
-    search.patience = 10
+    search.stall_limit = 10
     damping, peaks = 1e-3, np.zeros(len(search.point.x))
     while True:
-        r, J = search.point.kept.values, search.point.kept.jacobian
+        r, J = search.point.cache.values, search.point.cache.jacobian
         # A column keeps the largest scale it has lately had, lest its unknown run off where f
         # no longer depends on it.
         peaks = np.maximum(peaks / 2, _column_norms(J))
@@ -82,12 +82,12 @@ def levenberg_marquardt(search: Search) -> Steps:
             predicted = -LOCAL.dot(search.gradient, s) - LOCAL.norm(_times(J, s)) ** 2 / 2
             new, ratio = try_step(search, s, predicted)
             if not search.is_new(new):
-                return STUCK
+                return NO_PROGRESS
             if ratio > 1e-3:
                 break
             damping *= 2.0 ** (refusals + 1)
         else:
-            return STUCK
+            return NO_PROGRESS
         damping = max(damping * max(0.1, 1 - (2 * min(ratio, 1.0) - 1) ** 3), 1e-30)
         yield search.move(new)
 

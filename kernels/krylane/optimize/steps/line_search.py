@@ -14,6 +14,10 @@ from krylane.optimize.objective import Line
 
 StepRule = Callable[[Line], float | None]
 
+#: The rules that take a `step_size`, and all rules.
+PRESCRIBED = ("fixed", "diminishing")
+RULES = ("wolfe", "armijo", "exact", *PRESCRIBED)
+
 _TRIALS = 50
 _DECREASE = 1e-4
 #: A search ends at this step if f is still falling, well before anything overflows.
@@ -26,8 +30,8 @@ class _Trial(NamedTuple):
     slope: float
 
 
-def step_rule(name: str, size: float | None, flatness: float) -> StepRule:
-    """Return the rule of this name; `flatness` is the direction's wish for a Wolfe search."""
+def step_rule(name: str, size: float | None, wolfe_curvature: float) -> StepRule:
+    """Return the rule of this name; `wolfe_curvature` is the constant c₂ of a Wolfe search."""
     if name == "fixed":
         return partial(prescribed, size=size or 1.0)
     if name == "diminishing":
@@ -35,7 +39,7 @@ def step_rule(name: str, size: float | None, flatness: float) -> StepRule:
         return lambda line: prescribed(line, (size or 1.0) / math.sqrt(next(steps)))
     if name == "armijo":
         return armijo
-    return partial(wolfe, flatness=1e-10 if name == "exact" else flatness)
+    return partial(wolfe, wolfe_curvature=1e-10 if name == "exact" else wolfe_curvature)
 
 
 def prescribed(line: Line, size: float) -> float | None:
@@ -66,8 +70,8 @@ def armijo(line: Line, decrease: float = _DECREASE) -> float | None:
     return None
 
 
-def wolfe(line: Line, flatness: float) -> float | None:
-    """Find a step at which f has fallen and |slope| is under `flatness` times the first."""
+def wolfe(line: Line, wolfe_curvature: float) -> float | None:
+    """Find a step at which f has fallen and |slope| is under `wolfe_curvature` times the first."""
     start = low = _Trial(0.0, line.start.f, line.first_slope)
     high, fallback, widths = None, None, [math.inf, math.inf]
     t, growth = min(1.0, line.limit), 4.0
@@ -80,7 +84,9 @@ def wolfe(line: Line, flatness: float) -> float | None:
         known = math.isfinite(f) and (fallen or line.knows_slope(t))
         trial = _Trial(t, f, line.slope(t) if known else math.nan)
         if fallen and math.isfinite(trial.slope):
-            if abs(trial.slope) <= -flatness * start.slope or (t >= line.limit and trial.slope < 0):
+            if abs(trial.slope) <= -wolfe_curvature * start.slope or (
+                t >= line.limit and trial.slope < 0
+            ):
                 return t
             if f < start.f - line.noise or abs(trial.slope) < -0.9 * start.slope:
                 fallback = t

@@ -10,10 +10,10 @@ from krylane import scipy_forms
 from krylane.checks import as_csr
 from krylane.errors import InputError
 from krylane.operators.base import Operator
-from krylane.optimize.callables import check_function
-from krylane.optimize.differences import Differences
 from krylane.optimize.domains import check_range
-from krylane.optimize.vector_function import Sample, VectorFunction
+from krylane.optimize.objectives.differences import Differences
+from krylane.optimize.objectives.user import check_function
+from krylane.optimize.objectives.vector_function import Sample, VectorFunction
 from krylane.space import Vector
 
 
@@ -68,8 +68,8 @@ class Constraints:
         self.factors = self.factors / np.where(sizes > 0, sizes, 1.0)
         self._constant_jacobian = None
 
-    def sharpen(self) -> bool:
-        return self.differenced and self._differences.sharpen()
+    def raise_order(self) -> bool:
+        return self.differenced and self._differences.raise_order()
 
     def looks_linear(self) -> bool:
         """Say whether the Jacobian at the start foretells h at another point."""

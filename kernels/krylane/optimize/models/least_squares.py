@@ -8,13 +8,14 @@ import numpy as np
 from krylane.driver import Driver, Hooks
 from krylane.errors import InputError
 from krylane.linear.columns import Columns
-from krylane.linear.least_squares import check_least_squares
+from krylane.linear.least_squares import KRYLOV_METHODS, check_least_squares
 from krylane.operators.base import Operator
 from krylane.operators.design import Design
 from krylane.optimize.domains import Box, Domain, check_bounds
-from krylane.optimize.methods import Optimiser
+from krylane.optimize.methods.table import OPTIMISERS
 from krylane.optimize.objective import Objective, Point, Product
 from krylane.optimize.search import Search
+from krylane.optimize.unconstrained import run
 from krylane.options import Options
 from krylane.problems import LeastSquares
 from krylane.result import Result
@@ -24,7 +25,7 @@ from krylane.space import LOCAL, Space, Vector
 class Misfit(Objective):
     """½‖√W(b − A x)‖² + ½ damp²‖x‖² in B's unknowns. A complex one is a pair of real ones."""
 
-    trusted = True
+    built_in = has_hessian = True
     loosest_forcing = 1e-14
 
     def __init__(self, B: Design, b: Vector) -> None:
@@ -53,7 +54,7 @@ def minimize_misfit(
 ) -> Result:
     """The rows of A may be split across processes, as for `solve_least_squares`."""
     started = time.perf_counter()
-    if options.method in ("lsmr", "cgls"):
+    if options.method in KRYLOV_METHODS:
         raise InputError(f"{options.method} cannot take bounds; use newton-cg or lbfgs")
     if not isinstance(options.preconditioner, str):
         raise InputError("the preconditioner of lstsq must be a name: auto, none or jacobi")
@@ -83,8 +84,8 @@ def _solve_column(
     if (guess := domain.nearest(guess)).any():
         start = objective.at(guess)
     search = Search(objective, domain, start, driver)
-    name = "lbfgs" if driver.options.method == "lbfgs" else "newton-cg"
-    result = Optimiser(name, driver.options, "none").run(
+    result = run(
+        OPTIMISERS.get(driver.options.method, OPTIMISERS["newton-cg"]),
         search,
         # Bounds that exclude zero leave something to do even where AᴴW b = 0.
         reference or search.norm,

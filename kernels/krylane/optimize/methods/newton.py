@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.driver import Driver, Hooks
+from krylane.driver import Driver, Hooks, Steps
 from krylane.krylov.lanczos import lowest_curvature
 from krylane.linear.system import PreparedSystem
-from krylane.optimize.descent import Direction
+from krylane.optimize.methods.descent import Direction, descend
 from krylane.optimize.objective import Point, Product
 from krylane.optimize.search import Search
 from krylane.options import Options
@@ -17,10 +17,14 @@ from krylane.result import Result, Status
 from krylane.space import LOCAL, Vector
 
 
+def newton(search: Search, options: Options) -> Steps:
+    return descend(search, Newton(search), options)
+
+
 class Newton(Direction):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
-        search.patience = 5
+        search.stall_limit = 5
 
     def propose(self) -> Vector:
         search = self.search

@@ -21,7 +21,7 @@ from krylane.space import LOCAL, Space, Vector
 _LOSS_WORK = 16
 
 
-class _Kept(NamedTuple):
+class _Cache(NamedTuple):
     margins: Vector
     curvatures: Vector
     diagonal: Vector | None
@@ -30,7 +30,7 @@ class _Kept(NamedTuple):
 class ModelObjective(Objective):
     """One pass over X gives f, its gradient and the Hessian's diagonal, all afresh from x."""
 
-    trusted = True
+    built_in = has_hessian = True
 
     def __init__(self, model: LinearModel, rows: Space = LOCAL) -> None:
         super().__init__()
@@ -54,13 +54,13 @@ class ModelObjective(Objective):
 
     def rescale(self, point: Point) -> None:
         """Change to unknowns in which the Hessian at `point`, which is at zero, is balanced."""
-        diagonal = point.kept.diagonal
+        diagonal = point.cache.diagonal
         usable = (diagonal > 0) & (diagonal < np.inf)
         self.scale = scale = np.exp2(-np.round(np.log2(np.where(usable, diagonal, 1.0)) / 2))
         self.l2 = self.l2 * scale**2
         self.l1 = None if self.l1 is None else self.l1 * scale
         point.g = self.gradient(point) * scale
-        point.kept = point.kept._replace(diagonal=None)
+        point.cache = point.cache._replace(diagonal=None)
         self.wants_diagonal = False
 
     def at(self, x: Vector) -> Point:
@@ -72,17 +72,19 @@ class ModelObjective(Objective):
         sums = self.rows.total(sums.reshape(-1)).reshape(sums.shape)[: self.size]
         diagonal = sums[:, 1] + self.l2 if self.wants_diagonal else None
         f, g = self.rows.total(loss) + self.penalty(x), self._scaled(sums[:, 0]) + self.l2 * x
-        return Point(x, f, g, _Kept(margins, curvatures, diagonal))
+        return Point(x, f, g, _Cache(margins, curvatures, diagonal))
 
     def hessian(self, point: Point) -> Operator:
         out = np.empty(self.features + 1)
 
         def product(v: Vector) -> Vector:
             self.count("hessp")
-            self.X.scatter(losses.hessian_product, out, point.kept.curvatures, self.coefficients(v))
+            self.X.scatter(
+                losses.hessian_product, out, point.cache.curvatures, self.coefficients(v)
+            )
             return self._scaled(self.rows.total(out)[: self.size]) + self.l2 * v
 
-        return Product(self.size, product, point.kept.diagonal)
+        return Product(self.size, product, point.cache.diagonal)
 
     def hessian_matrix(self, point: Point) -> Any:
         if self.rows is not LOCAL:
@@ -91,7 +93,7 @@ class ModelObjective(Objective):
         X = self.X.matrix
         if self.size > self.features:
             X = sp.hstack([X, np.ones((X.shape[0], 1))], format="csr")
-        return X.T @ (sp.diags_array(point.kept.curvatures) @ X) + sp.diags_array(self.l2)
+        return X.T @ (sp.diags_array(point.cache.curvatures) @ X) + sp.diags_array(self.l2)
 
     def line(self, point: Point, d: Vector, slope: float, place: Place) -> Line:
         return _MarginLine(self, point, d, slope, place)
@@ -130,7 +132,7 @@ class _MarginLine(Line):
         if math.isnan(self._trial[0]):
             self._trial = (t, super().value(t), super().slope(t))
         elif t != self._trial[0]:
-            model, margins, x = self.objective, self.start.kept.margins, self.place(t)
+            model, margins, x = self.objective, self.start.cache.margins, self.place(t)
             bounds = threads.split(len(margins), _LOSS_WORK * len(margins))
             parts = threads.run(losses.along, bounds, *model.loss, margins, self._rates(), float(t))
             loss, rate = model.rows.total(np.sum(parts, axis=0)).tolist()
@@ -141,8 +143,8 @@ class _MarginLine(Line):
     def _rates(self) -> Vector:
         """Return X d: from the first trial's margins, unless they cancel."""
         if self._change is None:
-            model, margins, (t, first) = self.objective, self.start.kept.margins, self._last
-            self._change = (first.kept.margins - margins) / t
+            model, margins, (t, first) = self.objective, self.start.cache.margins, self._last
+            self._change = (first.cache.margins - margins) / t
             if not 1e-4 * model.rows.norm(margins) < t * model.rows.norm(self._change) < math.inf:
                 w = model.coefficients(self.d)
                 model.X.apply(w[:-1], self._change)

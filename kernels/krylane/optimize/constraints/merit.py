@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from krylane.operators.base import Operator
-from krylane.optimize.constraints import Conditions, Constraints
-from krylane.optimize.differences import directional
+from krylane.optimize.constraints.conditions import Conditions, Constraints
 from krylane.optimize.objective import EPSILON, Objective, Point, Product, times
+from krylane.optimize.objectives.differences import directional
 from krylane.space import Vector
 
 
@@ -43,11 +43,11 @@ class Merit(Objective):
         self.objective, self.constraints = objective, constraints
         self.estimates, self.rho, self.barrier, self.mu = estimates, rho, barrier, mu
         self.differenced = objective.differenced or constraints.differenced
-        self._walled = ~constraints.is_equality & (barrier is not None)
+        self._has_barrier = ~constraints.is_equality & (barrier is not None)
 
     def at(self, x: Vector) -> Point:
         conditions = self.constraints.at(x)
-        if not (np.isfinite(conditions.h).all() and (conditions.h[self._walled] > 0).all()):
+        if not (np.isfinite(conditions.h).all() and (conditions.h[self._has_barrier] > 0).all()):
             return Point(x, math.nan)
         return self.assemble(self.objective.at(x), conditions)
 
@@ -57,27 +57,27 @@ class Merit(Objective):
         pushing = self.constraints.is_equality | (estimates > rho * h)
         terms = np.where(pushing, h * (rho * h / 2 - estimates), -estimates * (estimates / rho) / 2)
         multipliers, stiffness = pushing * (estimates - rho * h), pushing * rho
-        walled, mu = self._walled, self.mu
-        h = h[walled]
+        barred, mu = self._has_barrier, self.mu
+        h = h[barred]
         if self.barrier == "inverse":
-            terms[walled], multipliers[walled], stiffness[walled] = mu / h, mu / h**2, 2 * mu / h**3
+            terms[barred], multipliers[barred], stiffness[barred] = mu / h, mu / h**2, 2 * mu / h**3
         else:
-            terms[walled], multipliers[walled] = -mu * np.log(h), mu / h
-            stiffness[walled] = mu / h**2
+            terms[barred], multipliers[barred] = -mu * np.log(h), mu / h
+            stiffness[barred] = mu / h**2
         parts = Parts(inner, conditions, multipliers, stiffness)
-        return Point(inner.x, inner.f + float(terms.sum()), kept=parts)
+        return Point(inner.x, inner.f + float(terms.sum()), cache=parts)
 
     def gradient(self, point: Point) -> Vector:
-        if point.g is None and point.kept is None:
+        if point.g is None and point.cache is None:
             point.g = np.nan * point.x
         elif point.g is None:
-            inner, conditions, multipliers, _ = point.kept
+            inner, conditions, multipliers, _ = point.cache
             point.g = self.objective.gradient(inner) - conditions.J.T @ multipliers
         return point.g
 
     def hessian(self, point: Point) -> Operator:
         """Only smooth parts are ever differenced: the terms' own curvature is exact."""
-        inner, conditions, multipliers, stiffness = point.kept
+        inner, conditions, multipliers, stiffness = point.cache
         H, J, Jt = self.objective.hessian(inner), conditions.J, conditions.J.T
         force = Jt @ multipliers
         accuracy = EPSILON ** (2 / 3) if self.constraints.differenced else EPSILON
@@ -98,5 +98,5 @@ class Merit(Objective):
 
     def noise(self, point: Point) -> float:
         # Each h is of order one, and its rounding is felt through its multiplier.
-        felt = 4 * EPSILON * float(np.abs(point.kept.multipliers).sum())
-        return max(super().noise(point), self.objective.noise(point.kept.inner)) + felt
+        felt = 4 * EPSILON * float(np.abs(point.cache.multipliers).sum())
+        return max(super().noise(point), self.objective.noise(point.cache.inner)) + felt

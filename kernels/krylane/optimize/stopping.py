@@ -12,8 +12,13 @@ from krylane.options import Options
 from krylane.result import Status
 from krylane.space import Vector
 
+DEFAULT_ITERATIONS = 20_000
+_COARSE_DIFFERENCES = Stop(
+    Status.ROUNDING_LIMIT,
+    "Differences of f cannot show a gradient as small as the tolerance. Give jac, or loosen rtol.",
+)
 #: A relative gradient above this shows that x is plainly no answer yet.
-SETTLED = 1e-4
+GRADIENT_TOLERANCE = 1e-4
 
 
 def is_in_doubt(options: Options, norm: float) -> bool:
@@ -41,3 +46,15 @@ def follow_until(
 
     stop = driver.follow(steps, point, target=0.0, watch=watching)
     return None if stop is done else stop
+
+
+def at_least_its_error(
+    norm: float, error: float, tolerance: float, stop: Stop | None
+) -> tuple[float, Stop | None]:
+    """Report no norm that is smaller than the error of the gradient it came from."""
+    if not (error > tolerance and error > norm):
+        return norm, stop
+    return (
+        error,
+        _COARSE_DIFFERENCES if stop is None or stop.status is Status.ROUNDING_LIMIT else stop,
+    )

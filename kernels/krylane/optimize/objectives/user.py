@@ -15,8 +15,8 @@ from krylane.errors import InputError
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.wrapped import as_operator
-from krylane.optimize.differences import Differences, directional
 from krylane.optimize.objective import EPSILON, Objective, Point, Product
+from krylane.optimize.objectives.differences import Differences, directional
 from krylane.problems import Minimization
 from krylane.scipy_forms import asks_for_differences
 from krylane.space import LOCAL, Vector
@@ -96,9 +96,10 @@ class UserObjective(Objective):
         self._jac = check_derivative("jac", problem.jac, joint=True)
         self._hess = check_derivative("hess", problem.hess)
         self._hessp = check_derivative("hessp", problem.hessp)
+        self.has_hessian = bool(self._hess or self._hessp)
         self.differenced, self._bounds = not self._jac, bounds
         self._differences = None if self._jac else Differences(x0, bounds)
-        self._grain = math.inf
+        self._resolution = math.inf
         self._values: set[float] = set()
 
     def at(self, x: Vector) -> Point:
@@ -122,16 +123,16 @@ class UserObjective(Objective):
             partials = self._differences.partials(
                 lambda x: self.at(x).f, point.x, point.f, self._rounding(point)
             )
-            point.g, point.kept = np.array(list(partials)).reshape(-1, 2).T.copy()
+            point.g, point.cache = np.array(list(partials)).reshape(-1, 2).T.copy()
         return point.g
 
     def gradient_error(self, point: Point) -> float:
-        if point.kept is None:
+        if point.cache is None:
             return 0.0
-        return self._rounding(point) / 4 * LOCAL.norm(1 / point.kept)
+        return self._rounding(point) / 4 * LOCAL.norm(1 / point.cache)
 
-    def sharpen(self) -> bool:
-        return self._differences is not None and self._differences.sharpen()
+    def raise_order(self) -> bool:
+        return self._differences is not None and self._differences.raise_order()
 
     def hessian(self, point: Point) -> Operator:
         x, n = point.x, len(point.x)
@@ -163,14 +164,14 @@ class UserObjective(Objective):
         """
         if self.differenced and f and math.isfinite(f):
             numerator, denominator = f.as_integer_ratio()
-            self._grain = min(self._grain, (numerator & -numerator) / denominator)
+            self._resolution = min(self._resolution, (numerator & -numerator) / denominator)
             if len(self._values) < _ENOUGH_VALUES:
                 self._values.add(f)
         return f
 
     def _rounding(self, point: Point) -> float:
-        grain = self._grain if len(self._values) == _ENOUGH_VALUES else 0.0
-        return max(EPSILON * abs(point.f), grain)
+        resolution = self._resolution if len(self._values) == _ENOUGH_VALUES else 0.0
+        return max(EPSILON * abs(point.f), resolution)
 
     def _gradient_at(self, x: Vector) -> Vector:
         if not callable(self._jac):

@@ -21,7 +21,7 @@ class Differences:
         self._lower, self._upper = bounds or (np.full(len(x0), -np.inf), np.full(len(x0), np.inf))
         self._sharp = False
 
-    def sharpen(self) -> bool:
+    def raise_order(self) -> bool:
         """Go on to a higher order, at twice the cost. Say whether that is a change."""
         was_sharp, self._sharp = self._sharp, True
         return not was_sharp

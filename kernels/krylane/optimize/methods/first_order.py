@@ -4,18 +4,27 @@ import math
 from itertools import count
 
 from krylane.driver import Steps
+from krylane.optimize.methods.descent import Steepest, descend
 from krylane.optimize.objective import Point
-from krylane.optimize.search import NOT_FINITE, STUCK, Search
-from krylane.optimize.step_rules import armijo, prescribed
+from krylane.optimize.search import NO_PROGRESS, NOT_FINITE, Search
+from krylane.optimize.steps.line_search import PRESCRIBED, armijo, prescribed
+from krylane.options import Options
 from krylane.space import LOCAL
 
 
-def subgradient(search: Search, given: float | None, diminishing: bool) -> Steps:
+def gradient(search: Search, options: Options) -> Steps:
+    if options.step_rule in PRESCRIBED:
+        return subgradient(search, options)
+    return descend(search, Steepest(search), options)
+
+
+def subgradient(search: Search, options: Options) -> Steps:
     """x ← P(x − t g), with t = size or size/√k. The search keeps the best point.
 
     Unless the size is given, it is guessed, and halved for good whenever it overshoots badly.
     """
-    search.patience = math.inf
+    search.stall_limit = math.inf
+    given, diminishing = options.step_size, options.step_rule == "diminishing"
     size, steepest = given or search.first_step(), 0.0
     for k in count(1):
         steepest = max(steepest, LOCAL.norm(search.gradient))
@@ -31,7 +40,7 @@ def subgradient(search: Search, given: float | None, diminishing: bool) -> Steps
             break
         yield search.move(new)
         size = given or size
-    return STUCK
+    return NO_PROGRESS
 
 
 def _overshoots(search: Search, new: Point, steepest: float) -> bool:
@@ -40,21 +49,21 @@ def _overshoots(search: Search, new: Point, steepest: float) -> bool:
     return LOCAL.dot(g, search.gradient) < 0 and LOCAL.norm(g) > 2 * steepest
 
 
-def nesterov(search: Search, size: float | None) -> Steps:
+def nesterov(search: Search, options: Options) -> Steps:
     """Nesterov (1983), restarted when momentum leads uphill (O'Donoghue and Candès, 2015).
 
     The search stands at the extrapolated points, where the gradients are taken. Without a
-    `size`, the step is found by backtracking.
+    `step_size`, the step is found by backtracking.
     """
-    search.patience = 100
+    search.stall_limit, size = 100, options.step_size
     step, x, theta = size or search.first_step(), search.point.x, 1.0
     while True:
         line = search.line(-step * search.gradient)
         if not line.first_slope < 0:
-            return STUCK
+            return NO_PROGRESS
         t = prescribed(line, 1.0) if size else armijo(line, decrease=0.5)
         if t is None or not search.is_new(new := line.point(t)):
-            return STUCK
+            return NO_PROGRESS
         step = size or step * (1.2 if t == 1 else t)
         momentum, x = new.x - x, new.x
         if LOCAL.dot(search.gradient, momentum) > 0:

@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
+from krylane.driver import Steps
 from krylane.operators.base import Operator
-from krylane.optimize.descent import Direction, gradient_step
+from krylane.optimize.methods.descent import Direction, descend, gradient_step
 from krylane.optimize.objective import Point, Product, times
-from krylane.optimize.quadratic import step_on_face, truncated_cg
 from krylane.optimize.search import Search
+from krylane.optimize.steps.truncated_cg import step_on_face, truncated_cg
+from krylane.options import Options
 from krylane.preconditioners.jacobi import Jacobi
 from krylane.space import LOCAL, Vector
 
@@ -18,14 +20,18 @@ def forcing_term(search: Search) -> float:
     return min(0.1, math.sqrt(search.norm / search.first_norm))
 
 
+def newton_cg(search: Search, options: Options) -> Steps:
+    return descend(search, NewtonCg(search, options.preconditioner), options)
+
+
 class NewtonCg(Direction):
-    """`preconditioner` is an option's name or an Operator; `used` names what became of it."""
+    """`preconditioner` is an option's name or an Operator."""
 
     def __init__(self, search: Search, preconditioner: str | Operator = "auto") -> None:
         super().__init__(search)
-        search.patience = 5
-        self.flatness = 0.1 if search.objective.trusted else 0.9
-        self._preconditioner, self.used = preconditioner, "none"
+        search.stall_limit = 5
+        self.wolfe_curvature = 0.1 if search.objective.built_in else 0.9
+        self._preconditioner = preconditioner
         self._length = 0.0
 
     def propose(self) -> Vector:
@@ -33,7 +39,7 @@ class NewtonCg(Direction):
         H, v = search.objective.hessian(search.point), search.residual
         M, forcing = self._inverse(H), forcing_term(search)
         if face := search.domain.face(search.point.x, v):
-            if not search.objective.trusted:
+            if not search.objective.built_in:
                 forcing = min(forcing, search.objective.loosest_forcing)
             d = step_on_face(search, face, self._damped(H, M), M, forcing)
         else:
@@ -56,7 +62,7 @@ class NewtonCg(Direction):
                 flat.append(p / LOCAL.norm(p))
             return image
 
-        watched = H if self.search.objective.trusted else Product(len(v), product)
+        watched = H if self.search.objective.built_in else Product(len(v), product)
         d, _ = truncated_cg(self.search, watched, M, -v, forcing)
         if flat and d.any() and LOCAL.dot(v, flat[0]) < 0:
             d += max(LOCAL.norm(d), 2 * self._length) * flat[0]
@@ -64,17 +70,17 @@ class NewtonCg(Direction):
 
     def _inverse(self, H: Operator) -> Operator | None:
         if isinstance(self._preconditioner, Operator):
-            self.used = "user"
+            self.search.preconditioner = "user"
             return self._preconditioner
         diagonal = None if self._preconditioner == "none" else H.diagonal()
         if diagonal is None:
             return None
-        self.used = "jacobi"
+        self.search.preconditioner = "jacobi"
         return Jacobi(np.abs(diagonal))
 
     def _damped(self, H: Operator, M: Operator | None) -> Operator:
         """On a face H may be singular with the residual outside its range, where CG diverges."""
-        if not self.search.objective.trusted:
+        if not self.search.objective.built_in:
             return H
         shift = 0.01 * min(1.0, self.search.norm / self.search.first_norm)
         if isinstance(M, Jacobi):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from krylane.driver import Driver, Step, Stop
-from krylane.optimize.settling import SETTLED, is_in_doubt
-from krylane.optimize.vector_function import Sample, VectorFunction
+from krylane.optimize.objectives.vector_function import Sample, VectorFunction
+from krylane.optimize.stopping import GRADIENT_TOLERANCE, is_in_doubt
 from krylane.result import Status
 from krylane.space import LOCAL, Vector
 
@@ -19,13 +19,13 @@ _ROUNDING = Stop(Status.ROUNDING_LIMIT, "Rounding in F allows no smaller residua
 _DIVERGED = Stop(Status.DIVERGED, "Fixed steps lead away from a root. Use step_rule='armijo'.")
 
 
-class Hunt:
+class RootSearch:
     """The state that a method moves, with the best point so far."""
 
     def __init__(self, F: VectorFunction, x0: Vector, driver: Driver) -> None:
         self.F, self.driver = F, driver
-        self.here = self.best = F.at(x0)
-        self.norm = self.best_norm = self.first_norm = LOCAL.norm(self.here.values)
+        self.current = self.best = F.at(x0)
+        self.norm = self.best_norm = self.first_norm = LOCAL.norm(self.current.values)
         self._previous = x0
         options = driver.options
         fixed = options.step_rule == "fixed" or options.step_size is not None
@@ -33,8 +33,8 @@ class Hunt:
         self.fixed_step = (options.step_size or 1.0) if fixed else None
 
     def move(self, sample: Sample) -> Step:
-        self._previous = self.here.x
-        self.here, self.norm = sample, LOCAL.norm(sample.values)
+        self._previous = self.current.x
+        self.current, self.norm = sample, LOCAL.norm(sample.values)
         if self.norm < self.best_norm:
             self.best, self.best_norm = sample, self.norm
         return Step(self.norm)
@@ -43,16 +43,18 @@ class Hunt:
         """Say whether the norm passes, unless F is still large and x is still on the move."""
         if not self.norm <= self.driver.tolerance:
             return False
-        x, large = self.here.x, np.abs(self.here.values).max() > SETTLED
-        moving = (np.abs(x - self._previous) > SETTLED * np.maximum(np.abs(x), 1.0)).any()
+        x, large = self.current.x, np.abs(self.current.values).max() > GRADIENT_TOLERANCE
+        moving = (
+            np.abs(x - self._previous) > GRADIENT_TOLERANCE * np.maximum(np.abs(x), 1.0)
+        ).any()
         return not (large and moving and is_in_doubt(self.driver.options, self.norm))
 
     def along(self, d: Vector, trials: int = 40) -> Sample | None:
         """Shorten the step until ‖F‖ falls, or for a fixed step until F is defined."""
         t = self.fixed_step or 1.0
         for _ in range(trials):
-            x = self.here.x + t * d
-            if np.array_equal(x, self.here.x) or not np.isfinite(x).all():
+            x = self.current.x + t * d
+            if np.array_equal(x, self.current.x) or not np.isfinite(x).all():
                 break
             sample = self.F.at(x)
             ratio = LOCAL.norm(sample.values) / self.norm
@@ -69,10 +71,10 @@ class Hunt:
         if norm > 1e30 * self.first_norm:
             return _DIVERGED
         if len(history) % 50 == 0 and self.best_norm > 0.999 * min(history[:-49]):
-            return _DIVERGED if norm > self.first_norm else self.stuck()
+            return _DIVERGED if norm > self.first_norm else self.diagnose()
         return None
 
-    def stuck(self) -> Stop:
+    def diagnose(self) -> Stop:
         """Say why no step helps: rounding, if moving x by a few digits changes F by as much."""
         nudged = self.F.values(self.best.x * (1 + 1e-13)) - self.best.values
         small = self.best_norm <= max(LOCAL.norm(nudged), 1e-13 * self.first_norm)

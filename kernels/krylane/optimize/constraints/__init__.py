@@ -1,0 +1,1 @@
+"""Minimising under general constraints."""

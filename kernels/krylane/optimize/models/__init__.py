@@ -1,0 +1,1 @@
+"""Objectives that are data: linear models and linear least squares."""

@@ -1,0 +1,1 @@
+"""The functions that users supply, and their derivatives by differences."""
