@@ -19,23 +19,24 @@ from grpc_reflection.v1alpha import reflection
 from krylane import __version__
 from krylane_proto.arrays import CHUNK_BYTES
 from krylane_proto.transport import KEEPALIVE
-from krylane_server import metrics, rpc
+from krylane_server import metrics
 from krylane_server.faults import StartError
-from krylane_server.folder import DataFolder
-from krylane_server.job_service import JobService
-from krylane_server.jobs import Jobs
-from krylane_server.kept import KeptMatrices
+from krylane_server.front.handlers import handlers_for
+from krylane_server.front.job_service import JobService
+from krylane_server.front.matrix_cache import MatrixCache
+from krylane_server.front.security import Address, Security
+from krylane_server.front.solver_service import SolverService
 from krylane_server.limits import Limits
-from krylane_server.pool import Pool
-from krylane_server.security import Address, Security
-from krylane_server.solver_service import SolverService
+from krylane_server.scheduling.jobs import Jobs
+from krylane_server.scheduling.pool import Pool
+from krylane_server.store.folder import DataFolder
 
 _log = logging.getLogger(__name__)
 _SERVICES = (SolverService.DESCRIPTOR.full_name, JobService.DESCRIPTOR.full_name)
 # By default gRPC would share a taken port with its owner, silently.
 _OPTIONS = (*KEEPALIVE, ("grpc.so_reuseport", 0))
 #: For the last results to reach their clients at shutdown.
-_FAREWELL_SECONDS = 5.0
+_GRACE_SECONDS = 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,10 +59,10 @@ async def serve(settings: Settings) -> None:
     folder = DataFolder(settings.data_dir, limits.max_disk)
     metrics.DISK_BYTES.set_function(lambda: folder.used)
     pool = Pool(settings.workers, limits, _worker_settings(settings, folder))
-    jobs, kept = Jobs(pool, folder, limits), KeptMatrices(folder, pool.set_ups, limits)
+    jobs, cached = Jobs(pool, folder, limits), MatrixCache(folder, pool.set_ups, limits)
     status = health.aio.HealthServicer()
     await _set_status(status, "NOT_SERVING")
-    services = (SolverService(pool, kept, folder, limits), JobService(jobs, folder, limits))
+    services = (SolverService(pool, cached, folder, limits), JobService(jobs, folder, limits))
     servers, addresses = _listen(settings, status, services)
 
     # What is registered last is undone first.
@@ -71,22 +72,22 @@ async def serve(settings: Settings) -> None:
         await jobs.recover()
         for server in servers:
             await server.start()
-            stack.push_async_callback(server.stop, _FAREWELL_SECONDS)
+            stack.push_async_callback(server.stop, _GRACE_SECONDS)
         stack.push_async_callback(pool.close)
-        chores = [
+        background = [
             asyncio.create_task(pool.supervise()),
-            asyncio.create_task(_expire(jobs, kept, limits)),
+            asyncio.create_task(_expire(jobs, cached, limits)),
             asyncio.create_task(_announce(pool, status, addresses)),
         ]
-        for chore in chores:
-            chore.add_done_callback(lambda task: _stop_if_failed(task, stop))
-            stack.callback(chore.cancel)
+        for task in background:
+            task.add_done_callback(lambda task: _stop_if_failed(task, stop))
+            stack.callback(task.cancel)
         await stop.wait()
         _log.info("draining")
         await status.enter_graceful_shutdown()
-        for chore in chores:
-            if chore.done():
-                chore.result()
+        for task in background:
+            if task.done():
+                task.result()
         await pool.drain()
     _log.info("stopped")
 
@@ -134,8 +135,8 @@ def _listen(
     settings: Settings, status: Any, services: tuple[Any, ...]
 ) -> tuple[list[grpc.aio.Server], dict[str, str]]:
     """Bind every port. Returns the servers, and the addresses by what is served there."""
-    patience = settings.limits.client_timeout
-    handlers = [rpc.handlers(service, settings.security, patience) for service in services]
+    client_timeout = settings.limits.client_timeout
+    handlers = [handlers_for(service, settings.security, client_timeout) for service in services]
     servers = [main := grpc.aio.server(handlers=handlers, options=_OPTIONS)]
     names = (*_SERVICES, health.SERVICE_NAME, reflection.SERVICE_NAME)
     reflection.enable_server_reflection(names, main)
@@ -175,14 +176,14 @@ async def _set_status(status: Any, name: str) -> None:
 async def _announce(pool: Pool, status: Any, addresses: dict[str, str]) -> None:
     await pool.warmed_up()
     await _set_status(status, "SERVING")
-    _log.info("ready", extra={"version": __version__, "workers": pool.places, **addresses})
+    _log.info("ready", extra={"version": __version__, "workers": pool.slots, **addresses})
     print(f"krylane-server listening on {addresses['address']}", flush=True)
 
 
-async def _expire(jobs: Jobs, kept: KeptMatrices, limits: Limits) -> None:
+async def _expire(jobs: Jobs, cached: MatrixCache, limits: Limits) -> None:
     shortest = min(limits.result_lifetime, limits.matrix_lifetime)
     while True:
-        kept.expire()
+        cached.expire()
         try:
             await jobs.expire()
         except sqlite3.Error as error:

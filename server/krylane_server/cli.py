@@ -72,7 +72,7 @@ def _serve(arguments: argparse.Namespace) -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     from krylane_server.app import Settings, serve
-    from krylane_server.security import Address, Security
+    from krylane_server.front.security import Address, Security
 
     security = Security(
         arguments.tls_certificate,

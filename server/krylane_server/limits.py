@@ -76,11 +76,13 @@ class Limits:
     max_disk: int = _limit("100GiB", size, "uploads, jobs and results in the data folder")
     max_run_time: float = _limit("1d", duration, "one solve, which then returns its best point")
     max_crashes: int = _limit("5", count, "crashes after which a job fails")
-    max_kept_memory: int = _limit("20%", size, "memory of the set-ups of kept matrices")
-    max_kept_matrices: int = _limit("1000", count, "kept matrices; the least used one makes room")
+    max_kept_memory: int = _limit("20%", size, "memory of the set-ups of cached matrices")
+    max_kept_matrices: int = _limit("1000", count, "cached matrices; the least used one makes room")
     client_timeout: float = _limit("5m", duration, "silence of a client that is waited for")
     result_lifetime: float = _limit("7d", duration, "from a job's end to its deletion")
-    matrix_lifetime: float = _limit("1h", duration, "from a kept matrix's last use to its release")
+    matrix_lifetime: float = _limit(
+        "1h", duration, "from a cached matrix's last use to its release"
+    )
     checkpoint_interval: float = _limit("30s", duration, "between saves of a job's iterate")
     stop_timeout: float = _limit("10s", duration, "for a solve to stop before its worker is killed")
     drain_timeout: float = _limit("15s", duration, "for running solves to finish at SIGTERM")

@@ -16,7 +16,7 @@ from krylane_proto.encoder import Encoder
 from krylane_proto.results import decode_progress
 from krylane_proto.schema import OPERATORS, PROBLEMS
 from krylane_proto.v1 import array_pb2, matrix_pb2, options_pb2, problem_pb2, result_pb2, task_pb2
-from krylane_server.progress import ProgressLog, pack
+from krylane_server.store.progress import ProgressLog, pack
 
 RECORDS = [
     (Options, options_pb2),

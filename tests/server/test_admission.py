@@ -3,7 +3,7 @@
 from krylane.optimize import lbfgs, objective
 from krylane.options import default_restart
 from krylane.roots import broyden
-from krylane_server import admission
+from krylane_server.scheduling import admission
 
 
 def test_memory_is_estimated_with_the_sizes_that_the_library_uses():

@@ -16,7 +16,7 @@ from krylane_proto.v1.job_service_pb2 import Job as JobMessage
 from krylane_proto.v1.solver_service_pb2 import ReleaseMatrixRequest
 from krylane_server import cli
 from krylane_server.faults import StartError
-from krylane_server.security import Address, Security
+from krylane_server.front.security import Address, Security
 from tests.servers import Server, assert_solves, tridiagonal
 
 A, B = tridiagonal(30), np.ones(30)

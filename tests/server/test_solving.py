@@ -18,8 +18,8 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 
 from krylane import LinearSystem, Status
 from krylane_client import ServerError
-from krylane_server.link import GiveWay, Order, frame
-from krylane_server.worker import front
+from krylane_server.ipc import Assignment, Preempt, frame
+from krylane_server.worker import channel
 from tests.servers import assert_solves, endless, stuck, tridiagonal, wait_until
 
 ROOT = Path(__file__).parents[2]
@@ -132,15 +132,15 @@ def test_a_call_that_proves_long_goes_back_to_its_turn_unnoticed(server, client)
 
 def test_a_long_pause_such_as_compiling_does_not_make_a_run_long(monkeypatch):
     clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr(front, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(channel, "time", SimpleNamespace(monotonic=lambda: clock.now))
     ours, theirs = socket.socketpair()
     with ours, theirs:
-        ours.sendall(frame(Order(None, "")) + frame(GiveWay()))
-        (seen_by_worker := front.Front(theirs)).next_order()
+        ours.sendall(frame(Assignment(None, "")) + frame(Preempt()))
+        (seen_by_worker := channel.Channel(theirs)).next_assignment()
         for pause in (8.0, 3.0, 0.01):
             clock.now += pause
             assert seen_by_worker.poll() is None
-        with pytest.raises(front.Abandoned):
+        with pytest.raises(channel.Abandoned):
             for _ in range(100):
                 clock.now += 0.01
                 seen_by_worker.poll()

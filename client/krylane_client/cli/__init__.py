@@ -12,7 +12,7 @@ from krylane import ConvergenceWarning, InputError
 from krylane_client import ServerError
 from krylane_client.cli.exits import Exit
 from krylane_client.cli.parser import parse
-from krylane_client.cli.terminal import printable
+from krylane_client.cli.views import printable
 
 # A server's other refusals mean that it could not be used, whatever was asked.
 _OUR_FAULTS = ("NOT_FOUND", "ALREADY_EXISTS", "FAILED_PRECONDITION")

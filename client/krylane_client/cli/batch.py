@@ -11,7 +11,8 @@ from krylane_client.batch.folder import SUMMARY
 from krylane_client.cli import connection
 from krylane_client.cli.exits import Exit
 from krylane_client.cli.results import print_json
-from krylane_client.cli.terminal import open_view, printable
+from krylane_client.cli.terminal import open_view
+from krylane_client.cli.views import printable
 
 _MOST_ROWS_SHOWN = 20
 

@@ -7,7 +7,7 @@ from argparse import Namespace
 from typing import Any
 
 import krylane_client
-from krylane_client.cli.terminal import View
+from krylane_client.cli.views import View
 
 _DEFAULT_SERVER = "127.0.0.1:50051"
 

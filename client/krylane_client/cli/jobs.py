@@ -7,7 +7,8 @@ from krylane_client import JobInfo
 from krylane_client.cli import results
 from krylane_client.cli.connection import connect
 from krylane_client.cli.exits import Exit
-from krylane_client.cli.terminal import View, open_view, printable
+from krylane_client.cli.terminal import open_view
+from krylane_client.cli.views import View, printable
 
 
 def list_jobs(arguments: Namespace) -> Exit:

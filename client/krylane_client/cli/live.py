@@ -12,7 +12,7 @@ from rich.text import Text
 
 from krylane import Progress
 from krylane.display import duration
-from krylane_client.cli.terminal import View, printable, seconds_left
+from krylane_client.cli.views import View, printable, seconds_left
 
 _BLOCKS = " ▁▂▃▄▅▆▇█"
 _CHART_ROWS, _CHART_COLUMNS, _LABEL_WIDTH = 5, 64, 9

@@ -9,7 +9,8 @@ from krylane_client.cli import results
 from krylane_client.cli.checks import check_arguments
 from krylane_client.cli.exits import Exit
 from krylane_client.cli.reading import given_settings, reader_for
-from krylane_client.cli.terminal import View, open_view
+from krylane_client.cli.terminal import open_view
+from krylane_client.cli.views import View
 
 
 def solve(arguments: Namespace) -> Exit:

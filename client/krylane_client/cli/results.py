@@ -10,7 +10,7 @@ from typing import Any
 from krylane import InputError, Result, display
 from krylane.io.writing import check_destination, write_vector
 from krylane_client.cli.exits import Exit
-from krylane_client.cli.terminal import printable
+from krylane_client.cli.views import printable
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 

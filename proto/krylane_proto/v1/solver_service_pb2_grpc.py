@@ -76,14 +76,14 @@ class SolverServiceServicer(object):
 
     def KeepMatrix(self, request_iterator, context):
         """Upload a matrix and set it up, for tasks with a KeptSystem. The server forgets it when it
-        restarts or the matrix lies unused; a call then gets NOT_FOUND, and the client keeps it anew.
+        restarts or the matrix lies unused; a call then gets NOT_FOUND, and the client uploads it again.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def UpdateMatrix(self, request_iterator, context):
-        """Replace the values of a kept CSR matrix. If they are refused, the old ones stay.
+        """Replace the values of a cached CSR matrix. If they are refused, the old ones stay.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

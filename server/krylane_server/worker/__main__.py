@@ -39,16 +39,16 @@ def main() -> None:
     logs.configure(settings["log_level"])
 
     from krylane.warmup import warm_up
-    from krylane_server.worker.front import Front
+    from krylane_server.worker.channel import Channel
     from krylane_server.worker.runner import Runner
 
     # One at a time, so that with an empty cache the first compiles and the others only load.
     with open(settings["warm_up_lock"], "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         warm_up(everything=False)
-    front = Front(socket.socket(fileno=int(sys.argv[1])))
+    channel = Channel(socket.socket(fileno=int(sys.argv[1])))
     with suppress(ConnectionError):
-        Runner(front, settings["max_run_time"], settings["checkpoint_interval"]).serve()
+        Runner(channel, settings["max_run_time"], settings["checkpoint_interval"]).serve()
 
 
 if __name__ == "__main__":

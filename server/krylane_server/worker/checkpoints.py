@@ -7,9 +7,9 @@ import numpy as np
 
 from krylane.options import Options
 from krylane.result import Progress, Result
-from krylane_server.folder import JobFiles
-from krylane_server.parcels import sync
-from krylane_server.progress import stored_history
+from krylane_server.store.folder import JobFiles
+from krylane_server.store.message_files import sync
+from krylane_server.store.progress import stored_history
 
 _log = logging.getLogger(__name__)
 

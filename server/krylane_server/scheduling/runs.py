@@ -1,4 +1,4 @@
-"""One order on its way through the pool, as the call or job that wants it sees it."""
+"""One assignment on its way through the pool, as the call or job that wants it sees it."""
 
 import asyncio
 import time
@@ -6,14 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import count
 
-from krylane_server.admission import Demand
-from krylane_server.link import Advance, Done, Order, Stop
-from krylane_server.parcels import Parcel
+from krylane_server.ipc import Assignment, Done, ProgressUpdate, Stop
+from krylane_server.scheduling.admission import Estimate
+from krylane_server.store.message_files import MessageFile
 
 next_turn = count().__next__
 
 
-class Signal:
+class Notifier:
     """Wakes whoever waits now. Look at the state and then wait, with no `await` in between."""
 
     def __init__(self) -> None:
@@ -29,12 +29,12 @@ class Signal:
 
 @dataclass(eq=False)
 class Run:
-    order: Order
-    demand: Demand
+    assignment: Assignment
+    estimate: Estimate
     #: Stores progress. If it raises, the run fails.
-    on_progress: Callable[[Advance], None]
+    on_progress: Callable[[ProgressUpdate], None]
     #: Notified of progress, a question and the end.
-    changed: Signal = field(default_factory=Signal)
+    changed: Notifier = field(default_factory=Notifier)
     #: Called when the run has a worker for as long as it takes.
     on_start: Callable[[], object] | None = None
     #: Its place in the queue.
@@ -42,8 +42,8 @@ class Run:
     queued_at: float = field(default_factory=time.monotonic)
     stop: Stop | None = None
     #: Whether it has shown on the spare worker that it is not short.
-    tried: bool = False
-    question: Parcel | None = None
+    preempted: bool = False
+    question: MessageFile | None = None
     done: Done | None = None
 
     def finish(self, done: Done) -> None:

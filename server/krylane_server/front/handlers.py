@@ -14,8 +14,8 @@ from google.protobuf.message_factory import GetMessageClass
 
 from krylane_server import metrics
 from krylane_server.faults import as_fault
-from krylane_server.security import Security
-from krylane_server.streams import Stream, parse
+from krylane_server.front.security import Security
+from krylane_server.front.streams import Stream, parse
 
 _log = logging.getLogger(__name__)
 #: The details travel in a header, of which clients accept 8 KiB, at three bytes for one at worst.
@@ -28,26 +28,26 @@ _HANDLERS: dict[tuple[bool, bool], Any] = {
 }
 
 
-def handlers(service: Any, security: Security, patience: float) -> grpc.GenericRpcHandler:
+def handlers_for(service: Any, security: Security, client_timeout: float) -> grpc.GenericRpcHandler:
     """Serve each method of the service's descriptor by its namesake in snake case."""
     by_name = {
         method.name: _HANDLERS[method.client_streaming, method.server_streaming](
-            _behaviour(service, method, security, patience)
+            _handler(service, method, security, client_timeout)
         )
         for method in service.DESCRIPTOR.methods
     }
     return grpc.method_handlers_generic_handler(service.DESCRIPTOR.full_name, by_name)
 
 
-def _behaviour(service: Any, method: Any, security: Security, patience: float) -> Any:
+def _handler(service: Any, method: Any, security: Security, client_timeout: float) -> Any:
     handle = getattr(service, re.sub(r"\B(?=[A-Z])", "_", method.name).lower())
     types = (GetMessageClass(method.input_type), GetMessageClass(method.output_type))
 
-    async def behave(request: Any, context: Any) -> bytes | None:
+    async def handler(request: Any, context: Any) -> bytes | None:
         began, owner, code, details = time.perf_counter(), None, "OK", ""
         try:
             owner = security.owner(context)
-            stream = Stream(context, types, owner, patience)
+            stream = Stream(context, types, owner, client_timeout)
             arguments = () if method.client_streaming else (parse(types[0], request),)
             response = await handle(stream, *arguments)
             return None if response is None else response.SerializeToString()
@@ -62,7 +62,7 @@ def _behaviour(service: Any, method: Any, security: Security, patience: float) -
         shortened = details.encode()[:_LONGEST_DETAILS].decode(errors="ignore")
         return await context.abort(grpc.StatusCode[code], shortened)
 
-    return behave
+    return handler
 
 
 def _record(method: str, owner: str | None, code: str, details: str, seconds: float) -> None:

@@ -10,7 +10,7 @@ from krylane.errors import InputError
 from krylane_proto.arrays import CHUNK_BYTES
 from krylane_server import metrics
 from krylane_server.faults import Fault
-from krylane_server.parcels import Parcel
+from krylane_server.store.message_files import MessageFile
 
 
 def parse(message_type: Any, content: bytes) -> Any:
@@ -24,13 +24,15 @@ def parse(message_type: Any, content: bytes) -> Any:
 class Stream:
     """The front holds one chunk of a payload at a time, whatever its size."""
 
-    def __init__(self, context: Any, types: tuple[Any, Any], owner: str, patience: float) -> None:
-        self._context, self.patience = context, patience
+    def __init__(
+        self, context: Any, types: tuple[Any, Any], owner: str, client_timeout: float
+    ) -> None:
+        self._context, self.client_timeout = context, client_timeout
         self.request_type, self.response_type = types
         self.owner = owner
 
-    def silent(self, waited_for: str) -> Fault:
-        cause = f"the client kept the server waiting {self.patience:g} s for {waited_for}"
+    def timed_out(self, waited_for: str) -> Fault:
+        cause = f"the client kept the server waiting {self.client_timeout:g} s for {waited_for}"
         return Fault("DEADLINE_EXCEEDED", f"{cause} (--client-timeout)")
 
     async def next(self) -> Any:
@@ -41,19 +43,23 @@ class Stream:
     async def expect(self, kind: str | None, what: str) -> Any:
         """Return the next request, which must hold `kind`. With None, the stream must end."""
         try:
-            async with asyncio.timeout(self.patience):
+            async with asyncio.timeout(self.client_timeout):
                 request = await self.next()
         except TimeoutError:
-            raise self.silent(what) from None
+            raise self.timed_out(what) from None
         if not (request is None if kind is None else request and request.HasField(kind)):
             raise InputError(f"expected {what}, but {describe(request)}")
         return request
 
-    async def receive(self, stem: str, header: Any) -> Parcel:
+    async def receive(self, stem: str, header: Any) -> MessageFile:
         """Write the header's payload to its file as it arrives."""
-        parcel, size, received = Parcel(stem, header.SerializeToString()), header.payload_size, 0
+        message_file, size, received = (
+            MessageFile(stem, header.SerializeToString()),
+            header.payload_size,
+            0,
+        )
         if size:
-            with open(parcel.payload_path, "wb") as file:
+            with open(message_file.payload_path, "wb") as file:
                 while received < size:
                     wanted = f"a chunk after {received} of the payload's {size} bytes"
                     chunk = (await self.expect("chunk", wanted)).chunk
@@ -61,32 +67,34 @@ class Stream:
                         raise InputError(f"expected {wanted}, but it has {len(chunk)} bytes")
                     received += len(chunk)
                     await asyncio.to_thread(file.write, chunk)
-        return parcel
+        return message_file
 
-    async def send(self, response: Any, *, patiently: bool = False) -> None:
+    async def send(self, response: Any, *, without_timeout: bool = False) -> None:
         """Send a response. A call that holds nothing scarce can wait for its reader for ever."""
         try:
-            async with asyncio.timeout(None if patiently else self.patience):
+            async with asyncio.timeout(None if without_timeout else self.client_timeout):
                 await self._context.write(response.SerializeToString())
         except TimeoutError:
-            raise self.silent("it to read") from None
+            raise self.timed_out("it to read") from None
 
-    async def send_parcel(self, kind: str, parcel: Parcel, *, stored: bool = False) -> None:
+    async def send_file(
+        self, kind: str, message_file: MessageFile, *, stored: bool = False
+    ) -> None:
         """Send a header as the field `kind`, and its payload. Unless stored, that is used up."""
         response = self.response_type()
         header = getattr(response, kind)
-        header.ParseFromString(parcel.header_bytes())
+        header.ParseFromString(message_file.header_bytes())
         with ExitStack() as stack:
             file = (
-                stack.enter_context(open(parcel.payload_path, "rb"))
+                stack.enter_context(open(message_file.payload_path, "rb"))
                 if header.payload_size
                 else None
             )
             if file and not stored:
-                parcel.remove()
-            await self.send(response, patiently=stored)
+                message_file.remove()
+            await self.send(response, without_timeout=stored)
             while file and (chunk := await asyncio.to_thread(file.read, CHUNK_BYTES)):
-                await self.send(self.response_type(chunk=chunk), patiently=stored)
+                await self.send(self.response_type(chunk=chunk), without_timeout=stored)
 
 
 def describe(request: Any) -> str:

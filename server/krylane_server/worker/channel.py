@@ -1,4 +1,4 @@
-"""The front, as a worker sees it: orders in, progress and questions out. One thread does it all."""
+"""A worker's channel to the front: assignments in, progress and questions out."""
 
 import pickle
 import select
@@ -13,9 +13,19 @@ from krylane.result import Progress
 from krylane_proto.arrays import Payload
 from krylane_proto.decoder import Decoder
 from krylane_proto.v1.evaluation_pb2 import Question, Reply
-from krylane_server import progress
-from krylane_server.link import LENGTH, Advance, Answer, Ask, Forget, GiveWay, Order, Stop, frame
-from krylane_server.parcels import pack
+from krylane_server.ipc import (
+    LENGTH,
+    Assignment,
+    EvaluationReply,
+    EvaluationRequest,
+    Evict,
+    Preempt,
+    ProgressUpdate,
+    Stop,
+    frame,
+)
+from krylane_server.store import progress
+from krylane_server.store.message_files import pack
 
 _BATCH_SECONDS = 0.03
 _POLL_SECONDS = 0.002
@@ -32,12 +42,12 @@ class _NoSuchFunction(InputError, NotImplementedError):
     """Says that an operator has no adjoint. Of any other function, it is the client's fault."""
 
 
-class Front:
+class Channel:
     def __init__(self, connection: socket.socket) -> None:
         self._socket = connection
         self._poll = select.poll()
         self._poll.register(connection, select.POLLIN)
-        self.on_forget: Callable[[str], Any] = lambda matrix_id: None
+        self.on_evict: Callable[[str], Any] = lambda matrix_id: None
         self.stop: Stop | None = None
         #: The index of the next entry of the history to be sent.
         self.index = 0
@@ -45,20 +55,20 @@ class Front:
         self._released: list[int] = []
         self._output = ""
         self._flushed = self._polled = self._iterated = 0.0
-        self._give_way = False
+        self._preempted = False
 
     def send(self, message: Any) -> None:
         self._socket.sendall(frame(message))
 
-    def next_order(self) -> Order:
-        """Wait for an order. What comes before it was meant for the run that has ended."""
-        while not isinstance(order := self._receive(), Order):
+    def next_assignment(self) -> Assignment:
+        """Wait for an assignment. What comes before it was meant for the run that has ended."""
+        while not isinstance(assignment := self._receive(), Assignment):
             pass
-        self.stop, self._output = order.stop, order.output
+        self.stop, self._output = assignment.stop, assignment.output
         self.index, self._records, self._released = 0, [], []
         self._flushed, self._polled = 0.0, time.monotonic()
-        self._iterated, self._give_way = 0.0, False
-        return order
+        self._iterated, self._preempted = 0.0, False
+        return assignment
 
     def report(self, entry: Progress) -> bool:
         """Queue an entry of the history, and say whether the client's callback asked to stop."""
@@ -69,7 +79,7 @@ class Front:
 
     def flush(self) -> None:
         if self._records:
-            self.send(Advance(self.index, b"".join(self._records)))
+            self.send(ProgressUpdate(self.index, b"".join(self._records)))
             self.index += len(self._records)
             self._records, self._flushed = [], time.monotonic()
 
@@ -83,7 +93,7 @@ class Front:
             self._iterated += min(now - self._polled, _LONGEST_GAP)
             self._polled = now
             self.catch_up()
-        too_long = self._give_way and self._iterated >= _SHORT_SECONDS and self.stop is None
+        too_long = self._preempted and self._iterated >= _SHORT_SECONDS and self.stop is None
         if too_long or self.stop is Stop.ABANDON:
             raise Abandoned
         return self.stop
@@ -98,8 +108,8 @@ class Front:
         while self._released:
             question.released.append(self._released.pop())
         self.flush()
-        self.send(Ask(pack(self._output, question, payload.parts)))
-        while not isinstance(answer := self._receive(), Answer):
+        self.send(EvaluationRequest(pack(self._output, question, payload.parts)))
+        while not isinstance(answer := self._receive(), EvaluationReply):
             if self.stop is Stop.ABANDON:
                 raise Abandoned
         reply, values = answer.reply.open(Reply)
@@ -112,10 +122,10 @@ class Front:
         message = pickle.loads(self._read(length))
         if isinstance(message, Stop):
             self.stop = message
-        elif isinstance(message, GiveWay):
-            self._give_way = True
-        elif isinstance(message, Forget):
-            self.on_forget(message.matrix_id)
+        elif isinstance(message, Preempt):
+            self._preempted = True
+        elif isinstance(message, Evict):
+            self.on_evict(message.matrix_id)
         return message
 
     def _read(self, length: int) -> bytearray:

@@ -10,23 +10,23 @@ from krylane import __version__, threads
 from krylane.errors import InputError
 from krylane.options import METHODS, PRECONDITIONERS
 from krylane_proto.v1 import solver_service_pb2 as pb
-from krylane_server.admission import Demand, Survey, admit_set_up, admit_task
-from krylane_server.conversation import Conversation
 from krylane_server.faults import over_limit, stopping
-from krylane_server.folder import DataFolder
-from krylane_server.kept import KeptMatrices, KeptMatrix
+from krylane_server.front.matrix_cache import CachedMatrix, MatrixCache
+from krylane_server.front.solve_call import SolveCall
+from krylane_server.front.streams import Stream
+from krylane_server.ipc import Done, MatrixFiles
 from krylane_server.limits import Limits
-from krylane_server.link import Done, Kept
-from krylane_server.parcels import Parcel
-from krylane_server.pool import Pool
-from krylane_server.streams import Stream
+from krylane_server.scheduling.admission import Estimate, HeaderScan, admit_set_up, admit_task
+from krylane_server.scheduling.pool import Pool
+from krylane_server.store.folder import DataFolder
+from krylane_server.store.message_files import MessageFile
 
 
 class SolverService:
     DESCRIPTOR = pb.DESCRIPTOR.services_by_name["SolverService"]
 
-    def __init__(self, pool: Pool, kept: KeptMatrices, folder: DataFolder, limits: Limits) -> None:
-        self._pool, self._kept, self._folder, self._limits = pool, kept, folder, limits
+    def __init__(self, pool: Pool, cached: MatrixCache, folder: DataFolder, limits: Limits) -> None:
+        self._pool, self._cache, self._folder, self._limits = pool, cached, folder, limits
         self._calls = 0
 
     async def solve(self, stream: Stream) -> None:
@@ -34,47 +34,47 @@ class SolverService:
         task = request.task
         matrix = None
         if task.HasField("kept_system"):
-            matrix = self._kept.find(stream.owner, task.kept_system.matrix_id)
-        demand = admit_task(task, self._limits, matrix.demand if matrix else None)
-        with self._place(), self._folder.temporary_stem() as stem:
+            matrix = self._cache.find(stream.owner, task.kept_system.matrix_id)
+        estimate = admit_task(task, self._limits, matrix.estimate if matrix else None)
+        with self._queue_slot(), self._folder.temporary_stem() as stem:
             self._folder.reserve(stem, task.payload_size)
-            parcel = await stream.receive(stem, task)
+            message_file = await stream.receive(stem, task)
             if matrix is None:
-                await self._run(stream, demand, parcel, None, request)
+                await self._run(stream, estimate, message_file, None, request)
             else:
-                async with self._kept.using(matrix):
-                    await self._run(stream, demand, parcel, matrix.files, request)
+                async with self._cache.using(matrix):
+                    await self._run(stream, estimate, message_file, matrix.files, request)
 
     async def keep_matrix(self, stream: Stream) -> None:
         set_up = (await stream.expect("set_up", "a set_up")).set_up
-        demand = admit_set_up(set_up, self._limits)
-        files = Kept(uuid.uuid4().hex, Parcel(self._folder.new_stem()))
+        estimate = admit_set_up(set_up, self._limits)
+        files = MatrixFiles(uuid.uuid4().hex, MessageFile(self._folder.new_stem()))
         try:
-            with self._place():
+            with self._queue_slot():
                 await self._store(stream, files.set_up, set_up)
-                done = await self._run(stream, demand, None, files)
+                done = await self._run(stream, estimate, None, files)
         except BaseException:
-            self._kept.free(files)
+            self._cache.free(files)
             raise
-        self._kept.add(KeptMatrix(stream.owner, files, demand))
+        self._cache.add(CachedMatrix(stream.owner, files, estimate))
         matrix = pb.KeptMatrix(id=files.id, description=done.message)
         await stream.send(pb.KeepMatrixResponse(matrix=matrix))
 
     async def update_matrix(self, stream: Stream) -> pb.UpdateMatrixResponse:
         header = (await stream.expect("new_values", "new_values")).new_values
-        matrix = self._kept.find(stream.owner, header.matrix_id)
-        Survey(header, self._limits)
-        if matrix.demand.asks_client:
-            raise InputError("a matrix kept with functions of the client must be kept anew")
-        unused: Parcel | None = Parcel(self._folder.new_stem())
+        matrix = self._cache.find(stream.owner, header.matrix_id)
+        HeaderScan(header, self._limits)
+        if matrix.estimate.asks_client:
+            raise InputError("a matrix with functions of the client must be uploaded again")
+        unused: MessageFile | None = MessageFile(self._folder.new_stem())
         try:
-            with self._place():
+            with self._queue_slot():
                 assert unused is not None
                 await self._store(stream, unused, header)
                 await stream.expect(None, "the end of the stream")
-                async with self._kept.using(matrix):
+                async with self._cache.using(matrix):
                     files = matrix.files._replace(values=unused)
-                    done = await self._run(stream, matrix.demand, None, files)
+                    done = await self._run(stream, matrix.estimate, None, files)
                     unused, matrix.files = matrix.files.values, files
         finally:
             if unused:
@@ -82,7 +82,7 @@ class SolverService:
         return pb.UpdateMatrixResponse(matrix=pb.KeptMatrix(id=files.id, description=done.message))
 
     async def release_matrix(self, stream: Stream, request: Any) -> pb.ReleaseMatrixResponse:
-        self._kept.release(self._kept.find(stream.owner, request.matrix_id))
+        self._cache.release(self._cache.find(stream.owner, request.matrix_id))
         return pb.ReleaseMatrixResponse()
 
     async def get_server_info(self, stream: Stream, request: Any) -> pb.GetServerInfoResponse:
@@ -91,15 +91,15 @@ class SolverService:
             methods={call: pb.Names(names=names) for call, names in METHODS.items()},
             preconditioners={call: pb.Names(names=each) for call, each in PRECONDITIONERS.items()},
             limits=asdict(self._limits),
-            workers=self._pool.places,
+            workers=self._pool.slots,
             cores=threads.usable_cores(),
         )
 
     @contextmanager
-    def _place(self) -> Iterator[None]:
+    def _queue_slot(self) -> Iterator[None]:
         if self._pool.draining:
             raise stopping()
-        if self._calls >= self._pool.places + self._limits.max_queue:
+        if self._calls >= self._pool.slots + self._limits.max_queue:
             raise over_limit("the queue of calls is full", "max-queue", self._limits.max_queue)
         self._calls += 1
         try:
@@ -107,17 +107,17 @@ class SolverService:
         finally:
             self._calls -= 1
 
-    async def _store(self, stream: Stream, parcel: Parcel, header: Any) -> None:
-        self._folder.reserve(parcel.stem, header.ByteSize() + header.payload_size)
-        (await stream.receive(parcel.stem, header)).store()
+    async def _store(self, stream: Stream, message_file: MessageFile, header: Any) -> None:
+        self._folder.reserve(message_file.stem, header.ByteSize() + header.payload_size)
+        (await stream.receive(message_file.stem, header)).store()
 
     async def _run(
         self,
         stream: Stream,
-        demand: Demand,
-        task: Parcel | None,
-        kept: Kept | None,
+        estimate: Estimate,
+        task: MessageFile | None,
+        cached: MatrixFiles | None,
         request: Any = None,
     ) -> Done:
-        conversation = Conversation(stream, self._pool, self._folder, self._limits)
-        return await conversation.hold(demand, task, kept, request)
+        call = SolveCall(stream, self._pool, self._folder, self._limits)
+        return await call.run(estimate, task, cached, request)

@@ -13,7 +13,7 @@ from typing import Any
 
 import psutil
 
-from krylane_server.link import LENGTH, frame
+from krylane_server.ipc import LENGTH, frame
 
 
 class Worker(asyncio.Protocol):

@@ -26,7 +26,7 @@ _DEFAULT_MEMORY = {"minimize": 10, "root": 40}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Demand:
+class Estimate:
     """Estimates, in bytes. What a factorisation takes is unknown; the pool watches for that."""
 
     memory: int
@@ -39,7 +39,7 @@ class Demand:
         return self.memory <= _SMALL and not self.asks_client
 
 
-class Survey:
+class HeaderScan:
     """Walks a header, checks its arrays and its size, and notes what it holds."""
 
     def __init__(self, header: Any, limits: Limits) -> None:
@@ -115,37 +115,37 @@ def call_of(task: Any) -> str:
     return "solve" if kind == "kept_system" else PROBLEMS[kind].call
 
 
-def admit_task(task: Any, limits: Limits, kept: Demand | None = None) -> Demand:
+def admit_task(task: Any, limits: Limits, cached: Estimate | None = None) -> Estimate:
     """Refuse a task that is malformed or past a limit, or say what it will take."""
-    call, survey = call_of(task), Survey(task, limits)
+    call, scan = call_of(task), HeaderScan(task, limits)
     problem = getattr(task, which(task, "the task's problem"))
     unknowns, columns = math.prod(task.options.x0.shape), 1
     if call in ("solve", "lstsq"):
-        unknowns = _rows(problem.b) if kept else shape_of("A", problem.a)[1]
+        unknowns = _rows(problem.b) if cached else shape_of("A", problem.a)[1]
         columns = _columns(problem.b)
     elif call == "minimize" and problem.fun.HasField("model"):
         unknowns = shape_of("X", problem.fun.model.x)[1] + problem.fun.model.intercept
-    survey.note_dimension("x", unknowns)
-    memory = _memory(call, task.options, survey, unknowns, columns)
-    return Demand(
-        memory=_allowed(memory if kept is None else max(memory, kept.memory), limits),
-        result=2 * survey.item_size * unknowns * columns,
-        asks_client=survey.asks_client or bool(kept and kept.asks_client),
+    scan.note_dimension("x", unknowns)
+    memory = _memory(call, task.options, scan, unknowns, columns)
+    return Estimate(
+        memory=_allowed(memory if cached is None else max(memory, cached.memory), limits),
+        result=2 * scan.item_size * unknowns * columns,
+        asks_client=scan.asks_client or bool(cached and cached.asks_client),
     )
 
 
-def admit_set_up(set_up: Any, limits: Limits) -> Demand:
-    survey = Survey(set_up, limits)
-    memory = _memory("solve", set_up.options, survey, shape_of("A", set_up.a)[1], 1)
-    return Demand(memory=_allowed(memory, limits), asks_client=survey.asks_client)
+def admit_set_up(set_up: Any, limits: Limits) -> Estimate:
+    scan = HeaderScan(set_up, limits)
+    memory = _memory("solve", set_up.options, scan, shape_of("A", set_up.a)[1], 1)
+    return Estimate(memory=_allowed(memory, limits), asks_client=scan.asks_client)
 
 
-def _memory(call: str, message: Any, survey: Survey, n: int, columns: int) -> int:
+def _memory(call: str, message: Any, scan: HeaderScan, n: int, columns: int) -> int:
     scalars = {field.name: value for field, value in message.ListFields() if not field.message_type}
     if message.preconditioner.HasField("name"):
         scalars["preconditioner"] = message.preconditioner.name
     options = Options.checked(call, scalars)
-    entries = _VECTORS * survey.longest + 3 * n * columns
+    entries = _VECTORS * scan.longest + 3 * n * columns
     if call == "solve" and options.method in ("auto", "iterative", "gmres"):
         restart = options.restart or (default_restart(n) if options.method == "gmres" else 0)
         restart = min(restart, n)
@@ -158,7 +158,7 @@ def _memory(call: str, message: Any, survey: Survey, n: int, columns: int) -> in
     if call == "root":  # any method may take a Newton step by GMRES
         entries += n * min(default_restart(n), n)
     # Each right-hand side has a Result of its own.
-    return _MATRIX_COPIES * survey.array_bytes + survey.item_size * entries + 2048 * columns
+    return _MATRIX_COPIES * scan.array_bytes + scan.item_size * entries + 2048 * columns
 
 
 def _allowed(memory: int, limits: Limits) -> int:

@@ -1,4 +1,4 @@
-"""Seeing a run through with its client on the line."""
+"""A run whose client stays connected: progress, evaluation requests and the result."""
 
 import asyncio
 from functools import partial
@@ -6,50 +6,54 @@ from typing import Any
 
 from krylane.errors import InputError
 from krylane_proto.arrays import CHUNK_BYTES
-from krylane_server.admission import Demand, Survey
-from krylane_server.folder import DataFolder
+from krylane_server.front.streams import Stream, describe
+from krylane_server.ipc import Assignment, Done, MatrixFiles, Stop
 from krylane_server.limits import Limits
-from krylane_server.link import Done, Kept, Order, Stop
-from krylane_server.parcels import Parcel
-from krylane_server.pool import Pool
-from krylane_server.progress import ProgressLog
-from krylane_server.runs import Run
-from krylane_server.streams import Stream, describe
+from krylane_server.scheduling.admission import Estimate, HeaderScan
+from krylane_server.scheduling.pool import Pool
+from krylane_server.scheduling.runs import Run
+from krylane_server.store.folder import DataFolder
+from krylane_server.store.message_files import MessageFile
+from krylane_server.store.progress import ProgressLog
 
 
-class Conversation:
+class SolveCall:
     """The worker never waits for the client to read: progress and the outcome wait here."""
 
     def __init__(self, stream: Stream, pool: Pool, folder: DataFolder, limits: Limits) -> None:
         self._stream, self._pool, self._folder, self._limits = stream, pool, folder, limits
         self._output, self._replies, self._spill = (folder.new_stem() for _ in range(3))
-        self._log = ProgressLog(Parcel(self._spill).payload_path, durable=False)
+        self._log = ProgressLog(MessageFile(self._spill).payload_path, durable=False)
         self._reply_due = False
 
-    async def hold(
-        self, demand: Demand, task: Parcel | None, kept: Kept | None, request: Any = None
+    async def run(
+        self,
+        estimate: Estimate,
+        task: MessageFile | None,
+        cached: MatrixFiles | None,
+        request: Any = None,
     ) -> Done:
         """Run the task, or only the set-up, and send the client all there is to send."""
         reserve = partial(self._folder.reserve, self._spill)
-        order = Order(task, self._output, kept)
+        assignment = Assignment(task, self._output, cached)
         if request is not None and not request.omit_progress:
             stop_at = request.stop_at if request.HasField("stop_at") else None
-            order = order._replace(report_progress=True, stop_at=stop_at)
-        run = Run(order, demand, lambda advance: self._log.append(*advance, reserve))
-        self._folder.reserve(self._output, demand.result if demand.result > CHUNK_BYTES else 0)
+            assignment = assignment._replace(report_progress=True, stop_at=stop_at)
+        run = Run(assignment, estimate, lambda update: self._log.append(*update, reserve))
+        self._folder.reserve(self._output, estimate.result if estimate.result > CHUNK_BYTES else 0)
         self._pool.start(run)
         listener = asyncio.create_task(self._listen(run))
         listener.add_done_callback(lambda _: run.changed.notify())
         try:
-            done = await self._speak(run, listener)
+            done = await self._respond(run, listener)
             if done.fault:
                 raise done.fault
             if done.outcome:
-                await self._stream.send_parcel("outcome", done.outcome)
+                await self._stream.send_file("outcome", done.outcome)
             return done
         except BaseException:
             self._pool.stop(run, Stop.ABANDON)
-            Parcel(self._output).remove()
+            MessageFile(self._output).remove()
             raise
         finally:
             if not listener.cancel() and not listener.cancelled():
@@ -57,7 +61,7 @@ class Conversation:
             for stem in (self._output, self._replies, self._spill):
                 self._folder.discard(stem)
 
-    async def _speak(self, run: Run, listener: asyncio.Task[None]) -> Done:
+    async def _respond(self, run: Run, listener: asyncio.Task[None]) -> Done:
         sent = 0
         while True:
             if listener.done():
@@ -70,7 +74,7 @@ class Conversation:
                 return run.done
             elif run.question:
                 question, run.question, self._reply_due = run.question, None, True
-                await self._stream.send_parcel("question", question)
+                await self._stream.send_file("question", question)
             elif self._reply_due and listener.done():
                 raise InputError("expected a reply to the question, but the stream ended")
             else:
@@ -78,11 +82,11 @@ class Conversation:
 
     async def _wait(self, run: Run) -> None:
         try:
-            async with asyncio.timeout(self._stream.patience if self._reply_due else None):
+            async with asyncio.timeout(self._stream.client_timeout if self._reply_due else None):
                 await run.changed.wait()
         except TimeoutError:
             if self._reply_due:
-                raise self._stream.silent("the value of its function") from None
+                raise self._stream.timed_out("the value of its function") from None
 
     async def _listen(self, run: Run) -> None:
         while request := await self._stream.next():
@@ -96,8 +100,8 @@ class Conversation:
                 wanted = "a reply" if self._reply_due else "nothing more"
                 raise InputError(f"expected {wanted}, but {describe(request)}")
 
-    async def _receive(self, reply: Any) -> Parcel:
-        Survey(reply, self._limits)
+    async def _receive(self, reply: Any) -> MessageFile:
+        HeaderScan(reply, self._limits)
         self._folder.discard(self._replies)
         self._folder.reserve(self._replies, reply.payload_size)
         return await self._stream.receive(self._replies, reply)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from krylane_server.faults import Fault, StartError, over_limit
 from krylane_server.limits import show_size
-from krylane_server.parcels import Parcel
+from krylane_server.store.message_files import MessageFile
 
 FORMAT = 1
 #: Uploads leave this much of the disk free, so that the job table can still record what happens.
@@ -22,7 +22,10 @@ class JobFiles:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.task, self.outcome = Parcel(str(folder / "task")), Parcel(str(folder / "outcome"))
+        self.task, self.outcome = (
+            MessageFile(str(folder / "task")),
+            MessageFile(str(folder / "outcome")),
+        )
         self.progress, self.checkpoint = folder / "progress", folder / "checkpoint.npy"
         self.new_checkpoint = folder / "checkpoint.new"
 
@@ -71,9 +74,9 @@ class DataFolder:
             self.discard(stem)
 
     def discard(self, stem: str) -> None:
-        """Remove a parcel from the scratch folder, if room was reserved for it."""
+        """Remove a message file from the scratch folder, if room was reserved for it."""
         if stem in self._charges:
-            Parcel(stem).remove()
+            MessageFile(stem).remove()
             self.charge(stem, 0)
 
     def reserve(self, key: str, nbytes: int) -> None:

@@ -9,14 +9,14 @@ from krylane.errors import InputError
 from krylane.result import Status
 from krylane_proto.schema import STATUS_CODES
 from krylane_proto.v1 import job_service_pb2 as pb
-from krylane_server.admission import admit_task, call_of
 from krylane_server.faults import Fault, stopping
-from krylane_server.folder import DataFolder
-from krylane_server.jobs import Jobs
+from krylane_server.front.streams import Stream
 from krylane_server.limits import Limits
-from krylane_server.progress import ProgressLog
-from krylane_server.streams import Stream
-from krylane_server.table import Row
+from krylane_server.scheduling.admission import admit_task, call_of
+from krylane_server.scheduling.jobs import Jobs
+from krylane_server.store.folder import DataFolder
+from krylane_server.store.progress import ProgressLog
+from krylane_server.store.table import Row
 
 _LONGEST_REQUEST_ID = 200
 _DEFAULT_PAGE, _LARGEST_PAGE = 100, 1000
@@ -38,11 +38,11 @@ class JobService:
         ):
             return pb.SubmitJobResponse(job=_message(rows[0]))
         if task.HasField("kept_system"):
-            raise InputError("a job must bring its own matrix, since kept ones do not last")
-        demand = admit_task(task, self._limits)
-        if demand.asks_client:
+            raise InputError("a job must bring its own matrix, since cached ones do not last")
+        estimate = admit_task(task, self._limits)
+        if estimate.asks_client:
             raise InputError("a job cannot call functions of the client; use Solve")
-        row = await self._jobs.submit(stream, task, request_id, call_of(task), demand)
+        row = await self._jobs.submit(stream, task, request_id, call_of(task), estimate)
         return pb.SubmitJobResponse(job=_message(row))
 
     async def get_job(self, stream: Stream, request: Any) -> pb.GetJobResponse:
@@ -66,12 +66,12 @@ class JobService:
                 response = pb.WatchJobResponse()
                 with _unless_deleted():
                     index = log.read(index, response.progress)
-                await stream.send(response, patiently=True)
-            elif job and not job.left:
+                await stream.send(response, without_timeout=True)
+            elif job and not job.inactive:
                 await job.changed.wait()
             else:
                 break
-        await stream.send(pb.WatchJobResponse(job=await self._ended(row)), patiently=True)
+        await stream.send(pb.WatchJobResponse(job=await self._ended(row)), without_timeout=True)
 
     async def fetch_result(self, stream: Stream, request: Any) -> None:
         row = await self._jobs.find(stream.owner, request.job_id)
@@ -80,7 +80,7 @@ class JobService:
         if row.fault:
             raise Fault(row.fault, row.message)
         with _unless_deleted():
-            await stream.send_parcel("outcome", self._folder.job_files(row.id).outcome, stored=True)
+            await stream.send_file("outcome", self._folder.job_files(row.id).outcome, stored=True)
 
     async def cancel_job(self, stream: Stream, request: Any) -> pb.CancelJobResponse:
         row = await self._jobs.find(stream.owner, request.job_id)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 from krylane.result import Status
 from krylane_server.faults import Fault
-from krylane_server.folder import JobFiles
-from krylane_server.parcels import Parcel
+from krylane_server.store.folder import JobFiles
+from krylane_server.store.message_files import MessageFile
 
 LENGTH = struct.Struct("<Q")
 
@@ -28,21 +28,21 @@ class Stop(Enum):
     ABANDON = auto()
 
 
-class Kept(NamedTuple):
-    """All that a worker needs to set up a kept matrix, if it has not done so."""
+class MatrixFiles(NamedTuple):
+    """All that a worker needs to set up a cached matrix, if it has not done so."""
 
     id: str
-    set_up: Parcel
-    values: Parcel | None = None
+    set_up: MessageFile
+    values: MessageFile | None = None
 
 
-class Order(NamedTuple):
-    """To the worker: solve a task, or without one only set up the kept matrix."""
+class Assignment(NamedTuple):
+    """To the worker: solve a task, or without one only set up the cached matrix."""
 
-    task: Parcel | None
+    task: MessageFile | None
     #: Where the payloads of questions and of the outcome go.
     output: str
-    kept: Kept | None = None
+    cached: MatrixFiles | None = None
     job: JobFiles | None = None
     report_progress: bool = False
     #: A stop that was asked for before the run began.
@@ -51,17 +51,17 @@ class Order(NamedTuple):
     stop_at: int | None = None
 
 
-class Answer(NamedTuple):
+class EvaluationReply(NamedTuple):
     """To the worker: the client's reply."""
 
-    reply: Parcel
+    reply: MessageFile
 
 
-class GiveWay(NamedTuple):
+class Preempt(NamedTuple):
     """To the worker: give no result, unless the run is slow only because it has had to compile."""
 
 
-class Forget(NamedTuple):
+class Evict(NamedTuple):
     """To the worker: free a set-up."""
 
     matrix_id: str
@@ -71,29 +71,29 @@ class Ready(NamedTuple):
     """From the worker: it has warmed up."""
 
 
-class Advance(NamedTuple):
+class ProgressUpdate(NamedTuple):
     """From the worker: progress."""
 
     first_index: int
     records: bytes
 
 
-class Ask(NamedTuple):
+class EvaluationRequest(NamedTuple):
     """From the worker: a question for the client."""
 
-    question: Parcel
+    question: MessageFile
 
 
 class Done(NamedTuple):
-    """The end of a run: with a fault, with what was ordered, or else cut short."""
+    """The end of a run: with a fault, with what was assigned, or else cut short."""
 
     fault: Fault | None = None
-    outcome: Parcel | None = None
+    outcome: MessageFile | None = None
     status: Status | None = None
     #: The Result's message, or the description of a set-up.
     message: str = ""
-    #: The memory of the kept matrix's set-up, if the worker holds it now.
-    kept_bytes: int | None = None
+    #: The memory of the cached matrix's set-up, if the worker holds it now.
+    set_up_bytes: int | None = None
     #: Whether the fault was the worker's unforeseen death.
     crashed: bool = False
 

@@ -1,16 +1,16 @@
-"""Which worker holds which kept matrix's set-up, and which set-up goes when memory is short."""
+"""Which worker holds which cached matrix's set-up, and which set-up goes when memory is short."""
 
 from krylane_server import metrics
-from krylane_server.link import Forget
-from krylane_server.processes import Worker
+from krylane_server.ipc import Evict
+from krylane_server.scheduling.processes import Worker
 
 
-class SetUps:
+class SetUpCache:
     def __init__(self, max_bytes: int) -> None:
         self._max_bytes = max_bytes
         #: Sizes, the least recently used first.
         self._held: dict[tuple[Worker, str], int] = {}
-        metrics.KEPT_BYTES.set_function(lambda: sum(list(self._held.values())))
+        metrics.SET_UP_BYTES.set_function(lambda: sum(list(self._held.values())))
 
     def preference(self, worker: Worker, matrix_id: str | None) -> tuple[bool, bool]:
         """Rank a worker for a run: best if it holds the matrix, worst if it only holds others."""
@@ -42,4 +42,4 @@ class SetUps:
 
     def _free(self, worker: Worker, matrix_id: str) -> None:
         del self._held[worker, matrix_id]
-        worker.send(Forget(matrix_id))
+        worker.send(Evict(matrix_id))

@@ -1,7 +1,7 @@
 """Which run gets a worker when, and what happens when a run or a worker misbehaves.
 
-Runs take the regular places in the order in which they came, as far as their memory fits. There
-is one worker more than there are places. A small run may jump the queue to that spare worker,
+Runs take the regular slots in the order in which they came, as far as their memory fits. There
+is one worker more than there are slots. A small run may jump the queue to that spare worker,
 but only for a moment: if it is not done by then, it goes back to its turn and starts again.
 """
 
@@ -16,16 +16,24 @@ from typing import Any
 
 from krylane_server import metrics
 from krylane_server.faults import Fault, StartError, as_fault, over_limit, stopping
+from krylane_server.ipc import (
+    Done,
+    EvaluationReply,
+    EvaluationRequest,
+    Preempt,
+    ProgressUpdate,
+    Ready,
+    Stop,
+)
 from krylane_server.limits import Limits, show_size
-from krylane_server.link import Advance, Answer, Ask, Done, GiveWay, Ready, Stop
-from krylane_server.parcels import Parcel
-from krylane_server.processes import Worker
-from krylane_server.runs import Run, Signal
-from krylane_server.set_ups import SetUps
+from krylane_server.scheduling.processes import Worker
+from krylane_server.scheduling.runs import Notifier, Run
+from krylane_server.scheduling.set_up_cache import SetUpCache
+from krylane_server.store.message_files import MessageFile
 
 _log = logging.getLogger(__name__)
 _TICK_SECONDS = 0.05
-_TRIAL_SECONDS = 2.0
+_SPECULATION_SECONDS = 2.0
 #: A worker whose client has gone is killed if it has not let go by then.
 _ABANDON_SECONDS = 0.6
 #: Compiling a kernel on demand takes memory that is not the solve's.
@@ -39,23 +47,23 @@ class _Lease:
 
     run: Run
     worker: Worker
-    on_trial: bool
+    speculative: bool
     began: float
     memory_before: int
     kill_at: float
     #: Set once the pool has decided how the run ends, whatever the worker says.
-    verdict: Done | None = None
+    forced_end: Done | None = None
 
 
 class Pool:
-    def __init__(self, places: int, limits: Limits, worker_settings: dict[str, Any]) -> None:
-        self.places, self._limits, self._settings = places, limits, worker_settings
-        self.set_ups = SetUps(limits.max_kept_memory)
+    def __init__(self, slots: int, limits: Limits, worker_settings: dict[str, Any]) -> None:
+        self.slots, self._limits, self._settings = slots, limits, worker_settings
+        self.set_ups = SetUpCache(limits.max_kept_memory)
         self.draining = False
         self._workers: list[Worker] = []
         self._leases: dict[Worker, _Lease] = {}
         self._waiting: list[Run] = []
-        self._changed = Signal()
+        self._changed = Notifier()
         self._failed_starts, self._last_failure, self._next_start = 0, "", 0.0
         metrics.READY.set_function(self._count_ready)
         metrics.RUNNING.set_function(lambda: len(self._leases))
@@ -66,7 +74,7 @@ class Pool:
         while True:
             now = time.monotonic()
             while (
-                len(self._workers) <= self.places and now >= self._next_start and not self.draining
+                len(self._workers) <= self.slots and now >= self._next_start and not self.draining
             ):
                 await self._start_worker()
             for lease in list(self._leases.values()):
@@ -75,7 +83,7 @@ class Pool:
             await asyncio.sleep(_TICK_SECONDS)
 
     async def warmed_up(self) -> None:
-        while self._count_ready() <= self.places:
+        while self._count_ready() <= self.slots:
             if self._failed_starts >= _MOST_FAILED_STARTS:
                 raise StartError(f"the workers do not start ({self._last_failure}); see the log")
             await self._changed.wait()
@@ -102,9 +110,9 @@ class Pool:
             run.finish(Done())
         self._dispatch()
 
-    def answer(self, run: Run, reply: Parcel) -> None:
+    def answer(self, run: Run, reply: MessageFile) -> None:
         if lease := self._lease_of(run):
-            lease.worker.send(Answer(reply))
+            lease.worker.send(EvaluationReply(reply))
 
     async def drain(self) -> None:
         """Start nothing new, give running solves their time, then have jobs save their iterates."""
@@ -115,7 +123,7 @@ class Pool:
             await asyncio.wait_for(self._idle(), self._limits.drain_timeout)
         except TimeoutError:
             for lease in self._leases.values():
-                stop = Stop.SUSPEND if lease.run.order.job else Stop.ABANDON
+                stop = Stop.SUSPEND if lease.run.assignment.job else Stop.ABANDON
                 self._interrupt(lease, stop, self._limits.stop_timeout)
             await self._idle()
 
@@ -152,39 +160,48 @@ class Pool:
         return next((lease for lease in self._leases.values() if lease.run is run), None)
 
     def _dispatch(self) -> None:
-        trial = next((lease for lease in self._leases.values() if lease.on_trial), None)
+        trial = next((lease for lease in self._leases.values() if lease.speculative), None)
         next_turn = self._waiting[0].turn if self._waiting else math.inf
-        if trial and trial.run.turn < next_turn and not trial.run.tried and self._fits(trial.run):
-            trial.on_trial = False
+        if (
+            trial
+            and trial.run.turn < next_turn
+            and not trial.run.preempted
+            and self._fits(trial.run)
+        ):
+            trial.speculative = False
             self._announce(trial.run)
             trial = None
         idle = [worker for worker in self._workers if worker.ready and worker not in self._leases]
         while idle and self._waiting and self._fits(self._waiting[0]):
-            self._lend(idle, self._waiting[0], on_trial=False)
+            self._assign(idle, self._waiting[0], speculative=False)
         if idle and self._waiting and not trial:
-            hopeful = (
-                r for r in self._waiting if r.stop or (r.demand.may_be_short and not r.tried)
+            candidates = (
+                r for r in self._waiting if r.stop or (r.estimate.may_be_short and not r.preempted)
             )
             # A job can wait better than a caller, unless somebody waits for it to stop.
-            if run := min(hopeful, key=lambda r: bool(r.order.job and not r.stop), default=None):
-                self._lend(idle, run, on_trial=True)
+            if run := min(
+                candidates, key=lambda r: bool(r.assignment.job and not r.stop), default=None
+            ):
+                self._assign(idle, run, speculative=True)
 
     def _fits(self, run: Run) -> bool:
-        placed = [lease.run.demand.memory for lease in self._leases.values() if not lease.on_trial]
-        memory = sum(placed) + run.demand.memory
-        return not placed or (len(placed) < self.places and memory <= self._limits.max_memory)
+        taken = [
+            lease.run.estimate.memory for lease in self._leases.values() if not lease.speculative
+        ]
+        memory = sum(taken) + run.estimate.memory
+        return not taken or (len(taken) < self.slots and memory <= self._limits.max_memory)
 
-    def _lend(self, idle: list[Worker], run: Run, *, on_trial: bool) -> None:
-        matrix_id = run.order.kept.id if run.order.kept else None
+    def _assign(self, idle: list[Worker], run: Run, *, speculative: bool) -> None:
+        matrix_id = run.assignment.cached.id if run.assignment.cached else None
         worker = max(idle, key=lambda each: self.set_ups.preference(each, matrix_id))
         idle.remove(worker)
         self._waiting.remove(run)
         now, memory = time.monotonic(), worker.memory()
-        worker.send(run.order._replace(stop=run.stop))
+        worker.send(run.assignment._replace(stop=run.stop))
         kill_at = now + self._limits.max_run_time + self._limits.stop_timeout
-        self._leases[worker] = _Lease(run, worker, on_trial, now, memory, kill_at)
+        self._leases[worker] = _Lease(run, worker, speculative, now, memory, kill_at)
         metrics.WAIT_SECONDS.observe(now - run.queued_at)
-        if not on_trial:
+        if not speculative:
             self._announce(run)
 
     @staticmethod
@@ -192,7 +209,7 @@ class Pool:
         if run.on_start:
             run.on_start()
 
-    def _interrupt(self, lease: _Lease, stop: Stop | GiveWay, grace: float) -> None:
+    def _interrupt(self, lease: _Lease, stop: Stop | Preempt, grace: float) -> None:
         lease.worker.send(stop)
         lease.kill_at = min(lease.kill_at, time.monotonic() + grace)
 
@@ -200,9 +217,13 @@ class Pool:
         run = lease.run
         if now >= lease.kill_at and not lease.worker.killed:
             self._kill(lease, self._overdue(run, now - lease.began))
-        elif lease.on_trial and now - lease.began >= _TRIAL_SECONDS and not (run.tried or run.stop):
-            run.tried = True
-            self._interrupt(lease, GiveWay(), self._limits.stop_timeout)
+        elif (
+            lease.speculative
+            and now - lease.began >= _SPECULATION_SECONDS
+            and not (run.preempted or run.stop)
+        ):
+            run.preempted = True
+            self._interrupt(lease, Preempt(), self._limits.stop_timeout)
 
     def _overdue(self, run: Run, seconds: float) -> Done:
         """Decide on a run that is stuck, as in a factorisation.
@@ -210,7 +231,7 @@ class Pool:
         One that is cut short runs again with its stop known from the start, to get a result.
         """
         limit = self._limits.max_run_time
-        if seconds >= limit and run.stop is None and not run.demand.asks_client:
+        if seconds >= limit and run.stop is None and not run.estimate.asks_client:
             run.stop = Stop.OUT_OF_TIME
         elif seconds >= limit:
             return Done(fault=over_limit("the solve ran too long", "max-run-time", f"{limit:g} s"))
@@ -224,10 +245,10 @@ class Pool:
             cause = f"the solve was ended when it had taken {show_size(taken[lease])} of memory"
             self._kill(lease, Done(fault=over_limit(cause, "max-memory", show_size(limit))))
 
-    def _kill(self, lease: _Lease, verdict: Done) -> None:
-        cause = verdict.fault.message if verdict.fault else "it did not stop in time"
+    def _kill(self, lease: _Lease, forced_end: Done) -> None:
+        cause = forced_end.fault.message if forced_end.fault else "it did not stop in time"
         _log.warning("killing worker", extra={"pid": lease.worker.pid, "cause": cause})
-        lease.verdict = lease.verdict or verdict
+        lease.forced_end = lease.forced_end or forced_end
         lease.worker.kill()
 
     def _on_message(self, worker: Worker, message: Any) -> None:
@@ -240,22 +261,22 @@ class Pool:
         lease = self._leases[worker]
         run = lease.run
         if isinstance(message, Done):
-            if kept := run.order.kept:
-                self.set_ups.used(worker, kept.id, message.kept_bytes)
-                if run.stop is Stop.ABANDON and not os.path.exists(kept.set_up.header_path):
-                    self.set_ups.forget_matrix(kept.id)  # it was released meanwhile
-            self._end(lease, lease.verdict or message)
-        elif isinstance(message, Ask):
+            if cached := run.assignment.cached:
+                self.set_ups.used(worker, cached.id, message.set_up_bytes)
+                if run.stop is Stop.ABANDON and not os.path.exists(cached.set_up.header_path):
+                    self.set_ups.forget_matrix(cached.id)  # it was released meanwhile
+            self._end(lease, lease.forced_end or message)
+        elif isinstance(message, EvaluationRequest):
             run.question = message.question
             run.changed.notify()
-        elif run.stop is not Stop.ABANDON and lease.verdict is None:
+        elif run.stop is not Stop.ABANDON and lease.forced_end is None:
             self._record(lease, message)
 
-    def _record(self, lease: _Lease, advance: Advance) -> None:
+    def _record(self, lease: _Lease, update: ProgressUpdate) -> None:
         try:
-            lease.run.on_progress(advance)
+            lease.run.on_progress(update)
         except (Fault, OSError) as error:
-            lease.verdict = Done(fault=as_fault(error))
+            lease.forced_end = Done(fault=as_fault(error))
             self._interrupt(lease, Stop.ABANDON, _ABANDON_SECONDS)
         lease.run.changed.notify()
 
@@ -269,7 +290,7 @@ class Pool:
             self._start_failed(cause)
         if lease := self._leases.get(worker):
             crash = Done(fault=Fault("ABORTED", f"the worker died with {cause}"), crashed=True)
-            self._end(lease, lease.verdict or crash)
+            self._end(lease, lease.forced_end or crash)
         self._changed.notify()
 
     def _end(self, lease: _Lease, done: Done) -> None:
@@ -278,7 +299,7 @@ class Pool:
         if done.status:
             metrics.SOLVES.labels(done.status).inc()
         if done.outcome is None or run.stop is Stop.ABANDON:
-            Parcel(run.order.output).remove()
+            MessageFile(run.assignment.output).remove()
         if done.cut_short and run.stop is not Stop.ABANDON:
             run.question, run.queued_at = None, time.monotonic()
             self.start(run)

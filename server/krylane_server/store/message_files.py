@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 
-class Parcel(NamedTuple):
+class MessageFile(NamedTuple):
     """The payload, if there is one, is in a file. So is the header, if it is not here."""
 
     stem: str
@@ -33,13 +33,13 @@ class Parcel(NamedTuple):
         with open(self.payload_path, "rb") as file:
             return message, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
 
-    def store(self, *, durably: bool = False) -> "Parcel":
+    def store(self, *, durably: bool = False) -> "MessageFile":
         """Move the header to its file."""
         assert self.header is not None
         write_file(self.header_path, [self.header])
         if durably:
             sync(self.header_path, self.payload_path, os.path.dirname(self.stem))
-        return Parcel(self.stem)
+        return MessageFile(self.stem)
 
     def remove(self) -> None:
         for path in (self.header_path, self.payload_path):
@@ -47,11 +47,11 @@ class Parcel(NamedTuple):
                 os.unlink(path)
 
 
-def pack(stem: str, message: Any, parts: list[memoryview]) -> Parcel:
-    parcel = Parcel(stem, message.SerializeToString())
+def pack(stem: str, message: Any, parts: list[memoryview]) -> MessageFile:
+    message_file = MessageFile(stem, message.SerializeToString())
     if parts:
-        write_file(parcel.payload_path, parts)
-    return parcel
+        write_file(message_file.payload_path, parts)
+    return message_file
 
 
 def write_file(path: str | Path, parts: Iterable[bytes | memoryview]) -> None:

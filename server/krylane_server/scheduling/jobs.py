@@ -16,17 +16,17 @@ from typing import Any, TypeVar
 
 from krylane.result import Status
 from krylane_server import metrics
-from krylane_server.admission import Demand
 from krylane_server.faults import Fault, over_limit, stopping
-from krylane_server.folder import DataFolder, JobFiles
+from krylane_server.front.streams import Stream
+from krylane_server.ipc import Assignment, Done, Stop
 from krylane_server.limits import Limits
-from krylane_server.link import Done, Order, Stop
-from krylane_server.parcels import Parcel, sync
-from krylane_server.pool import Pool
-from krylane_server.progress import ALLOWANCE, ProgressLog
-from krylane_server.runs import Run, Signal, next_turn
-from krylane_server.streams import Stream
-from krylane_server.table import JobTable, Row
+from krylane_server.scheduling.admission import Estimate
+from krylane_server.scheduling.pool import Pool
+from krylane_server.scheduling.runs import Notifier, Run, next_turn
+from krylane_server.store.folder import DataFolder, JobFiles
+from krylane_server.store.message_files import MessageFile, sync
+from krylane_server.store.progress import ALLOWANCE, ProgressLog
+from krylane_server.store.table import JobTable, Row
 
 _log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -38,14 +38,14 @@ class ActiveJob:
     def __init__(self, row: Row, files: JobFiles) -> None:
         self.row, self.files = row, files
         self.log = ProgressLog(files.progress, durable=True)
-        self.changed = Signal()
+        self.changed = Notifier()
         self.run: Run | None = None
         self.stop = Stop.CANCEL if row.cancel_asked else None
         #: Whether this server is done with it: it has ended, or must wait for the next server.
-        self.left = False
+        self.inactive = False
 
-    async def until_left(self) -> None:
-        while not self.left:
+    async def until_inactive(self) -> None:
+        while not self.inactive:
             await self.changed.wait()
 
 
@@ -77,20 +77,20 @@ class Jobs:
         self.table.close()
 
     async def submit(
-        self, stream: Stream, task: Any, request_id: str | None, call: str, demand: Demand
+        self, stream: Stream, task: Any, request_id: str | None, call: str, estimate: Estimate
     ) -> Row:
         if self._pool.draining:
             raise stopping()
-        if len(self.active) + self._arriving >= self._pool.places + self._limits.max_queue:
+        if len(self.active) + self._arriving >= self._pool.slots + self._limits.max_queue:
             raise over_limit("the queue of jobs is full", "max-queue", self._limits.max_queue)
         files = self._folder.job_files(job_id := uuid.uuid4().hex)
         self._folder.reserve(
-            job_id, task.ByteSize() + task.payload_size + demand.result + ALLOWANCE
+            job_id, task.ByteSize() + task.payload_size + estimate.result + ALLOWANCE
         )
         self._arriving += 1
         try:
             files.folder.mkdir()
-            parcel = await stream.receive(files.task.stem, task)
+            message_file = await stream.receive(files.task.stem, task)
             await stream.expect(None, "the end of the stream")
         except BaseException:
             self._arriving -= 1
@@ -101,10 +101,10 @@ class Jobs:
             owner=stream.owner,
             request_id=request_id,
             call=call,
-            memory=demand.memory,
+            memory=estimate.memory,
             submitted=time.time(),
         )
-        return await self._to_the_end(self._commit(row, parcel))
+        return await self._shielded(self._commit(row, message_file))
 
     async def find(self, owner: str, job_id: str) -> Row:
         if not (rows := await self.table.with_id(owner, job_id)):
@@ -115,10 +115,10 @@ class Jobs:
         if job := self.active.get(job_id):
             self._note(job, cancel_asked=True)
             self._stop(job, Stop.CANCEL)
-            await job.until_left()
+            await job.until_inactive()
 
     async def delete(self, job_id: str) -> None:
-        await self._to_the_end(self._delete(job_id))
+        await self._shielded(self._delete(job_id))
 
     async def expire(self) -> None:
         for row in await self.table.delete_ended_before(time.time() - self._limits.result_lifetime):
@@ -130,11 +130,11 @@ class Jobs:
         task.add_done_callback(self._tasks.discard)
         return task
 
-    async def _to_the_end(self, work: Coroutine[Any, Any, T]) -> T:
+    async def _shielded(self, work: Coroutine[Any, Any, T]) -> T:
         """Do all of the work, even if the client goes away meanwhile."""
         return await asyncio.shield(self._spawn(work))
 
-    async def _commit(self, row: Row, task: Parcel) -> Row:
+    async def _commit(self, row: Row, task: MessageFile) -> Row:
         added = []
         try:
             await asyncio.to_thread(task.store, durably=True)
@@ -154,7 +154,7 @@ class Jobs:
         await self.table.delete(job_id)
         if job := self.active.get(job_id):
             self._stop(job, Stop.ABANDON)
-            await job.until_left()
+            await job.until_inactive()
         self._remove_files(job_id)
 
     def _remove_files(self, job_id: str) -> None:
@@ -169,9 +169,9 @@ class Jobs:
 
     def _activate(self, row: Row, crash: str | None) -> None:
         job = self.active[row.id] = ActiveJob(row, self._folder.job_files(row.id))
-        self._spawn(self._see_through(job, crash))
+        self._spawn(self._run(job, crash))
 
-    async def _see_through(self, job: ActiveJob, crash: str | None) -> None:
+    async def _run(self, job: ActiveJob, crash: str | None) -> None:
         try:
             done = await self._run_through_crashes(job, crash)
             if done.fault and done.fault.code == "UNAVAILABLE":
@@ -180,12 +180,12 @@ class Jobs:
                 await self._end(job, done)
         finally:
             del self.active[job.row.id]
-            job.left = True
+            job.inactive = True
             job.changed.notify()
 
     async def _run_through_crashes(self, job: ActiveJob, crash: str | None) -> Done:
         row, files, limit = job.row, job.files, self._limits.max_crashes
-        order = Order(files.task, files.outcome.stem, job=files, report_progress=True)
+        assignment = Assignment(files.task, files.outcome.stem, job=files, report_progress=True)
         reserve, turn = partial(self._folder.reserve, row.id), next_turn()
         while job.stop is not Stop.ABANDON:
             if crash:
@@ -196,9 +196,9 @@ class Jobs:
                     cause = f"the job crashed {row.crashes} times (--max-crashes); at last {crash}"
                     return Done(fault=Fault("ABORTED", cause))
             job.run = Run(
-                order,
-                Demand(memory=row.memory),
-                lambda advance: job.log.append(*advance, reserve),
+                assignment,
+                Estimate(memory=row.memory),
+                lambda update: job.log.append(*update, reserve),
                 job.changed,
                 on_start=partial(self._note, job, state="running"),
                 turn=turn,

@@ -1,0 +1,1 @@
+"""The gRPC front end: authentication, streams and the two services."""

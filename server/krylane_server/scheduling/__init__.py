@@ -1,0 +1,1 @@
+"""Admission, the queue, the pool of workers, and the life of a job."""

@@ -1,0 +1,1 @@
+"""The data folder: the job table, and the files of jobs and uploads."""
