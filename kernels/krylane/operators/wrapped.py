@@ -23,7 +23,8 @@ class Wrapped(Operator):
 
     def __init__(self, name: str, operator: Any) -> None:
         if len(operator.shape) != 2:
-            raise InputError(f"{name} has shape {operator.shape}, but must be a matrix")
+            cause = f"{name} has shape {operator.shape}, but must be a matrix: expected 2-D"
+            raise InputError(cause)
         self.name, self.operator = name, operator
         self.shape = (int(operator.shape[0]), int(operator.shape[1]))
         check_size(name, self.shape)
