@@ -1,9 +1,10 @@
-"""The door: arrays and matrices are checked here, once, in linear time, and made fit for kernels.
+"""Input validation: arrays and matrices are checked here, once, in linear time, and converted.
 
-Fit means float64 or complex128, native byte order, contiguous and finite. What is already fit is
-not copied, and nothing the caller owns is ever written to.
+Kernels take canonical arrays: float64 or complex128, in native byte order, contiguous and finite.
+An array that is already canonical is not copied, and nothing the caller owns is ever written to.
 """
 
+from numbers import Complex, Number, Real
 from types import SimpleNamespace
 from typing import Any
 
@@ -14,29 +15,33 @@ from krylane.errors import InputError
 
 #: Kernels index with 32 unsigned bits, and share their index arrays with SciPy's signed ones.
 LARGEST_DIMENSION = MOST_ENTRIES = 2**31 - 1
+_PYDATA_CONVERSIONS = ("to_scipy_sparse", "to_coo")
 
 
 def as_array(name: str, value: Any, *, real: bool = False, finite: bool = True) -> np.ndarray:
-    """Return any array of numbers in fit form, keeping its shape."""
+    """Return any array of numbers in canonical form, keeping its shape."""
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill or remove them")
     try:
-        array = np.asarray(value.toarray() if sp.issparse(value) else value)
+        array = np.asarray(value.todense() if is_sparse(value) else value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from None
+    if array.dtype == object:
+        array = _from_objects(name, array)
     dtype = number_type(name, array.dtype, real=real)
     with np.errstate(over="ignore"):
-        array = _unlocked(np.require(array, dtype, ["C", "A"]))
+        array = _writeable_view(np.require(array, dtype, ["C", "A"]))
     if finite and (at := _first_not_finite(array)) is not None:
-        place = ", ".join(str(index) for index in np.unravel_index(at, array.shape))
-        raise InputError(f"{name}[{place}] is {array.flat[at]}; every entry must be finite")
+        raise InputError(
+            f"{_entry(name, array, at)} is {array.flat[at]}; every entry must be finite"
+        )
     return array
 
 
 def as_vector(
     name: str, value: Any, length: int | None = None, *, real: bool = False, finite: bool = True
 ) -> np.ndarray:
-    """Return a vector, given flat or as one column, in fit form."""
+    """Return a vector, given flat or as one column, in canonical form."""
     array = as_array(name, value, real=real, finite=finite)
     is_vector = array.ndim <= 1 or array.shape[1:] == (1,)
     if not is_vector or (length is not None and array.size != length):
@@ -46,7 +51,7 @@ def as_vector(
 
 
 def as_columns(name: str, value: Any, length: int) -> np.ndarray:
-    """Return a vector or several columns as an array of `length` rows, in fit form."""
+    """Return a vector or several columns as an array of `length` rows, in canonical form."""
     array = as_array(name, value)
     if array.ndim not in (1, 2) or len(array) != length:
         raise InputError(
@@ -65,21 +70,28 @@ def number_type(name: str, dtype: Any, *, real: bool = False) -> np.dtype:
     return np.dtype(np.complex128 if kind == "c" else np.float64)
 
 
+def is_sparse(value: Any) -> bool:
+    """Say whether this is a sparse array of SciPy or of pydata/sparse."""
+    return sp.issparse(value) or any(hasattr(type(value), way) for way in _PYDATA_CONVERSIONS)
+
+
 def is_matrix_free(value: Any) -> bool:
     """Say whether a matrix is known by its products alone, as a `LinearOperator` is."""
     return hasattr(value, "matvec") and hasattr(value, "shape")
 
 
 def as_csr(name: str, value: Any) -> sp.csr_array:
-    """Return a sparse or dense matrix as sound CSR with int32 indices and fit values.
+    """Return a sparse or dense matrix as valid CSR with int32 indices and canonical values.
 
     Columns may still be unsorted or repeated. The result may share memory with the caller's
     matrix, so never tidy it in place.
     """
-    if not sp.issparse(value):
+    if not is_sparse(value):
         value = as_array(name, value)
     if value.ndim != 2:
         raise InputError(f"{name} has shape {value.shape}, but must be a matrix")
+    if is_sparse(value) and not sp.issparse(value):
+        value = _from_pydata(name, value)
     check_size(name, value.shape, value.nnz if _is_format(value, "coo") else 0)
     dtype = number_type(name, value.dtype)
     # SciPy's conversions trust the indices, so these are checked first.
@@ -99,8 +111,8 @@ def as_csr(name: str, value: Any) -> sp.csr_array:
     check_size(name, value.shape, entries)
     matrix = csr_from_arrays(
         as_array(name, value.data[:entries], finite=False),
-        _unlocked(np.require(value.indices[:entries], np.int32, ["C", "A"])),
-        _unlocked(np.require(value.indptr, np.int32, ["C", "A"])),
+        _writeable_view(np.require(value.indices[:entries], np.int32, ["C", "A"])),
+        _writeable_view(np.require(value.indptr, np.int32, ["C", "A"])),
         value.shape,
     )
     if (at := _first_not_finite(matrix.data)) is not None:
@@ -148,6 +160,36 @@ def check_size(name: str, shape: tuple[int, ...], entries: int = 0) -> None:
             f"{name} has shape {shape} and {entries} entries; one process takes at most "
             f"{LARGEST_DIMENSION} rows, columns and entries"
         )
+
+
+def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
+    """Convert Python numbers, as NumPy holds a pandas frame with columns of several types."""
+    kinds = set(map(type, array.flat))
+    if others := {kind for kind in kinds if not issubclass(kind, Number | np.bool_)}:
+        at, item = next((at, item) for at, item in enumerate(array.flat) if type(item) in others)
+        cause = f"{name} must hold numbers, but {_entry(name, array, at)} is {item!r:.80}"
+        if callable(item) or hasattr(item, "solve"):
+            cause += (
+                ". To use a function, or the solve of a factorisation, as a matrix or a "
+                "preconditioner, wrap it: scipy.sparse.linalg.LinearOperator(shape, function)"
+            )
+        raise InputError(cause)
+    is_complex = any(issubclass(kind, Complex) and not issubclass(kind, Real) for kind in kinds)
+    try:
+        return array.astype(complex if is_complex else float)
+    except (OverflowError, TypeError, ValueError) as error:
+        raise InputError(f"{name} does not fit in double precision: {error}") from None
+
+
+def _from_pydata(name: str, matrix: Any) -> Any:
+    if (fill := getattr(matrix, "fill_value", 0)) != 0:
+        raise InputError(f"{name} has the fill value {fill}; a sparse matrix must have 0")
+    return (matrix if hasattr(matrix, "to_scipy_sparse") else matrix.to_coo()).to_scipy_sparse()
+
+
+def _entry(name: str, array: np.ndarray, at: int) -> str:
+    place = ", ".join(str(index) for index in np.unravel_index(at, array.shape))
+    return f"{name}[{place}]" if place else name
 
 
 def _is_format(value: Any, *formats: str) -> bool:
@@ -222,7 +264,7 @@ def _row_of(indptr: np.ndarray, entry: int) -> int:
     return int(np.searchsorted(indptr, entry, side="right")) - 1
 
 
-def _unlocked(array: np.ndarray) -> np.ndarray:
+def _writeable_view(array: np.ndarray) -> np.ndarray:
     """Return a view that is not marked read-only, though it is never written to.
 
     To Numba a read-only array is a type of its own, for which each kernel would be compiled again.
