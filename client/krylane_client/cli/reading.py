@@ -1,4 +1,4 @@
-"""Reading a command's files in view of the user."""
+"""Reading a command's files, with progress and warnings on the terminal."""
 
 from argparse import Namespace
 from typing import Any

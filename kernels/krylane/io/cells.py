@@ -18,9 +18,13 @@ _BLOCK = 20_000
 _NUMBER_LIKE = re.compile(r"(?i)[-+−]?[.,]?\d\S*|n/?a|null|none|#\S+|\?|-")
 #: By decimal mark, a number with its digits in groups of three.
 _GROUPED = {
-    ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'\xa0\u202f]\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}([.'\xa0\u202f]\d{3})+(,\d*)?"),
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([,' \xa0\u202f]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([.' \xa0\u202f]\d{3})+(,\d*)?"),
 }
+#: Blanks that may group thousands: before a decimal comma, or in a line of nothing else.
+_BLANK_GROUPED = re.compile(
+    r"(?<!\S)[-+]?[1-9]\d{0,2} \d{3},\d|^\s*[-+]?[1-9]\d{0,2}( \d{3})+(\.\d*)?\s*$"
+)
 _INDEX_NAMES = ("", "unnamed: 0", "index", "id")
 _HAS_CONTENT = re.compile(r"""[^\s,;"]""")
 
@@ -32,6 +36,8 @@ class Table(NamedTuple):
     lines: list[int]
     #: The first line at which an index column of whole numbers does not count on by one.
     out_of_step: int | None
+    #: Whether the first row is written in digits alone, as a line of sizes would be.
+    starts_whole: bool
 
 
 def read_table(source: Source, decimal: str | None, *, vector: bool) -> Table:
@@ -43,16 +49,33 @@ def read_table(source: Source, decimal: str | None, *, vector: bool) -> Table:
     names = _header(source, titles, rows[0], separator, len(first))
     if not names and decimal is None and separator == ",":
         _check_commas_separate(source, rows, vector)
+    if not names and separator is None and all(_BLANK_GROUPED.search(line) for _, line in rows):
+        source.warn(
+            f"the blanks in {quoted(rows[0][1].strip())} are read as separating numbers; if they "
+            "group thousands, remove them"
+        )
     if not names and _is_numbered_header(source, rows, separator):
         names, rows = first, rows[1:]
+    whole = not names and all(cell.isdigit() for cell in first)
+    for number, line in rows[1 : 1 + whole]:
+        if len(split_cells(_uncommented(line), separator)) != len(first):
+            cause = f"expected {len(first)} values, as in the first row, in {quoted(line.strip())}"
+            raise source.error(f"{cause}. If the first row gives the size, delete it", number)
     kept = _numeric_columns(source, names, rows, separator) if names else list(range(len(first)))
     mark = decimal or _decimal_mark(source, rows, separator, kept)
-    parser = _Parser(source, separator, len(first), kept, mark)
-    values = np.vstack([parser.parse(rows[at : at + _BLOCK]) for at in range(0, len(rows), _BLOCK)])
+    values = _Parser(source, separator, len(first), kept, mark).parse(rows)
     numbers = [number for number, _ in rows]
     check_finite(source, values, numbers.__getitem__)
     skip = _out_of_step(rows, separator) if kept[0] and names[0] in _INDEX_NAMES else None
-    return Table(values, [names[at] for at in kept] if names else [], numbers, skip)
+    return Table(values, [names[at] for at in kept] if names else [], numbers, skip, whole)
+
+
+def parse_rows(source: Source, rows: list[Line]) -> np.ndarray:
+    """Parse lines that hold nothing but numbers and blanks."""
+    width = len(rows[0][1].split()) if rows else 0
+    if not width:
+        return np.empty((0, 0))
+    return _Parser(source, None, width, list(range(width)), ".").parse(rows)
 
 
 def split_cells(line: str, separator: str | None) -> list[str]:
@@ -256,6 +279,11 @@ class _Parser(NamedTuple):
     mark: str
 
     def parse(self, rows: list[Line]) -> np.ndarray:
+        return np.vstack(
+            [self._block(rows[at : at + _BLOCK]) for at in range(0, len(rows), _BLOCK)]
+        )
+
+    def _block(self, rows: list[Line]) -> np.ndarray:
         if self.mark == ".":
             with suppress(ValueError):
                 texts = [line for _, line in rows]

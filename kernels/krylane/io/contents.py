@@ -54,6 +54,16 @@ def check_finite(source: Source, values: np.ndarray, locate: Locate = no_line) -
         )
 
 
+def are_indices(values: np.ndarray) -> np.ndarray:
+    whole = values == np.floor(values.real)
+    return whole & (values.real >= 0) & (values.real <= LARGEST_DIMENSION)
+
+
+def are_few_integers(values: np.ndarray) -> bool:
+    """Say whether these are so few, and whole, that they may match a pattern by chance."""
+    return len(values) < 10 and not (values.real % 1).any()
+
+
 def check_indices(
     source: Source, what: str, indices: np.ndarray, size: int, base: int, locate: Locate
 ) -> None:

@@ -95,7 +95,7 @@ class Entries:
     def _numbers(self, entry: int, words: list[str]) -> list[float]:
         width = self._indices + self._values
         if len(words) != width:
-            cause = f"expected {width} numbers, as the banner implies, in {quoted(' '.join(words))}"
+            cause = f"expected {width} numbers, as the header implies, in {quoted(' '.join(words))}"
             raise self._source.error(cause, self.line_of(entry))
         numbers = []
         for word in words:

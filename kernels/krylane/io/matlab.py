@@ -50,10 +50,11 @@ def read(source: Source) -> contents.Contents:
 def _is_level_4(head: bytes) -> bool:
     if len(head) < 20:
         return False
-    kind, rows, columns, imaginary, name_length = struct.unpack("<5i", head[:20])
-    return (
-        0 <= kind < 53 and min(rows, columns) >= 0 and imaginary in (0, 1) and 1 < name_length < 65
-    )
+    # The thousands of the first number give the byte order: 0 for little-endian, 1 for big.
+    order, first = (">", 1000) if int.from_bytes(head[:4]) // 1000 == 1 else ("<", 0)
+    kind, rows, columns, imaginary, name_length = struct.unpack(order + "5i", head[:20])
+    is_sound = min(rows, columns) >= 0 and imaginary in (0, 1) and 1 < name_length < 65
+    return is_sound and 0 <= kind - first < 53
 
 
 def _read_level_4(source: Source) -> dict[str, Any]:
@@ -74,7 +75,7 @@ class _Level5:
 
     def variables(self) -> dict[str, Any]:
         """Return the numeric variables, and the numeric fields of struct variables, by name."""
-        found: dict[str, Any] = {}
+        found = []
         for kind, data in self._elements(memoryview(self._source.data)[128:]):
             if kind == _COMPRESSED:
                 inflater = zlib.decompressobj()
@@ -84,12 +85,8 @@ class _Level5:
                 kind, data = next(self._elements(memoryview(inflated)))
             if kind != _ARRAY:
                 raise ValueError
-            for name, array in self._arrays(data):
-                # Two structs may share a field's name, and neither may hide the other.
-                if name in found:
-                    found[f"{name} (first)"], name = found.pop(name), f"{name} (again)"
-                found[name] = array
-        return found
+            found += self._arrays(data)
+        return named.by_name(found)
 
     def _elements(self, data: memoryview) -> Iterator[Element]:
         at = 0

@@ -1,12 +1,23 @@
 """Choosing the matrix and the right-hand side among a file's named arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from krylane.io.contents import Contents
 from krylane.io.source import Source
 
 RHS_NAMES = ("b", "rhs")
+
+
+def by_name(arrays: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """Index arrays by name. Two structs may share a field's name, and neither hides the other."""
+    found: dict[str, Any] = {}
+    for name, array in arrays:
+        if name in found or f"{name} (first)" in found:
+            found.setdefault(f"{name} (first)", found.pop(name, None))
+            name = f"{name} (number {len(found) + 1})"
+        found[name] = array
+    return found
 
 
 def right_hand_side(arrays: Mapping[str, Any]) -> Any:

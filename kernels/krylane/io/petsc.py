@@ -82,28 +82,36 @@ def _check_number_type(source: Source, values: np.ndarray) -> None:
 
 
 def _like_single_complex(doubles: np.ndarray) -> tuple[bool, bool]:
-    """Say whether these may be pairs of singles, and whether they plainly are."""
+    """Say whether these may be pairs of singles, and whether they plainly are.
+
+    The right reading has the shorter description: a misreading has many digits and wild exponents.
+    """
     words = np.unique(doubles.view(">u8")).astype(">u8")
-    doubles, pairs = words.view(">f8"), words.view(">f4")
-    real, imaginary = pairs[::2], pairs[1::2]
-    # What people write has few digits, and its misreading many.
-    as_singles, as_doubles = _digits(pairs), _digits(doubles)
+    doubles, singles = words.view(">f8"), words.view(">f4")
+    real, imaginary = singles[::2], singles[1::2]
+    saving = _bits(doubles) - _bits(real) - _bits(imaginary)
     if not imaginary.any():
         # A double's digits seldom end just where a single's do, unless it is a whole number.
-        cut_off = np.mean((words >> 32) & 3 > 0) >= 0.5 and (doubles % 1).any()
-        return bool(cut_off or (as_singles < as_doubles and not (real % 1).any())), False
-    if 2 * as_singles < as_doubles:
-        return True, False
-    # A double's last bits are noise, which as a single is seldom near the size of its first bits.
-    sizes = np.unique(abs(imaginary[imaginary != 0])) / (abs(real).max() or 1)
-    near = (sizes > 1e-7) & (sizes < 1e3)
-    likely = bool(near.mean() >= 0.6)
-    return likely and near.size >= 4, likely and near.size >= 32
+        is_whole = not (doubles % 1).any() and abs(doubles).max() < 2**53
+        cut_off = np.mean((words >> 32) & 3 > 0) >= 0.5 and not is_whole
+        return bool(cut_off or (saving > 2 and not (real % 1).any())), False
+    # The last bits of a double, read as a single, have any size, or are not a number.
+    sizes = np.unique(abs(imaginary[imaginary != 0])) / (np.median(abs(real)) or 1)
+    possible = bool(((sizes > 1e-18) & (sizes < 1e12)).all()) and saving > 5
+    return possible, possible and saving > 100 and sizes.size >= 32
 
 
-def _digits(values: np.ndarray) -> int:
-    mantissas = (np.format_float_scientific(abs(x)).partition("e")[0] for x in values if x)
-    return sum(len(mantissa) - 1 for mantissa in mantissas)
+def _bits(values: np.ndarray) -> float:
+    """Estimate the bits that describe the distinct magnitudes: decimal digits, and exponents."""
+    magnitudes = np.unique(abs(values[np.isfinite(values) & (values != 0)]))
+    if not magnitudes.size:
+        return 0.0
+    fractions, exponents = np.frexp(magnitudes)
+    # Multiples by a power of two, as in a stencil, share their digits.
+    distinct = magnitudes[np.unique(fractions, return_index=True)[1]]
+    digits = sum(len(np.format_float_scientific(x).partition("e")[0]) - 1 for x in distinct)
+    middle = np.median(exponents)
+    return float(3.3 * digits + 2 * np.log2(1 + abs(exponents - middle)).sum() + abs(middle) / 8)
 
 
 def _index_type(source: Source) -> str | None:

@@ -10,11 +10,13 @@ from krylane.errors import unknown_name
 from krylane.io import (
     archives,
     contents,
+    exports,
     harwell_boeing,
     libsvm,
     matlab,
     matrix_market,
     numpy_files,
+    octave,
     petsc,
     tables,
 )
@@ -28,9 +30,9 @@ def read_matrix(
 ) -> sp.csr_array:
     """Read a matrix, as CSR of float64 or complex128. Repeated entries are summed.
 
-    The file may be Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB, PETSc, .npz, .npy,
-    text or CSV, plain or compressed. Where a table is ambiguous, `layout` ("triplets" or "dense")
-    and `decimal` ("." or ",") settle it.
+    The file may be Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB, Octave, PETSc, hypre,
+    Abaqus, .npz, .npy, text or CSV, plain or compressed. Where a table is ambiguous, `layout`
+    ("triplets" or "dense") and `decimal` ("." or ",") settle it.
     """
     return Reader(layout, decimal).system(path, with_rhs=False)[0]
 
@@ -50,7 +52,7 @@ def read_libsvm(path: FilePath) -> tuple[sp.csr_array, np.ndarray]:
 
 @dataclass(frozen=True)
 class Reader:
-    """How to read: the user's word on ambiguous tables, and who hears how it goes."""
+    """Reads files with given settings for ambiguous tables, and reports to a listener."""
 
     layout: str | None = None
     decimal: str | None = None
@@ -100,10 +102,15 @@ class Reader:
         for binary in (petsc, matlab):
             if binary.recognises(source):
                 return binary.read(source)
+        if source.data[:9] == b"Octave-1-":
+            raise source.error("this is Octave's binary format; save it with '-text' or '-v7'")
         source = as_text(source)
-        for text in (matrix_market, harwell_boeing):
+        for text in (matrix_market, harwell_boeing, octave):
             if text.recognises(source):
                 return text.read(source)
+        exports.refuse_unsupported(source)
+        if (matrix := exports.hypre_matrix(source)) is not None:
+            return Contents(matrix)
         if vector:
             return Contents(tables.read_vector(source, self.decimal))
         return Contents(tables.read_matrix(source, self.layout, self.decimal))

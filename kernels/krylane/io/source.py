@@ -29,13 +29,13 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
 
 
 class Listener:
-    """Hears how a reading goes. This one turns doubts into warnings at the user's own line."""
+    """Receives a reader's progress and warnings. This one warns at the user's own line."""
 
     def opening(self, name: str) -> None:
-        """Hear that a file is about to be read."""
+        """Called before a file is read."""
 
     def progress(self, fraction: float) -> None:
-        """Hear how much of the current pass over the file is done."""
+        """Called with the share of the current pass over the file that is done."""
 
     def doubt(self, message: str) -> None:
         frame, level = inspect.currentframe(), 1

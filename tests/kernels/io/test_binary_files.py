@@ -90,6 +90,19 @@ def test_dense_arrays_of_any_type(saved, dtype):
         assert (read_matrix(saved(data)).toarray() == dense).all()
 
 
+@pytest.mark.parametrize(("order", "kind"), [("<", 0), (">", 1000)])
+def test_matlab_4_in_either_byte_order(saved, order, kind):
+    def variable(name, kind, array):
+        header = struct.pack(order + "5i", kind, *array.shape, 0, 2) + name + b"\0"
+        return header + array.astype(order + "f8").tobytes("F")
+
+    rows, columns, values = sp.find(A)
+    triplets = np.r_[np.c_[rows + 1, columns + 1, values], [[4, 4, 0]]]
+    path = saved(variable(b"A", kind + 2, triplets) + variable(b"b", kind, B[:, None]))
+    assert (read_matrix(path) != A).nnz == 0
+    assert (read_vector(path) == B).all()
+
+
 def huge_npy(file):
     header = {"descr": "<f8", "fortran_order": False, "shape": (10**9, 10**3)}
     np.lib.format.write_array_header_1_0(file, header)
@@ -166,6 +179,16 @@ def test_petsc_single_complex_does_not_pass_for_double(saved):
     for values in (real, real[:5] + 1j * imaginary[:5], [4, -1], [4 - 0.1j, -1]):
         with pytest.warns(UserWarning, match="single-precision complex"):
             read_vector(saved(petsc_vector(values, ">c8")))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("unit", [1e-8, 1.0, 1e7])
+def test_petsc_single_complex_of_many_kinds(saved, unit):
+    u, v = np.random.default_rng(1).standard_normal((2, 40))
+    stencil = np.tile([4.0, -1], 20) / 37**2
+    for values in (u + 0.5j, u + 1e-9j * v, 1j * v, stencil * (1 + 0.3j), np.r_[1e20, u + 1j * v]):
+        with pytest.raises((InputError, UserWarning), match="single-precision complex"):
+            read_vector(saved(petsc_vector(unit * values, ">c8")))
 
 
 def test_petsc_quadruple_does_not_pass_for_complex(saved):
