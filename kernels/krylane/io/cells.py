@@ -35,7 +35,7 @@ class Table(NamedTuple):
     names: list[str]
     lines: list[int]
     #: The first line at which an index column of whole numbers does not count on by one.
-    out_of_step: int | None
+    index_gap: int | None
     #: Whether the first row is written in digits alone, as a line of sizes would be.
     starts_whole: bool
 
@@ -66,7 +66,7 @@ def read_table(source: Source, decimal: str | None, *, vector: bool) -> Table:
     values = _Parser(source, separator, len(first), kept, mark).parse(rows)
     numbers = [number for number, _ in rows]
     check_finite(source, values, numbers.__getitem__)
-    skip = _out_of_step(rows, separator) if kept[0] and names[0] in _INDEX_NAMES else None
+    skip = _index_gap(rows, separator) if kept[0] and names[0] in _INDEX_NAMES else None
     return Table(values, [names[at] for at in kept] if names else [], numbers, skip, whole)
 
 
@@ -95,7 +95,7 @@ def split_cells(line: str, separator: str | None) -> list[str]:
     return cells
 
 
-def _out_of_step(rows: list[Line], separator: str | None) -> int | None:
+def _index_gap(rows: list[Line], separator: str | None) -> int | None:
     previous = None
     for number, line in rows:
         index = line.split(separator, 1)[0].strip(' "')

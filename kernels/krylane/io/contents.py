@@ -34,7 +34,7 @@ def check_shape(source: Source, shape: tuple[int, ...], line: int | None = None)
         raise source.error(f"the size {size} is outside 0 to {LARGEST_DIMENSION}", line)
 
 
-def check_backed(source: Source, places: int, entries: int, what: str = "rows") -> None:
+def check_claimed_size(source: Source, places: int, entries: int, what: str = "rows") -> None:
     """Refuse to allocate `places` for far fewer entries."""
     if places > FREE_ROWS + ROWS_AN_ENTRY * entries:
         raise source.error(
@@ -131,13 +131,13 @@ def check_diagonal(source: Source, diagonal: np.ndarray, symmetry: str) -> None:
         source.warn(f"no {symmetry} matrix has this diagonal; it is kept as written")
 
 
-def warn_of_one_triangle(source: Source, matrix: sp.coo_array, mend: str) -> None:
+def warn_of_one_triangle(source: Source, matrix: sp.coo_array, advice: str) -> None:
     if matrix.shape[0] == matrix.shape[1]:
         below, above = (matrix.row > matrix.col).any(), (matrix.row < matrix.col).any()
         if below != above:
             source.warn(
                 f"only the {'lower' if below else 'upper'} triangle has entries, so it is read "
-                f"as a triangular matrix. If it is symmetric, {mend}"
+                f"as a triangular matrix. If it is symmetric, {advice}"
             )
 
 

@@ -104,16 +104,16 @@ class Entries:
                     raise ValueError(word)
                 numbers.append(to_real(word.replace(",", ".") if word[-1] != "," else word))
             except ValueError:
-                mend = "; write numbers with a decimal point and no comma" if "," in word else ""
-                cause = f"{quoted(word)} is not a number{mend}"
+                advice = "; write numbers with a decimal point and no comma" if "," in word else ""
+                cause = f"{quoted(word)} is not a number{advice}"
                 raise self._source.error(cause, self.line_of(entry)) from None
         return numbers
 
     def _split(self, table: np.ndarray, first: int) -> Part:
         indices = table[:, : self._indices]
-        sound = (indices == np.floor(indices)) & (np.abs(indices) <= LARGEST_DIMENSION)
-        if not sound.all():
-            entry, column = np.argwhere(~sound)[0]
+        valid = (indices == np.floor(indices)) & (np.abs(indices) <= LARGEST_DIMENSION)
+        if not valid.all():
+            entry, column = np.argwhere(~valid)[0]
             raise self._source.error(
                 f"index {indices[entry, column]:g} is not a whole number up to {LARGEST_DIMENSION}",
                 self.line_of(first + entry),

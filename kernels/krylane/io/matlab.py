@@ -53,8 +53,8 @@ def _is_level_4(head: bytes) -> bool:
     # The thousands of the first number give the byte order: 0 for little-endian, 1 for big.
     order, first = (">", 1000) if int.from_bytes(head[:4]) // 1000 == 1 else ("<", 0)
     kind, rows, columns, imaginary, name_length = struct.unpack(order + "5i", head[:20])
-    is_sound = min(rows, columns) >= 0 and imaginary in (0, 1) and 1 < name_length < 65
-    return is_sound and 0 <= kind - first < 53
+    is_valid = min(rows, columns) >= 0 and imaginary in (0, 1) and 1 < name_length < 65
+    return is_valid and 0 <= kind - first < 53
 
 
 def _read_level_4(source: Source) -> dict[str, Any]:

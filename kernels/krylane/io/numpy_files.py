@@ -63,7 +63,7 @@ def _sparse(source: Source, arrays: dict[str, np.ndarray]) -> Any:
     contents.check_shape(source, shape)
     if len(shape) != 2:
         raise ValueError(f"its shape is {shape}")
-    contents.check_backed(source, shape[0], values.size + arrays.get("indptr", values).size)
+    contents.check_claimed_size(source, shape[0], values.size + arrays.get("indptr", values).size)
     if layout == "coo":
         rows, columns = arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
         return contents.assemble(source, shape, _whole(rows), _whole(columns), values)

@@ -26,7 +26,7 @@ class _Object(NamedTuple):
     columns: Any = None
 
 
-class _Misfit(Exception):
+class _Overrun(Exception):
     """An object does not fit in the file with this number type."""
 
 
@@ -38,7 +38,7 @@ def read(source: Source) -> contents.Contents:
     followed, ended = [], []
     for scalar in (">f8", ">f4", ">c16"):
         stream = _Stream(source, scalar)
-        with suppress(_Misfit):
+        with suppress(_Overrun):
             first = stream.next_object()
             if stream.at_end():
                 ended.append((stream, first))
@@ -57,7 +57,7 @@ def read(source: Source) -> contents.Contents:
         return contents.Contents(_build(source, first))
     try:
         return contents.Contents(_build(source, first), _build(source, stream.next_object()))
-    except _Misfit:
+    except _Overrun:
         raise source.error("the file ends within its right-hand side") from None
 
 
@@ -154,5 +154,5 @@ class _Stream:
     def _take(self, dtype: np.dtype, count: int) -> np.ndarray:
         start, self._at = self._at, self._at + count * dtype.itemsize
         if count < 0 or self._at > len(self._data):
-            raise _Misfit
+            raise _Overrun
         return np.frombuffer(self._data, dtype, count, start)

@@ -120,7 +120,7 @@ def _as_matrix(source: Source, array: Any) -> sp.csr_array:
     if not sp.issparse(array):
         array = _checked_dense(source, array)
         array = array if array.ndim == 2 else array.reshape(-1, 1)
-    contents.check_backed(source, array.shape[0], array.size)
+    contents.check_claimed_size(source, array.shape[0], array.size)
     matrix = sp.csr_array(array)
     matrix.sum_duplicates()
     # Finite entries may still add up to infinity.
@@ -133,7 +133,7 @@ def _as_vector(source: Source, array: Any) -> np.ndarray:
         rows, columns = array.shape
         if rows == columns > 1:
             raise source.error(f"it holds a {rows} x {columns} sparse matrix, not a vector")
-        contents.check_backed(source, rows * columns, array.size, "values")
+        contents.check_claimed_size(source, rows * columns, array.size, "values")
         array = array.toarray()
     array = np.ascontiguousarray(_checked_dense(source, array))
     return array.reshape(-1) if 1 in array.shape else array

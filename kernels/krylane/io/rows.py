@@ -64,7 +64,7 @@ def holds_rhs(path: str) -> bool:
 
 
 def read_vector_share(path: str, length: int, rows: slice) -> np.ndarray | None:
-    """Return these rows of a sound .npy file with `length` rows, or None for any other file."""
+    """Return these rows of a valid .npy file with `length` rows, or None for any other file."""
     try:
         with open(path, "rb") as file:
             size = file.seek(0, 2)

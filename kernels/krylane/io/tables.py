@@ -73,9 +73,9 @@ def _value_columns(
 
 
 def _check_order(source: Source, table: Table) -> None:
-    if table.out_of_step is not None:
+    if table.index_gap is not None:
         source.warn(
-            f"the index column does not count on by one at line {table.out_of_step}; it is "
+            f"the index column does not count on by one at line {table.index_gap}; it is "
             "ignored, and the rows are taken in the order of the file"
         )
 
@@ -109,11 +109,11 @@ def _holds_triplets(source: Source, table: Table) -> bool:
     count, width = table.values.shape
     if width not in (3, 4):
         return False
-    sound = contents.are_indices(table.values[:, :2]).all(axis=1)
-    if not sound.all():
-        if width == 3 and count >= 10 and sound.mean() >= 0.9:
+    valid = contents.are_indices(table.values[:, :2]).all(axis=1)
+    if not valid.all():
+        if width == 3 and count >= 10 and valid.mean() >= 0.9:
             cause = f"the other rows look like triplets, but this has no indices. {_SAY_LAYOUT}"
-            raise source.error(cause, table.lines[sound.argmin()])
+            raise source.error(cause, table.lines[valid.argmin()])
         return False
     indices = table.values[:, :2].real.astype(np.int64)
     used = np.array([len(np.unique(each)) for each in indices.T])
@@ -147,9 +147,9 @@ def _triplets(source: Source, table: Table) -> Any:
     if values.shape[1] not in (3, 4):
         cause = "triplets need a row, a column and a value (or its real and imaginary parts)"
         raise source.error(cause, lines[0])
-    if not (sound := contents.are_indices(values[:, :2]).all(axis=1)).all():
+    if not (valid := contents.are_indices(values[:, :2]).all(axis=1)).all():
         cause = f"indices must be whole numbers from 0 to {LARGEST_DIMENSION}"
-        raise source.error(cause, lines[sound.argmin()])
+        raise source.error(cause, lines[valid.argmin()])
     indices = values[:, :2].real.astype(np.int64)
     base = int(indices.min() > 0)
     rows, columns = (indices.max(axis=0) + 1 - base).tolist()
