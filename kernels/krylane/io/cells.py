@@ -54,13 +54,13 @@ def read_table(source: Source, decimal: str | None, *, vector: bool) -> Table:
             f"the blanks in {quoted(rows[0][1].strip())} are read as separating numbers; if they "
             "group thousands, remove them"
         )
-    if not names and _is_numbered_header(source, rows, separator):
-        names, rows = first, rows[1:]
     whole = not names and all(cell.isdigit() for cell in first)
     for number, line in rows[1 : 1 + whole]:
         if len(split_cells(_uncommented(line), separator)) != len(first):
             cause = f"expected {len(first)} values, as in the first row, in {quoted(line.strip())}"
             raise source.error(f"{cause}. If the first row gives the size, delete it", number)
+    if whole and _is_numbered_header(source, rows, separator):
+        names, rows, whole = first, rows[1:], False
     kept = _numeric_columns(source, names, rows, separator) if names else list(range(len(first)))
     mark = decimal or _decimal_mark(source, rows, separator, kept)
     values = _Parser(source, separator, len(first), kept, mark).parse(rows)

@@ -71,9 +71,9 @@ def _array(source: Source, kind: str, keywords: dict[str, str], rows: list[Line]
     if is_complex:
         rows = [(number, line.translate(_UNBRACKET)) for number, line in rows]
     indices, table = np.hsplit(parse_rows(source, rows), [2 * sparse])
-    if table.shape[1] % (1 + is_complex):
+    if table.dtype != float or table.shape[1] % (1 + is_complex):
         raise damaged
-    values = table[:, ::2] + 1j * table[:, 1::2] if is_complex else table
+    values = np.ascontiguousarray(table).view(complex) if is_complex else table
     if sparse or "diagonal" in kind:
         count = keywords.get("nnz") if sparse else str(min(shape))
         if len(shape) != 2 or not count == str(values.size) == str(len(rows)):

@@ -105,9 +105,14 @@ class Reader:
         if source.data[:9] == b"Octave-1-":
             raise source.error("this is Octave's binary format; save it with '-text' or '-v7'")
         source = as_text(source)
-        for text in (matrix_market, harwell_boeing, octave):
+        for text in (matrix_market, harwell_boeing):
             if text.recognises(source):
                 return text.read(source)
+        if octave.recognises(source):
+            found = octave.read(source)
+            # A dense variable may itself be a table of triplets, as `spconvert` takes.
+            if vector or self.layout != "triplets" or sp.issparse(found.array):
+                return found
         exports.refuse_unsupported(source)
         if (matrix := exports.hypre_matrix(source)) is not None:
             return Contents(matrix)

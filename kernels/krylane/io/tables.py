@@ -23,7 +23,8 @@ def read_vector(source: Source, decimal: str | None) -> Any:
     table = read_table(source, decimal, vector=True)
     if (vector := exports.hypre_vector(source, table)) is not None:
         return vector
-    if len(table.names) > 2 and (named := _named_triplets(source, table)):
+    named = _named_triplets(source, table) if len(table.names) == 3 else None
+    if named and contents.are_indices(named.values[:, :2]).all():
         return _triplets(source, named)
     _check_order(source, table)
     _check_size_line(source, table)

@@ -44,6 +44,11 @@ def test_an_octave_workspace(saved):
         read_matrix(saved(SPARSE + octave("r", "double_range", "# base, limit, increment\n1 3 1")))
 
 
+def test_triplets_in_a_dense_octave_variable(saved):
+    path = saved(octave("T", "matrix", " 1 1 2\n 2 2 3\n", rows=2, columns=3))
+    assert read_matrix(path, layout="triplets").toarray().tolist() == [[2, 0], [0, 3]]
+
+
 def test_comments_like_octaves_above_a_table(saved):
     assert read_vector(saved("# name: load\n# type: force\n1.5\n2.5\n")).tolist() == [1.5, 2.5]
 
@@ -97,6 +102,7 @@ def test_hypre(saved, base):
         (SPARSE.replace("2 1 -2", "2.5 1 -2"), "damaged"),
         (COLUMN.replace(" 3\n", " 9999999999\n", 1), "damaged"),
         (COLUMN.replace(" 2\n", " NA\n"), "line 6: 'NA' is not a number"),
+        (SPARSE.replace("2 1 -2", "2j 1 -2"), "damaged"),
         (COLUMN * 3, "several arrays"),
         ("Octave-1-L\0\1\0\0\0A", "Octave's binary format"),
         ("** Assembled nodal loads\n*CLOAD, REAL\n2,3,  5.4e+04\n", "Abaqus load vector"),

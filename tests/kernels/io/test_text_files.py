@@ -119,6 +119,7 @@ def test_spellings_of_one_vector(saved, text):
         (read_matrix, BOEING[: BOEING.index("4.5000")], "line 7: the file ends"),
         (read_matrix, "1 1 2\n2 2 3\n3 3 4\n", "line 1: .* triplets or .* dense"),
         (read_matrix, "1.5,2\n3\n", "line 2: expected 2 values"),
+        (read_matrix, "0 1 2\n0 1.5\n", "line 2: expected 3 values"),
         (read_matrix, "2 4\n1 1 4.5\n", "line 2: .* If the first row gives the size"),
         (read_matrix, "1.5,2,3x\n1.5,2,3\n", "line 1: '3x' is not a number"),
         (read_matrix, "row,col,value\n1,1,\n2,2,\n", "line 2: a cell is empty"),
@@ -211,6 +212,10 @@ def test_a_mistyped_name_gets_a_suggestion(saved):
 def test_a_spare_column_is_no_imaginary_part(saved, header):
     with pytest.raises(InputError, match=r"which of .* holds the values"):
         read_matrix(saved(f"{header}\n1,1,1,4\n2,2,2,3\n"))
+
+
+def test_columns_named_like_indices_that_hold_none(saved):
+    assert read_vector(saved("r,c,t\n.5,1,2\n3,4,5\n")).tolist() == [[0.5, 1, 2], [3, 4, 5]]
 
 
 def test_complex_triplets_go_by_their_names(saved):
