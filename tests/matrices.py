@@ -1,5 +1,7 @@
 """Model problems, and the check that every test of a linear solve ends with."""
 
+from functools import reduce
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -28,6 +30,19 @@ def convection(side, peclet):
 def saddle_point(n, constraints):
     B = sp.eye_array(constraints, n) + 0.5 * sp.eye_array(constraints, n, k=n - constraints)
     return sp.block_array([[tridiagonal(n), B.T], [B, None]], format="csr")
+
+
+def stokes(side, dimensions=2, viscosity=1.0):
+    """A staggered grid in a closed box, less the first pressure: velocities, then pressures."""
+    difference = sp.eye_array(side, side - 1) - sp.eye_array(side, side - 1, k=-1)
+    laplacians, divergences = [], []
+    for axis in range(dimensions):
+        sizes = [side - (k == axis) for k in range(dimensions)]
+        laplacians.append(reduce(sp.kronsum, map(tridiagonal, sizes[::-1])))
+        parts = [difference if k == axis else sp.eye_array(side) for k in range(dimensions)]
+        divergences.append(reduce(lambda a, b: sp.kron(a, b, "csr"), parts))
+    B = sp.hstack(divergences, "csr")[1:]
+    return sp.block_array([[viscosity * sp.block_diag(laplacians), B.T], [B, None]], format="csr")
 
 
 def normal(*shape, seed=0):

@@ -154,6 +154,13 @@ class Options:
         }
 
 
+def checked_trans(trans: Any) -> str:
+    """Check the letter that says whether to solve with A, its transpose or its adjoint."""
+    if not (isinstance(trans, str) and trans in ("N", "T", "H")):
+        raise unknown_name("trans", trans, ("N", "T", "H"))
+    return trans
+
+
 def default_restart(n: int) -> int:
     """Return as long a GMRES cycle as stays cheap: small systems get a robust, long one."""
     return min(300, max(30, 3_000_000 // max(n, 1)))

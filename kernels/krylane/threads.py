@@ -100,34 +100,52 @@ def run_each(function: Callable[..., Any], calls: Sequence[Sequence[Any]]) -> li
     """Call `function(*call)` for every call at once. It must not use the pool itself."""
     if len(calls) <= 1:
         return [function(*call) for call in calls]
-    _pool.grow(len(calls) - 1)
-    finished: SimpleQueue[tuple[int, Any]] = SimpleQueue()
-    for part in range(1, len(calls)):
-        _pool.tasks.put((function, calls[part], part, finished))
-    outcomes = [function(*calls[0])] * len(calls)
-    for _ in range(1, len(calls)):
-        part, outcome = finished.get()
-        outcomes[part] = outcome
+    with started(function, calls[1:]) as finished:
+        outcomes = [function(*calls[0])] * len(calls)
+        for _ in calls[1:]:
+            part, outcome = finished.get()
+            outcomes[1 + part] = outcome
     for outcome in outcomes:
         if isinstance(outcome, BaseException):
             raise outcome
     return outcomes
 
 
+class started:
+    """Starts every call on a thread of its own, and gives the queue of (number, outcome) pairs.
+
+    An outcome is what the call returned or raised.
+    """
+
+    def __init__(self, function: Callable[..., Any], calls: Sequence[Sequence[Any]]) -> None:
+        self._function, self._calls = function, calls
+
+    def __enter__(self) -> SimpleQueue[tuple[int, Any]]:
+        _pool.reserve(len(self._calls))
+        finished: SimpleQueue[tuple[int, Any]] = SimpleQueue()
+        for part, call in enumerate(self._calls):
+            _pool.tasks.put((self._function, call, part, finished))
+        return finished
+
+    def __exit__(self, *error: object) -> None:
+        _pool.reserve(-len(self._calls))
+
+
 class _Pool:
-    """Threads that wait for tasks."""
+    """Threads that wait for tasks: enough for all callers, so that none waits for another."""
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
         self.tasks: SimpleQueue[Any] = SimpleQueue()
-        self._size = 0
+        self._size = self._reserved = 0
         self._growing = threading.Lock()
 
-    def grow(self, size: int) -> None:
+    def reserve(self, count: int) -> None:
         with self._growing:
-            while self._size < size:
+            self._reserved += count
+            while self._size < self._reserved:
                 threading.Thread(target=self._serve, name="krylane", daemon=True).start()
                 self._size += 1
 

@@ -4,6 +4,7 @@ from functools import partial
 
 import scipy._lib._array_api as array_api
 import scipy.sparse.linalg
+import scipy.sparse.linalg._dsolve
 import scipy.sparse.linalg._isolve
 
 from krylane import compat
@@ -22,3 +23,4 @@ for name in compat.__all__:
         capabilities[ours] = capabilities[theirs]
     setattr(scipy.sparse.linalg, name, ours)
     setattr(scipy.sparse.linalg._isolve, name, ours)
+    setattr(scipy.sparse.linalg._dsolve, name, ours)

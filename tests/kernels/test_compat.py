@@ -24,16 +24,33 @@ DIFFERENCES = {
 BY_CHANCE = {"TestLSMR::testInitialization"}
 
 
-def test_scipys_own_tests(tmp_path):
-    modules = ("iterative", "minres", "lsqr", "lsmr")
-    others = "(bicg and not bicgstab) or cgs or gcrotmk or lgmres or qmr"
-    command = [sys.executable, "-m", "pytest", "-p", "scipy_swap", "-q", "-k", f"not ({others})"]
-    command += ["--pyargs", *(f"scipy.sparse.linalg._isolve.tests.test_{m}" for m in modules)]
+def scipys_tests(tmp_path, selection, *modules):
+    """Run them on our solvers; return the names of those that fail, and how many pass."""
+    command = [sys.executable, "-m", "pytest", "-p", "scipy_swap", "-q", "-k", selection]
+    command += ["--pyargs", *(f"scipy.sparse.linalg.{module}" for module in modules)]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
     report = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     failed = set(re.findall(r"^(?:FAILED|ERROR) \S*?::([\w:]+)", report.stdout, re.MULTILINE))
-    assert failed - BY_CHANCE == DIFFERENCES, report.stdout
-    assert int(re.search(r"(\d+) passed", report.stdout)[1]) > 200
+    print(report.stdout)
+    return failed, int(re.search(r"(\d+) passed", report.stdout)[1])
+
+
+def test_scipys_own_tests(tmp_path):
+    modules = (f"_isolve.tests.test_{name}" for name in ("iterative", "minres", "lsqr", "lsmr"))
+    others = "(bicg and not bicgstab) or cgs or gcrotmk or lgmres or qmr"
+    failed, passed = scipys_tests(tmp_path, f"not ({others})", *modules)
+    assert failed - BY_CHANCE == DIFFERENCES
+    assert passed > 200
+
+
+def test_scipys_own_tests_of_spsolve_and_factorized(tmp_path):
+    selection = "TestLinsolve or TestFactorized"
+    failed, passed = scipys_tests(tmp_path, selection, "_dsolve.tests.test_linsolve")
+    assert failed == {
+        "TestFactorized::test_call_with_cast_to_complex_without_umfpack",  # we solve it
+        "TestFactorized::test_call_with_incorrectly_sized_matrix_without_umfpack",  # other words
+    }
+    assert passed > 15
 
 
 @pytest.mark.parametrize("name", compat.__all__)

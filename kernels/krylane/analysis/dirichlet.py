@@ -30,7 +30,7 @@ class Elimination:
 
     def impose(self, x: Vector, b: Vector) -> None:
         """Solve the Dirichlet rows for their unknowns, given all the others."""
-        x[self.rows] = (b[self.rows] - self._couplings @ x) / self._pivots
+        x[self.rows] = ((b[self.rows] - self._couplings @ x).T / self._pivots).T
 
 
 def penalty_rows(A: MatrixProperties) -> np.ndarray:

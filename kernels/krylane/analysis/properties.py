@@ -120,6 +120,19 @@ class MatrixProperties(Properties):
         return self.positive + np.count_nonzero(self.row_sizes == 0) == self.size
 
     @cached_property
+    def complex_symmetric(self) -> bool:
+        """Whether A is complex and equals its transpose, by two random vectors."""
+        if self.A.dtype.kind != "c":
+            return False
+        weights = np.where(self.row_sizes > 0, self.row_sizes, 1.0) ** -0.5
+        u, v = (np.random.default_rng(0).uniform(-1, 1, (2, self.size)) * weights).astype(complex)
+        image = np.empty_like(u)
+        self.A.apply(v, image)
+        difference = LOCAL.dot(u, image)
+        self.A.apply(u, image)
+        return 3 * abs(difference - LOCAL.dot(v, image)) <= _SYMMETRIC * self.size**0.5
+
+    @cached_property
     def neumann_components(self) -> np.ndarray:
         """Number the connected components that are pure Neumann problems; −1 marks the rest.
 
@@ -138,7 +151,11 @@ class MatrixProperties(Properties):
             graph, connection="strong" if self.symmetric else "weak"
         )
         self.A.apply(np.ones_like(sums), sums)
-        tied = np.abs(sums) > row_statistics.ZERO_SUM * self.row_sizes
+        # A tie to the ground, however weak, has the sign of the diagonal. Sums of the other sign
+        # show how much is mere rounding, as in entries that were written with too few digits.
+        shares = sums / np.where(self.row_sizes > 0, self.row_sizes, 1.0)
+        noise = 10 * float((-shares.real * np.sign(self.diagonal.real)).max())
+        tied = np.abs(shares) > np.clip(noise, 16 * np.finfo(float).eps, row_statistics.ZERO_SUM)
         is_neumann = np.bincount(component[tied], minlength=count) == 0
         return np.where(is_neumann, np.cumsum(is_neumann) - 1, -1)[component]
 

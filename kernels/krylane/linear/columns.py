@@ -26,9 +26,14 @@ class Columns:
         self._dtype = np.result_type(b, b if self._x0 is None else self._x0, *dtypes)
 
     def __iter__(self) -> Iterator[tuple[Vector, Vector | None, Hooks]]:
-        for k, column in enumerate(self._b.T):
-            x0 = None if self._x0 is None else self._x0[:, k % self._x0.shape[1]]
-            yield np.ascontiguousarray(column, self._dtype), x0, self._hooks_for(k)
+        return map(self.column, range(self._b.shape[1]))
+
+    def column(self, k: int) -> tuple[Vector, Vector | None, Hooks]:
+        x0 = None if self._x0 is None else self._x0[:, k % self._x0.shape[1]]
+        return np.ascontiguousarray(self._b[:, k], self._dtype), x0, self._hooks_for(k)
+
+    def whole(self) -> np.ndarray:
+        return self._b.astype(self._dtype, copy=False)
 
     def _hooks_for(self, column: int) -> Hooks:
         if self._b.shape[1] == 1:
@@ -43,15 +48,21 @@ class Columns:
         return replace(self._hooks, callback=tell if callback else None, checkpoint=None)
 
     @staticmethod
-    def joined(results: list[Result]) -> Result:
+    def joined(results: list[Result], X: np.ndarray | None = None) -> Result:
+        """Join the columns' Results. If X is given, their x already are its columns."""
+        if X is None:
+            X = np.stack([result.x for result in results], axis=1)
+            results = [replace(result, x=X[:, k]) for k, result in enumerate(results)]
         worst = max(results, key=lambda result: (not result.converged, result.iterations))
-        x = np.stack([result.x for result in results], axis=1)
-        solving, total = sum(r.timings["solve"] for r in results), results[-1].timings["total"]
+        solving, total = (
+            sum(r.timings["solve"] for r in results),
+            max(r.timings["total"] for r in results),
+        )
         where = f"Column {results.index(worst)} of {len(results)}: " if len(results) > 1 else ""
         return replace(
             worst,
-            x=x,
+            x=X,
             message=worst.message if worst.converged else where + worst.message,
             timings={"setup": total - solving, "solve": solving, "total": total},
-            columns=tuple(replace(result, x=x[:, k]) for k, result in enumerate(results)),
+            columns=tuple(results),
         )

@@ -10,8 +10,8 @@ from krylane.linear.iterate import Iterate
 from krylane.linear.monitor import TOO_SLOW
 from krylane.linear.plans import Plan
 from krylane.linear.set_up import SetUp
-from krylane.preconditioners.base import SetUpFailed
 from krylane.result import Attempt, Estimates, Result, Status
+from krylane.slices import Interrupted, SetUpFailed, observed_by
 from krylane.space import Vector
 
 
@@ -76,12 +76,12 @@ class Fallback:
         iterate, first = self._iterate, self._driver.iterations
         if not (stop := self._set_up.refusal(plan) or self._driver.limit_reached()):
             try:
-                M = self._set_up.preconditioner(plan)
-            except SetUpFailed as failure:
-                stop = failure.stop
-            else:
-                stop = (corrections := Corrections(iterate, plan, M)).run()
+                with observed_by(self._driver):
+                    corrections = Corrections(iterate, plan, self._set_up.preconditioner(plan))
+                    stop = corrections.run()
                 self._estimates = corrections.estimates or self._estimates
+            except (SetUpFailed, Interrupted) as ending:
+                stop = ending.stop
         if stop is None:
             self._set_up.proven = plan
         passed = iterate.norm <= self._driver.tolerance

@@ -6,6 +6,7 @@ from dataclasses import replace
 from krylane.analysis.nullspace import NullSpace, Projected
 from krylane.analysis.properties import MatrixProperties
 from krylane.checks import as_columns, same_pattern
+from krylane.direct.solver import DirectSolver
 from krylane.driver import Stop
 from krylane.linear import plans
 from krylane.linear.plans import USER, Plan
@@ -14,10 +15,10 @@ from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.options import Options
 from krylane.preconditioners.base import Preconditioner
-from krylane.preconditioners.factors import Factors
 from krylane.preconditioners.hints import Hints
+from krylane.preconditioners.inverse import Inverse
 from krylane.preconditioners.user import checked_preconditioner
-from krylane.registry import PRECONDITIONERS
+from krylane.registry import KRYLOV_METHODS, PRECONDITIONERS
 from krylane.result import Status
 
 #: Up to this size, Neumann components are looked for in every matrix; above it, in one whose rows
@@ -47,6 +48,10 @@ class SetUp:
         self.M: Operator | None = None
         self._serves: tuple[object, ...] | None = None
         self._inherited = False
+        #: Whether there will be only a right-hand side or two, which favours a cheap set-up.
+        self.is_used_once = False
+        self._direct: DirectSolver | None = None
+        self._shares_factors = False
         #: How little constants cost in the matrix that M was first built for.
         self._energy_at_build = self.matrix.properties.constant_energy
         self.nullspace: NullSpace | None = None
@@ -64,8 +69,43 @@ class SetUp:
     def nbytes(self) -> int:
         return self.matrix.nbytes + getattr(self.M, "nbytes", 0)
 
+    @property
+    def direct(self) -> DirectSolver:
+        """The direct solver for W, with an unknown pinned for each null vector."""
+        if self._direct is None:
+            A = self.matrix.properties
+            assert isinstance(A, MatrixProperties)
+            if self.nullspace:
+                A = MatrixProperties(self.nullspace.pinned(A.A, A.row_sizes))
+            self._direct = DirectSolver(A)
+        return self._direct
+
+    def exact_direct(self) -> DirectSolver:
+        """Return a direct solver for A itself, which is the plans' own unless they change A."""
+        assert isinstance(self.matrix.original, MatrixProperties)
+        is_same = self.matrix.W is self.matrix.A and not (self.nullspace or self._shares_factors)
+        return self.direct if is_same else DirectSolver(self.matrix.original)
+
+    def share_factors(self, other: "SetUp") -> None:
+        """Solve with the factors of the set-up for Aᵀ, if its W is the transpose of this one."""
+        changes = (
+            self.matrix.elimination,
+            other.matrix.elimination,
+            self.nullspace,
+            other.nullspace,
+        )
+        if (
+            isinstance(other.M, Inverse)
+            and not any(changes)
+            and self.matrix.scale == other.matrix.scale
+        ):
+            self._direct, self._shares_factors = other.direct, True
+            self.proven = other.first_plan()
+
     def inherit(self, old: "SetUp") -> None:
-        """Take over the preconditioner of a matrix with the same pattern, if it refreshes."""
+        """Take over the analysis or the preconditioner of a matrix with the same pattern."""
+        if old._direct and isinstance(self.matrix.properties, MatrixProperties):
+            self.direct.inherit(old._direct)
         M, serves, properties = old.M, old._serves, self.matrix.properties
         old.M = old._serves = None  # it is about to be changed
         if (
@@ -95,7 +135,8 @@ class SetUp:
         self._searched = True
         self.nullspace = NullSpace.of_components(properties.neumann_components, properties)
         if self.nullspace:
-            self.M = self._serves = None  # factors must now be pinned
+            self.M = self._serves = self._direct = None  # factors must now be pinned
+            self._shares_factors = False
         return self.nullspace
 
     def first_plan(self) -> Plan:
@@ -129,6 +170,9 @@ class SetUp:
         if self._serves != _key(plan):
             self.M = self._serves = None  # frees the old one first
             self.M, self._serves = self._build(plan), _key(plan)
+        if isinstance(self.M, Inverse):
+            is_exact = self._options.method in KRYLOV_METHODS or not self.is_used_once
+            self.M.rtol = 0.0 if is_exact else self._options.rtol / 2
         if self.M and self.nullspace and not _is_diagonal(plan):
             return Projected(self.M, self.nullspace)
         return self.M
@@ -138,12 +182,16 @@ class SetUp:
         if plan.preconditioner == USER:
             assert self.user is not None
             return self.matrix.adapted(self.user, positive=positive)
+        if plan.needs.factorises:
+            self.direct.factorise(once=self.is_used_once)
+            A = self.direct.A.A
+            if self._shares_factors:
+                assert isinstance(self.matrix.W, Csr)
+                A = self.matrix.W
+            return Inverse(self.direct, A, transposed=self._shares_factors)
         hints = replace(
             self.hints, nullspace=self.nullspace, positive=positive, careful=plan.careful
         )
-        if plan.needs.factorises:
-            assert isinstance(properties, MatrixProperties)
-            return Factors(hints.regular(properties), properties)
         return PRECONDITIONERS[plan.preconditioner].load()(properties, hints)
 
 

@@ -1,25 +1,32 @@
 """What `solve` does, split at the point where b is first needed."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from krylane import threads
-from krylane.checks import as_columns, copy_of_csr, same_pattern
+from krylane.checks import as_array, as_columns, copy_of_csr, same_pattern
+from krylane.direct import determinant
+from krylane.direct.solver import DirectSolver
 from krylane.driver import Driver, Hooks
 from krylane.errors import InputError
+from krylane.linear.block import solve_block
 from krylane.linear.columns import Columns
 from krylane.linear.fallback import Fallback
 from krylane.linear.set_up import SetUp
+from krylane.linear.transpose import transposed_set_up
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.wrapped import as_operator
-from krylane.options import Options
-from krylane.preconditioners.base import Preconditioner, SetUpFailed
+from krylane.options import Options, checked_trans
+from krylane.preconditioners.base import Preconditioner
+from krylane.preconditioners.inverse import Inverse
 from krylane.result import Result
+from krylane.slices import Interrupted, SetUpFailed, observed_by, pause
 from krylane.space import LOCAL, Space
 
 
@@ -39,20 +46,22 @@ class PreparedSystem:
                 raise InputError(f"A has shape {operator.shape}, which is not square; use lstsq")
             self.shape = operator.shape
             self.state = self.set_up_type(_copied(operator) if copy else operator, options)
+        self._transposed: SetUp | None = None
 
     @property
     def nbytes(self) -> int:
         """The memory that the matrix and the set-up hold."""
         return self.state.nbytes
 
-    def set_up(self) -> None:
-        """Build the first plan's preconditioner now. If that fails, each solve will report it."""
-        with _computing(self.options), suppress(SetUpFailed):
+    def set_up(self, hooks: Hooks | None = None) -> None:
+        """Build the first plan's preconditioner now. If that ends early, a solve takes it up."""
+        driver = Driver(self.options, hooks or Hooks(), self.space)
+        with _computing(self.options), suppress(SetUpFailed, Interrupted), observed_by(driver):
             plan = self.state.first_plan()
             if self.shape[0] and not self.state.refusal(plan):
                 self.state.preconditioner(plan)
 
-    def update(self, A: Any) -> None:
+    def update(self, A: Any, hooks: Hooks | None = None) -> None:
         """Take a new matrix of the same shape, reusing the set-up if its pattern is the same."""
         with _computing(self.options):
             new, old = as_operator("A", A), self.state.matrix.A
@@ -67,33 +76,89 @@ class PreparedSystem:
             elif self._copy:
                 new = _copied(new)
             state = self.set_up_type(new, self.options)
+            self._transposed = None
             state.inherit(self.state)
             self.state = state
-        self.set_up()
+        self.set_up(hooks)
 
     def solve_once(self, b: Any, hooks: Hooks) -> Result:
         """Solve with the set-up's options, counting time from when A was given."""
+        b = as_array("b", b)
+        self.state.is_used_once = b.size <= self.shape[0]
         return self.solve(b, self.options, hooks, self._created)
 
-    def solve(self, b: Any, options: Options, hooks: Hooks, started: float | None = None) -> Result:
-        """Solve for b, or for each of its columns. Only the per-solve options may differ."""
+    def solve(
+        self, b: Any, options: Options, hooks: Hooks, started: float | None = None, trans: str = "N"
+    ) -> Result:
+        """Solve with A, Aᵀ or Aᴴ, for b or its columns. Only the per-solve options may differ."""
         started = time.perf_counter() if started is None else started
-        state, n = self.state, self.shape[0]
-        operators = (
-            state.matrix.A,
-            state.user,
-            state.nullspace.basis if state.nullspace else None,
-        )
-        dtypes = (each.dtype for each in operators if each is not None)
-        columns = Columns(as_columns("b", b, n), options.x0, n, hooks, *dtypes)
+        B, state = as_columns("b", b, self.shape[0]), self.state
         with _computing(options):
-            results = [
-                Fallback(
-                    state, column, x0, Driver(options, its_hooks, self.space, started)
-                ).result()
-                for column, x0, its_hooks in columns
-            ]
-        return results[0] if np.ndim(b) == 1 else columns.joined(results)
+            if checked_trans(trans) != "N":
+                state = self._transposed = self._transposed or transposed_set_up(
+                    state, self.options
+                )
+            # Aᴴx = b is Aᵀx̄ = b̄.
+            if conjugate := trans == "H" and state.matrix.A.dtype.kind == "c":
+                x0 = None if options.x0 is None else as_array("x0", options.x0).conj()
+                B, options = B.conj(), replace(options, x0=x0)
+            result = self._solve(state, B, np.ndim(b) == 1, options, hooks, started)
+        if conjugate:
+            np.conjugate(result.x, out=result.x)
+        return result
+
+    def slogdet(self) -> tuple[Any, float]:
+        return self._from_factors("slogdet", determinant.slogdet)
+
+    def inertia(self) -> tuple[int, int, int]:
+        if not self.state.matrix.original.symmetric:
+            raise InputError("inertia needs a symmetric or Hermitian A, whose eigenvalues are real")
+        return self._from_factors("inertia", determinant.inertia)
+
+    def _from_factors(self, name: str, function: Callable[[DirectSolver], Any]) -> Any:
+        if not isinstance(self.state.matrix.A, Csr):
+            raise InputError(f"{name} needs the entries of A, not an operator")
+        try:
+            with _computing(self.options):
+                return function(self.state.exact_direct())
+        except SetUpFailed as failure:
+            raise MemoryError(failure.stop.message) from None
+
+    def _solve(
+        self,
+        state: SetUp,
+        B: np.ndarray,
+        is_vector: bool,
+        options: Options,
+        hooks: Hooks,
+        started: float,
+    ) -> Result:
+        operators = (state.matrix.A, state.user, state.nullspace.basis if state.nullspace else None)
+        dtypes = (each.dtype for each in operators if each is not None)
+        columns = Columns(B, options.x0, len(B), hooks, *dtypes)
+
+        def alone(k: int) -> Result:
+            b, x0, its_hooks = columns.column(k)
+            return Fallback(state, b, x0, Driver(options, its_hooks, self.space, started)).result()
+
+        if is_vector:
+            return alone(0)
+        # A block has no iterations for a callback or a start to act on.
+        is_plain = options.x0 is None and hooks.callback is None and options.max_iterations != 0
+        if B.shape[1] > 1 and len(B) and is_plain:
+            driver = Driver(options, hooks, self.space, started)
+            with suppress(SetUpFailed, Interrupted), observed_by(driver):
+                pause("substitution", 0.0)
+                plan = state.first_plan()
+                if plan.needs.factorises and isinstance(M := state.preconditioner(plan), Inverse):
+                    X, solved = solve_block(
+                        state.matrix, plan, M, columns.whole(), options, started
+                    )
+                    for k in (k for k, result in enumerate(solved) if result is None):
+                        X[:, k] = (result := alone(k)).x
+                        solved[k] = replace(result, x=X[:, k])
+                    return columns.joined([result for result in solved if result], X)
+        return columns.joined([alone(k) for k in range(B.shape[1])])
 
     def describe(self) -> str:
         plan, A, M = self.state.first_plan(), self.state.matrix.A, self.state.M

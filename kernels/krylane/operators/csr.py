@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from krylane import threads
-from krylane.checks import csr_from_arrays
+from krylane.checks import copy_of_csr, csr_from_arrays
 from krylane.jit.analysis import pattern
 from krylane.jit.operators import csr
 from krylane.operators.base import Operator
@@ -45,6 +45,15 @@ class Csr(Operator):
             return self
         matrix = self.matrix.copy()
         matrix.sum_duplicates()
+        return Csr(matrix)
+
+    def transposed(self) -> "Csr":
+        columns = self.matrix.tocsc()
+        return Csr(csr_from_arrays(columns.data, columns.indices, columns.indptr, self.shape[::-1]))
+
+    def without_zeros(self) -> "Csr":
+        matrix = copy_of_csr(self.matrix)
+        matrix.eliminate_zeros()
         return Csr(matrix)
 
     def dense_rows(self) -> np.ndarray:

@@ -1,9 +1,10 @@
-"""A multiple of an operator."""
+"""Multiples of an operator, and of each entry of a vector."""
 
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from krylane.jit import vector
 from krylane.operators.base import Operator
 from krylane.space import LOCAL, Vector
 
@@ -36,3 +37,15 @@ class _Scaled(Operator):
     def diagonal(self) -> np.ndarray | None:
         diagonal = self.A.diagonal()
         return None if diagonal is None else self.factor * diagonal
+
+
+class Diagonal(Operator):
+    def __init__(self, values: np.ndarray) -> None:
+        self.shape, self.dtype, self.values = (len(values), len(values)), values.dtype, values
+        self.nbytes = values.nbytes
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        self.apply_dot(x, out)
+
+    def apply_dot(self, x: Vector, out: Vector) -> Any:
+        return LOCAL.run(vector.multiply, len(x), self.values, x, out)

@@ -8,7 +8,6 @@ from krylane.driver import Stop
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.result import Status
-from krylane.slices import SetUpFailed as SetUpFailed
 from krylane.space import Vector
 
 OUT_OF_RANGE = Stop(

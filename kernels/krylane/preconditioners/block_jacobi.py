@@ -6,8 +6,9 @@ import scipy.sparse as sp
 from krylane.analysis.properties import MatrixProperties
 from krylane.checks import as_csr
 from krylane.operators.csr import Csr
-from krylane.preconditioners.base import OUT_OF_RANGE, SetUpFailed
+from krylane.preconditioners.base import OUT_OF_RANGE
 from krylane.preconditioners.hints import Hints
+from krylane.slices import SetUpFailed
 
 
 def build(A: MatrixProperties, hints: Hints) -> Csr:

@@ -8,9 +8,10 @@ from krylane.checks import as_csr
 from krylane.driver import Stop
 from krylane.jit.preconditioners import incomplete
 from krylane.operators.csr import Csr
-from krylane.preconditioners.base import Preconditioner, SetUpFailed
+from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.hints import Hints
 from krylane.result import Status
+from krylane.slices import SetUpFailed
 from krylane.space import Vector
 
 _NOT_POSITIVE = Stop(

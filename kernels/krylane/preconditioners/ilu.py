@@ -7,8 +7,9 @@ from krylane.analysis.properties import MatrixProperties
 from krylane.checks import as_csr
 from krylane.jit.preconditioners import incomplete
 from krylane.operators.csr import Csr
-from krylane.preconditioners.base import OUT_OF_RANGE, Preconditioner, SetUpFailed
+from krylane.preconditioners.base import OUT_OF_RANGE, Preconditioner
 from krylane.preconditioners.hints import Hints
+from krylane.slices import SetUpFailed
 from krylane.space import Vector
 
 #: Factors that magnify a vector by this much more than A⁻¹ would are made again, with a shift.

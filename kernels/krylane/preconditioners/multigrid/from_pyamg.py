@@ -12,11 +12,11 @@ from krylane.checks import as_csr
 from krylane.driver import Stop
 from krylane.errors import InputError
 from krylane.operators.csr import Csr
-from krylane.preconditioners.base import SetUpFailed
 from krylane.preconditioners.multigrid.blocks import Blocks, Transfer
 from krylane.preconditioners.multigrid.hierarchy import DENSE, Hierarchy
 from krylane.preconditioners.multigrid.level import DenseLevel, Level
 from krylane.result import Status
+from krylane.slices import SetUpFailed
 from krylane.space import power_of_two
 
 _global_generator = threading.Lock()

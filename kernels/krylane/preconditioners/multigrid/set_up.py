@@ -4,13 +4,14 @@ from functools import partial
 
 from krylane.analysis.properties import MatrixProperties
 from krylane.driver import Stop
-from krylane.preconditioners.base import Preconditioner, SetUpFailed
+from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.hints import Hints
 from krylane.preconditioners.multigrid import from_pyamg
 from krylane.preconditioners.multigrid.aggregation import SmoothedAggregation
 from krylane.preconditioners.multigrid.rescaled import Rescaled
 from krylane.preconditioners.multigrid.slivers import AroundSlivers
 from krylane.result import Status
+from krylane.slices import SetUpFailed
 
 
 def build(A: MatrixProperties, hints: Hints) -> Preconditioner:

@@ -1,7 +1,4 @@
-"""SciPy's iterative solvers by their own signatures and return values, run by Krylane.
-
-Success is reported only for a recomputed residual. docs/scipy.md lists every difference.
-"""
+"""SciPy's Krylov solvers."""
 
 import math
 import warnings
@@ -17,18 +14,13 @@ from krylane import operators
 from krylane.checks import as_vector, is_matrix_free
 from krylane.driver import Hooks
 from krylane.errors import InputError, unknown_name
-from krylane.krylov.lsmr import lsmr as lsmr_steps
 from krylane.linear.system import PreparedSystem
-from krylane.operators.design import Design
 from krylane.operators.wrapped import as_operator
 from krylane.options import Options, nonnegative
 from krylane.result import Progress, Result, Status
 from krylane.space import LOCAL, Vector
 
-__all__ = ["bicgstab", "cg", "gmres", "lsmr", "lsqr", "minres"]
-
 Observer = Callable[[Any], Any] | None
-_EPSILON = float(np.finfo(float).eps)
 _NOT_REACHED = (Status.MAX_ITERATIONS, Status.ROUNDING_LIMIT, Status.STAGNATED, Status.INCONSISTENT)
 
 
@@ -132,94 +124,3 @@ class _Run:
         self.x = result.x
         failure = max(result.iterations, 1) if result.status in _NOT_REACHED else -1
         return result.x, 0 if result.converged else failure
-
-
-def lsmr(
-    A: Any, b: Any, damp: float = 0.0, atol: float = 1e-6, btol: float = 1e-6,
-    conlim: float = 1e8, maxiter: int | None = None, show: bool = False, x0: Any = None,
-) -> tuple[Vector, int, int, float, float, float, float, float]:  # fmt: skip
-    """Returns x, istop, itn, normr, normar, norma, conda and normx."""
-    fit = _Fit(A, b, damp, x0)
-    stop = fit.run(atol, btol, conlim, min(fit.B.A.shape) if maxiter is None else maxiter, show)
-    norms = (fit.residual, fit.gradient, fit.norm, fit.condition, LOCAL.norm(fit.x))
-    return fit.x, stop, fit.iterations, *norms
-
-
-def lsqr(
-    A: Any, b: Any, damp: float = 0.0, atol: float = 1e-6, btol: float = 1e-6,
-    conlim: float = 1e8, iter_lim: int | None = None, show: bool = False,
-    calc_var: bool = False, x0: Any = None,
-) -> tuple[Vector, int, int, float, float, float, float, float, float, Vector]:  # fmt: skip
-    """Returns x, istop, itn, r1norm, r2norm, anorm, acond, arnorm, xnorm and var."""
-    fit = _Fit(A, b, damp, x0, variances=calc_var)
-    stop = fit.run(atol, btol, conlim, 2 * len(fit.x) if iter_lim is None else iter_lim, show)
-    norms = (fit.misfit, fit.residual, fit.norm, fit.condition, fit.gradient, LOCAL.norm(fit.x))
-    return fit.x, stop, fit.iterations, *norms, fit.variances
-
-
-class _Fit:
-    """LSMR under the stopping rules of Paige and Saunders, confirmed by true residuals."""
-
-    def __init__(self, A: Any, b: Any, damp: float, x0: Any, variances: bool = False) -> None:
-        operator = as_operator("A", A if is_matrix_free(A) or sp.issparse(A) else np.atleast_2d(A))
-        (m, n), b = operator.shape, as_vector("b", np.squeeze(b), operator.shape[0])
-        start = np.zeros(n) if x0 is None or not b.any() else as_vector("x0", x0, n)
-        self.x = self._start = start.astype(np.result_type(start, b, operator.dtype))
-        self._reference, self._b = LOCAL.norm(b), np.zeros(m, self.x.dtype)
-        if start.any():
-            operator.apply(self._start, self._b)
-        LOCAL.update(1.0, b, -1.0, self._b)
-        self.B = Design(operator, None, nonnegative("damp", abs(damp)), scale=False)
-        self._unit = float(self.B.D[0]) if n else 1.0  # B is this multiple of [A; damp]
-        self._wants_variances, self.variances = variances, np.zeros(n)
-        self.iterations, self.norm, self._inverse_norm = 0, 0.0, 0.0
-        self.residual = self.misfit = self.gradient = 0.0
-
-    @property
-    def condition(self) -> float:
-        return self.norm * self._inverse_norm
-
-    def run(self, atol: float, btol: float, conlim: float, limit: int, show: bool) -> int:
-        y = np.zeros_like(self.x)
-        u, gradient = self._measure(y)
-        stop, steps = 0, lsmr_steps(self.B, y, u, gradient * self._unit, self._observe)
-        while self.gradient and not stop:
-            step = next(steps, None) if self.iterations < limit else None
-            self.iterations += step is not None
-            if step:
-                self.gradient, self.x = step.residual_norm, self._start + self._unit * y
-            if not step or self._verdict(atol, btol, conlim):
-                estimate, _ = self.residual, self._measure(y)
-                stop = self._verdict(atol, btol, conlim)
-                if not (stop or step):  # the limit, or a Krylov space used up by rounding
-                    stop = 7 if self.iterations >= limit else 6
-                self.residual = self.residual if stop else estimate
-        if show:
-            print(f"istop {stop} after {self.iterations} iterations, residual {self.residual:.3e}")
-        return stop
-
-    def _observe(self, alpha: float, beta: float, rho: float, h: Vector) -> None:
-        self.norm = math.hypot(self.norm, alpha / self._unit, beta / self._unit)
-        self._inverse_norm = math.hypot(self._inverse_norm, LOCAL.norm(h) * self._unit / rho)
-        self.residual *= beta / rho  # LSQR's, which is a little below LSMR's
-        if self._wants_variances:
-            self.variances += np.abs(h * (self._unit / rho)) ** 2
-
-    def _measure(self, y: Vector) -> tuple[Vector, Vector]:
-        u, gradient = self.B.residual(self._b, self._unit * y)
-        self.residual, self.gradient = LOCAL.norm(u), LOCAL.norm(gradient)
-        self.misfit = LOCAL.norm(u[: len(self._b)])
-        return u, gradient
-
-    def _verdict(self, atol: float, btol: float, conlim: float) -> int:
-        """Return SciPy's istop, 1 to 6, or 0 to go on."""
-        size = self.norm * LOCAL.norm(self.x)
-        tests = (
-            self.residual <= btol * self._reference + atol * size,
-            self.gradient <= atol * self.norm * self.residual,
-            0 < conlim <= self.condition,
-            self.residual <= _EPSILON * (self._reference + size),
-            self.gradient <= _EPSILON * self.norm * self.residual,
-            self.condition >= 1 / _EPSILON,
-        )
-        return tests.index(True) + 1 if any(tests) else 0

@@ -1,0 +1,36 @@
+"""What it takes to solve with Aᵀ, given the set-up for A."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from krylane.checks import same_pattern
+from krylane.linear.set_up import SetUp
+from krylane.operators.base import Operator
+from krylane.operators.csr import Csr
+from krylane.operators.structured import Transposed
+from krylane.options import Options
+
+
+def transposed_set_up(original: SetUp, options: Options) -> SetUp:
+    """Return the same set-up if A is symmetric, and else one that may share its factors."""
+    A, nullspace = original.matrix.A, original.nullspace
+    transpose = _transposed(A)
+    if isinstance(A, Csr) and isinstance(transpose, Csr) and _are_equal(A, transpose):
+        return original
+    if original.user is not None:
+        options = replace(options, preconditioner=_transposed(original.user))
+    if options.nullspace is not None:
+        is_shared = nullspace is not None and nullspace.two_sided
+        options = replace(options, nullspace=np.conj(options.nullspace) if is_shared else None)
+    set_up = SetUp(transpose, options)
+    set_up.share_factors(original)
+    return set_up
+
+
+def _transposed(A: Operator) -> Operator:
+    return A.transposed() if isinstance(A, Csr) else Transposed(A)
+
+
+def _are_equal(A: Csr, B: Csr) -> bool:
+    return same_pattern(A.matrix, B.matrix) and np.array_equal(A.data, B.data)

@@ -1,0 +1,1 @@
+"""Orderings that keep a factorisation sparse, and the partitioning of graphs."""

@@ -1,0 +1,11 @@
+import pytest
+
+from krylane.direct import determinant
+from krylane.direct.solver import DirectSolver
+
+
+@pytest.fixture(autouse=True)
+def own_kernels(monkeypatch):
+    """Small matrices go to SuperLU and LAPACK; here our own kernels take them all."""
+    monkeypatch.setattr(DirectSolver, "is_small", False)
+    monkeypatch.setattr(determinant, "_DENSE", 0)
