@@ -4,10 +4,13 @@ import fipy
 import numpy as np
 import openpnm
 import pytest
+import scipy.sparse as sp
 import skfem
+from scipy.sparse.linalg import eigsh
 from skfem.models.elasticity import linear_elasticity
 
-from tests.matrices import assert_near
+import krylane
+from tests.matrices import assert_near, poisson
 from tests.test_manual import ROOT, code_of
 
 
@@ -64,3 +67,12 @@ def test_openpnm_diffusion_with_a_reaction(recipes):
     expected = run(None)
     assert expected.min() < 0.8
     assert_near(run(recipes["OpenPNMSolver"]()), expected, 1e-6)
+
+
+@pytest.mark.parametrize(("sigma", "options"), [(3.3, {"method": "direct"}), (0, {"method": "cg"})])
+def test_eigsh_finds_the_eigenvalues_nearest_a_shift(sigma, options):
+    A = poisson(20) + sp.diags_array(np.linspace(0, 1, 400))
+    inverse = krylane.Solver(A - sigma * sp.eye_array(400), rtol=1e-11, **options).inverse()
+    exact = np.linalg.eigvalsh(A.toarray())
+    nearest = np.sort(exact[np.argsort(abs(exact - sigma))[:3]])
+    assert_near(eigsh(A, k=3, sigma=sigma, OPinv=inverse, v0=np.ones(400))[0], nearest, 1e-9)
