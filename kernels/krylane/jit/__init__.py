@@ -2,6 +2,7 @@
 
 A kernel whose first arguments are `start, stop` works on that range and is run through
 `krylane.threads`. Index arrays are unsigned, which spares Numba's test for negative indices.
-Numba's cache does not see edits in other files, so a kernel calls only helpers from its own file
-and from `compiler` and `blocks`; after editing one of those two, delete `__pycache__` here.
+A kernel is compiled again when its file changes, or any file of Krylane that this imports,
+directly or not: see `cache`. So import few files, reach helpers by import statements only, and
+import the class of any named tuple that a kernel takes.
 """

@@ -1,4 +1,4 @@
-"""How kernels are compiled and cached, and the few primitives that they share."""
+"""How kernels are compiled, and the few primitives that they share."""
 
 import logging
 from collections.abc import Callable
@@ -9,6 +9,8 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, event, types
 from numba.extending import intrinsic
+
+from krylane.jit.cache import KernelCache
 
 Array = np.ndarray
 
@@ -24,8 +26,8 @@ def _compiler(*fastmath: str, **options: Any) -> Callable[[Callable[..., Any]], 
     def compile_on_first_call(function: Callable[..., Any]) -> Any:
         dispatcher = jit(function)
         try:
-            dispatcher.enable_caching()
-        except RuntimeError:
+            dispatcher._cache = KernelCache(function)  # as `enable_caching` sets Numba's own
+        except (RuntimeError, OSError):
             _Notice.text = (
                 "krylane: compiling kernels. No cache folder is writable, so every process will; "
                 "set NUMBA_CACHE_DIR to keep them."
