@@ -40,7 +40,9 @@ def run_batch(
     _check_place(workers, scheduler, slurm, servers)
     folder = Folder(Path(out).absolute())
     rows = _sparing_inputs(read_rows(table), table, folder)
-    earlier = {row.line: folder.finished(row) for row in rows if row.named}
+    for row in rows:
+        if row.named:
+            folder.check_format(row)
     _make(folder.path)
     outcomes: dict[int, Outcome] = {}
 
@@ -60,8 +62,10 @@ def run_batch(
         for row in rows:
             if row.fault is not None:
                 report(row, folder.store_failure(row, row.fault))
-            elif outcome := earlier[row.line]:
-                report(row, outcome)
+            elif record := folder.finished(row):
+                report(row, folder.reuse(row, record))
+            else:
+                folder.mark_outdated(row)
         if pending := sorted((row for row in rows if row.line not in outcomes), key=sharing_key):
             quiet = warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
             with quiet, closing(solved(pending)) as ended:

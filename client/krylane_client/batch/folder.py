@@ -1,7 +1,12 @@
-"""A batch's output. NAME.json is written last, so its presence vouches for NAME.npy."""
+"""A batch's output. NAME.json is written last, and says whether NAME.npy answers the row.
+
+A solution is only ever replaced, never removed. While it is not the row's current answer, its
+record is held inside NAME.json as "previous", from where it comes back if the row does.
+"""
 
 import csv
 import json
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from io import StringIO
 from pathlib import Path
@@ -10,9 +15,9 @@ from typing import Any
 from krylane import InputError, Result
 from krylane.display import as_plain
 from krylane.io.writing import remove_partials, replacing, write_vector
-from krylane_client.batch.table import Row
+from krylane_client.batch.table import Row, checksum
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUMMARY = "summary.csv"
 
 
@@ -42,35 +47,45 @@ class Folder:
     def files(self, row: Row) -> tuple[Path, Path]:
         return self.path / f"{row.name}.npy", self.path / f"{row.name}.json"
 
-    def finished(self, row: Row) -> Outcome | None:
-        """Return the outcome of an earlier run, if it converged and nothing has changed since."""
-        solution, path = self.files(row)
-        try:
-            record = json.loads(path.read_bytes())
-            newer = record["format_version"] > FORMAT_VERSION
-        except (OSError, ValueError, LookupError, TypeError):
+    def finished(self, row: Row) -> dict[str, Any] | None:
+        """Return the record of a stored solution, if it converged on the row as it is now."""
+        solution = self.files(row)[0]
+        if row.fault is not None or not (record := self._solution_record(row)):
             return None
-        if newer:
-            raise InputError(f"{path} is from a newer Krylane; upgrade, or choose another folder")
-        complete = row.fault is None and {"name", "status"} <= record.keys()
-        same = complete and record.get("fingerprint") == row.fingerprint
-        intact = solution.is_file() and solution.stat().st_size == record.get("solution_bytes")
-        return (
-            _outcome(record, skipped=True) if same and intact and record.get("converged") else None
-        )
+        if not record.get("converged") or solution.stat().st_size != record["solution_bytes"]:
+            return None
+        if record["format_version"] == 1:
+            same = record.get("fingerprint") == row.format_1_fingerprint
+            return record | {"solution_checksum": checksum(solution)} if same else None
+        same = record.get("fingerprint") == row.fingerprint
+        return record if same and record.get("solution_checksum") == checksum(solution) else None
+
+    def reuse(self, row: Row, record: dict[str, Any]) -> Outcome:
+        """Make a record from `finished` the current one, in this version's format."""
+        record = record | _identity(row)
+        if record != self._read(row):
+            self._write(row, record)
+        return _outcome(record, skipped=True)
+
+    def mark_outdated(self, row: Row) -> None:
+        """Say that a stored solution is not current, before the run that is to replace it."""
+        if self._solution_record(row):
+            self._store_unsolved(row, "not-run", "")
 
     def store(self, row: Row, result: Result, **details: Any) -> Outcome:
-        solution = self._clear(row)
+        solution = _unlinked(self.files(row)[0])
         write_vector(solution, result.x)
-        return self._record(
-            row, **as_plain(result), **details, solution_bytes=solution.stat().st_size
-        )
+        size = solution.stat().st_size
+        stored = {"solution_bytes": size, "solution_checksum": checksum(solution)}
+        record = _identity(row) | as_plain(result) | details | stored
+        if not row.files_unchanged():  # nobody knows which content was read
+            record["fingerprint"] = ""
+        return self._write(row, record)
 
     def store_failure(self, row: Row, cause: str) -> Outcome:
         if row.named:
             try:
-                self._clear(row)
-                return self._record(row, status="failed", converged=False, message=cause)
+                return self._store_unsolved(row, "failed", cause)
             except OSError as error:
                 cause += f" (and this could not be recorded: {error})"
         return Outcome(name=row.name, status="failed", message=cause)
@@ -85,24 +100,57 @@ class Folder:
         writer.writerow([*names, "format_version"])
         for outcome in outcomes:
             writer.writerow([*(_inert(getattr(outcome, name)) for name in names), FORMAT_VERSION])
-        if (self.path / SUMMARY).is_symlink():
-            (self.path / SUMMARY).unlink()
-        with replacing(self.path / SUMMARY) as file:
+        with replacing(_unlinked(self.path / SUMMARY)) as file:
             file.write(text.getvalue().encode(errors="backslashreplace"))
 
-    def _clear(self, row: Row) -> Path:
-        """Remove the row's old files, which may also be links that lead out of the folder."""
-        solution, record = self.files(row)
-        record.unlink(missing_ok=True)
-        solution.unlink(missing_ok=True)
-        return solution
+    def check_format(self, row: Row) -> None:
+        if self._read(row).get("format_version", 0) > FORMAT_VERSION:
+            path = self.files(row)[1]
+            raise InputError(f"{path} is from a newer Krylane; upgrade, or choose another folder")
 
-    def _record(self, row: Row, **details: Any) -> Outcome:
-        stamp = {"format_version": FORMAT_VERSION, "fingerprint": row.fingerprint}
-        record = {"name": row.name, "kind": row.kind, **stamp, **details}
-        with replacing(self.files(row)[1]) as file:
+    def _store_unsolved(self, row: Row, status: str, message: str) -> Outcome:
+        record = _identity(row) | {"status": status, "converged": False, "message": message}
+        if previous := self._solution_record(row):
+            note = f"{row.name}.npy is from an earlier run"
+            record |= {"message": f"{message} ({note})" if message else note, "previous": previous}
+        return self._write(row, record)
+
+    def _solution_record(self, row: Row) -> dict[str, Any] | None:
+        """Return the record with which the row's solution file was written, if both are there."""
+        record = self._read(row)
+        record = record.get("previous", record)
+        needed = {"format_version", "status", "solution_bytes"}
+        whole = isinstance(record, dict) and needed <= record.keys()
+        return record if whole and self.files(row)[0].is_file() else None
+
+    def _read(self, row: Row) -> dict[str, Any]:
+        """Return NAME.json, or nothing if it is missing or damaged."""
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            record = json.loads(self.files(row)[1].read_bytes())
+            if isinstance(record["format_version"], int):
+                return record
+        return {}
+
+    def _write(self, row: Row, record: dict[str, Any]) -> Outcome:
+        with replacing(_unlinked(self.files(row)[1])) as file:
             file.write(json.dumps(record).encode())
         return _outcome(record)
+
+
+def _identity(row: Row) -> dict[str, Any]:
+    return {
+        "name": row.name,
+        "kind": row.kind,
+        "format_version": FORMAT_VERSION,
+        "fingerprint": row.fingerprint,
+    }
+
+
+def _unlinked(path: Path) -> Path:
+    """Remove a link, through which a write might leave the folder."""
+    if path.is_symlink():
+        path.unlink()
+    return path
 
 
 def _outcome(record: dict[str, Any], **changes: Any) -> Outcome:

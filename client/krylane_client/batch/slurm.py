@@ -1,5 +1,6 @@
 """Dask workers as Slurm jobs. No name or path from the table ever reaches a job script."""
 
+import math
 import re
 import shlex
 import shutil
@@ -13,8 +14,9 @@ from typing import Any
 from krylane import InputError
 
 _WORD = r"\w[\w.,:+-]*"
+_SIZE = r"(?i)(\d+(?:\.\d+)?) ?([kmgt])(?:i?b)?"
 _FORMS = {
-    "memory": (r"(?i)\d+(\.\d+)? ?[kmgt](i?b)?", "16GB"),
+    "memory": (_SIZE, "16GB"),
     "walltime": (r"(\d+-)?\d+(:\d+){0,2}", "02:00:00"),
     "partition": (_WORD, "main"),
     "account": (_WORD, "physics"),
@@ -56,6 +58,7 @@ def slurm_cluster(slurm: Slurm, jobs: int) -> Iterator[Any]:
             processes=1,
             job_cpu=slurm.cores,
             memory=slurm.memory,
+            job_mem=_in_mebibytes(slurm.memory),
             walltime=slurm.walltime,
             queue=slurm.partition,
             account=slurm.account,
@@ -76,6 +79,12 @@ def slurm_cluster(slurm: Slurm, jobs: int) -> Iterator[Any]:
         # Unlike a fixed size, this replaces a job that is killed or runs out of time.
         cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)
         yield cluster
+
+
+def _in_mebibytes(size: str) -> str:
+    """Slurm's units are binary however they are spelt. Dask would take 16G for 16e9 bytes."""
+    ((number, unit),) = re.findall(_SIZE, size)
+    return f"{math.ceil(float(number) * 1024.0 ** ('kmgt'.index(unit.lower()) - 1))}M"
 
 
 def _shared_folder() -> str:

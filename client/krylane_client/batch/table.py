@@ -6,9 +6,14 @@ import json
 import os
 import re
 import unicodedata
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
+
+from xxhash import xxh3_128
 
 from krylane import InputError
 from krylane.errors import unknown_name
@@ -51,11 +56,23 @@ class Row:
     files: tuple[str, ...] = ()
     #: The size and time of change of each file that the row reads.
     stamps: dict[str, tuple[int, int]] = field(default_factory=dict)
-    #: Differs whenever the row or one of its files does.
+    #: Differs whenever the row or the content of one of its files does.
     fingerprint: str = ""
+    #: What format 1 stored instead, which goes by the files' names and stamps.
+    format_1_fingerprint: str = ""
     fault: str | None = None
     #: Whether the name is the row's own, and fit for a file.
     named: bool = True
+
+    def files_unchanged(self) -> bool:
+        with suppress(InputError):
+            return all(_stamp(path) == stamp for path, stamp in self.stamps.items())
+        return False
+
+
+def checksum(path: FilePath) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, xxh3_128).hexdigest()
 
 
 def read_rows(path: FilePath) -> list[Row]:
@@ -67,6 +84,7 @@ def read_rows(path: FilePath) -> list[Row]:
         )
     folder = Path(path).absolute().parent
     rows = []
+    content_of = cache(_content)  # many rows share a matrix
     taken: dict[str, int] = {}
     for line, cells in records:
         given = {column: cell for column, cell in zip(columns, cells, strict=False) if cell}
@@ -83,7 +101,7 @@ def read_rows(path: FilePath) -> list[Row]:
             row = replace(row, named=True)
             if any(cells[len(columns) :]):
                 raise InputError(f"it has {len(cells)} cells, but the header has {len(columns)}")
-            row = _filled(row, given, folder)
+            row = _filled(row, given, folder, content_of)
         except InputError as error:
             row = replace(row, fault=str(source.error(str(error), line)))
         rows.append(row)
@@ -150,7 +168,7 @@ def _check_name(name: str) -> None:
         raise InputError(f"the name is longer than {_MOST_NAME_BYTES} bytes")
 
 
-def _filled(row: Row, given: dict[str, str], folder: Path) -> Row:
+def _filled(row: Row, given: dict[str, str], folder: Path, content_of: Callable[..., str]) -> Row:
     kind = given.get("kind", "solve").lower()
     if kind not in from_files.CALLS:
         raise unknown_name("kind", kind, from_files.CALLS)
@@ -170,7 +188,8 @@ def _filled(row: Row, given: dict[str, str], folder: Path) -> Row:
     Options.checked(from_files.CALLS[kind], {name: settings[name] for name in scalars})
     paths = {name: _located(folder, written) for name, written in files.items()}
     stamps = {path: _stamp(path) for path in paths.values()}
-    identity = [kind, settings, {name: [files[name], stamps[paths[name]]] for name in files}]
+    contents = {name: content_of(path, stamps[path]) for name, path in paths.items()}
+    stamped = {name: [files[name], stamps[path]] for name, path in paths.items()}
     return replace(
         row,
         kind=kind,
@@ -178,8 +197,21 @@ def _filled(row: Row, given: dict[str, str], folder: Path) -> Row:
         rhs=paths.pop("rhs", None),
         settings=settings | paths,
         stamps=stamps,
-        fingerprint=hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest(),
+        fingerprint=_digest([kind, settings, contents]),
+        format_1_fingerprint=_digest([kind, settings, stamped]),
     )
+
+
+def _digest(identity: list[Any]) -> str:
+    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+
+
+def _content(path: str, stamp: tuple[int, int]) -> str:
+    """Identify a file by its bytes. A pipe can be read only once, and so goes by its stamp."""
+    try:
+        return checksum(path) if os.path.isfile(path) else repr((path, stamp))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
 
 
 def _value(name: str, cell: str, kind: str) -> Any:

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -112,9 +113,44 @@ def test_a_second_run_does_only_what_is_missing_failed_or_changed(tmp_path, sche
     assert [outcome.skipped for outcome in second] == 4 * [False] + 2 * [True]
     verified_records(tmp_path, 6)
 
-    (out / "row5.json").write_text('{"format_version": 2}')
+    (out / "row5.json").write_text('{"format_version": 3}')
     with pytest.raises(InputError, match="newer Krylane"):
         run_batch(table, out, scheduler=scheduler)
+
+
+def test_an_answer_stays_until_a_new_one_replaces_it(tmp_path, scheduler):
+    (here := tmp_path / "here").mkdir()
+    table, out = write_table(here, 3), here / "out"
+    run_batch(table, out, scheduler=scheduler)
+    cells, answers = table.read_text(), {path: path.read_bytes() for path in out.glob("*.npy")}
+    (here / "b0.npy").rename(here / "elsewhere.npy")
+    table.write_text(cells.replace("b1.npy,cg", "b1.npy,gc"))
+    (here / "b2.npy").rename(here / "original.npy")
+    (here / "b2.npy").write_text("found to be wrong only by the worker")
+    for _ in range(2):
+        for outcome in run_batch(table, out, scheduler=scheduler):
+            assert outcome.status == "failed" and "from an earlier run" in outcome.message
+            assert not json.loads((out / f"{outcome.name}.json").read_text())["converged"]
+        assert answers == {path: path.read_bytes() for path in out.glob("*.npy")}
+
+    (here / "elsewhere.npy").rename(here / "b0.npy")
+    (here / "original.npy").rename(here / "b2.npy")
+    table.write_text(cells)
+    copy = shutil.copytree(here, tmp_path / "copy", copy_function=shutil.copy)
+    assert all(each.skipped for each in run_batch(copy / "jobs.csv", copy / "out", workers=1))
+    verified_records(copy, 3)
+
+
+def test_a_change_that_keeps_size_and_time_is_noticed(tmp_path, scheduler):
+    table, out = write_table(tmp_path, 3), tmp_path / "out"
+    run_batch(table, out, scheduler=scheduler)
+    for path in (tmp_path / "b0.npy", out / "row1.npy"):
+        before = path.stat()
+        np.save(path, np.ones(50))
+        os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    outcomes = run_batch(table, out, scheduler=scheduler)
+    assert [outcome.skipped for outcome in outcomes] == [False, False, True]
+    verified_records(tmp_path, 3)
 
 
 def test_every_kind_of_problem_and_of_trouble(tmp_path, scheduler, capsys):

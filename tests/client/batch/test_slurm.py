@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from krylane import InputError
+from krylane_client.batch import Slurm, run_batch
 from tests.client.batch.tables import verified_records, write_table
 from tests.slurm import run_under_slurm
 
@@ -33,6 +35,18 @@ def test_workers_started_by_slurm(slurm, tmp_path):
     records = verified_records(tmp_path, 6, out="an $odd; name")
     assert {record["threads"] for record in records} == {1}
     assert list(tmp_path.glob("cache/krylane/slurm/*.err"))
+
+
+@pytest.mark.parametrize(("memory", "asked"), [("16G", 16384), ("1.5 GiB", 1536), ("500mb", 500)])
+def test_memory_is_in_slurms_own_units(memory, asked, tmp_path, monkeypatch):
+    pytest.importorskip("dask_jobqueue")
+    (sbatch := tmp_path / "sbatch").write_text("#!/bin/sh\ncat >&2; exit 1\n")
+    sbatch.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    slurm = Slurm(memory=memory, interface="lo")
+    with pytest.raises(InputError, match=f"#SBATCH --mem={asked}M\n"):
+        run_batch(write_table(tmp_path, 1), tmp_path / "out", slurm=slurm)
 
 
 def test_the_script_for_a_batch(slurm, tmp_path):
