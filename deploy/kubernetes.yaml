@@ -65,7 +65,8 @@ spec:
             grpc: {port: 50052}
             timeoutSeconds: 10
             failureThreshold: 6
-          # The server reads both limits, for its threads and for its defaults of memory.
+          # The server reads both limits, for its threads and for its defaults of memory. On cgroup
+          # v2, running out of memory kills the whole container, so it ends a solve at 90% instead.
           resources:
             requests: {cpu: "4", memory: 16Gi}
             limits: {cpu: "4", memory: 16Gi}

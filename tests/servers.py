@@ -5,12 +5,13 @@ with Server(folder, "--max-queue", "3") as server, Client(server.address) as cli
 """
 
 import json
+import os
 import signal
 import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import reduce
 from pathlib import Path
 
@@ -20,6 +21,11 @@ import scipy.sparse as sp
 from prometheus_client.parser import text_string_to_metric_families
 
 COMMAND = [sys.executable, "-m", "krylane_server"]
+
+
+def command_after(code):
+    """The server's command, with some Python run first in its front process."""
+    return [sys.executable, "-c", f"{code}\nfrom krylane_server.cli import main\nexit(main())"]
 
 
 def wait_until(condition, seconds=120.0):
@@ -40,9 +46,10 @@ def is_alive(process):
 class Server:
     """A `krylane-server` process with its data folder and its log under `folder`."""
 
-    def __init__(self, folder, *flags, workers=1):
+    def __init__(self, folder, *flags, workers=1, command=COMMAND):
         self.data, self.log_path = Path(folder) / "data", Path(folder) / "server.log"
         self.flags = ["--data-dir", self.data, "--workers", workers, *flags]
+        self.command = command
         self.address = "127.0.0.1:0"
         self.process = None
 
@@ -58,7 +65,7 @@ class Server:
         flags = ["--listen", self.address, "--metrics-listen", "127.0.0.1:0", *self.flags]
         with open(self.log_path, "a") as log:
             self.process = subprocess.Popen(
-                [*COMMAND, *map(str, flags)], stdout=subprocess.PIPE, stderr=log, text=True
+                [*self.command, *map(str, flags)], stdout=subprocess.PIPE, stderr=log, text=True
             )
         with self.process.stdout as output:
             line = output.readline()
@@ -95,6 +102,21 @@ class Server:
             if sample.name == name and labels.items() <= sample.labels.items()
         )
 
+    @contextmanager
+    def full_disk(self, room=0):
+        """Make the server's writes fail beyond `room` bytes of any file. Linux only."""
+
+        def limit(nbytes):
+            for process in (psutil.Process(self.process.pid), *self.workers()):
+                with suppress(psutil.NoSuchProcess):
+                    process.rlimit(psutil.RLIMIT_FSIZE, (nbytes, psutil.RLIM_INFINITY))
+
+        limit(room)
+        try:
+            yield
+        finally:
+            limit(psutil.RLIM_INFINITY)
+
     def files(self):
         """Everything in the data folder that belongs to a job, an upload or a kept matrix."""
         return [*self.data.glob("jobs/*"), *self.data.glob("scratch/*")]
@@ -105,6 +127,19 @@ class Server:
         status = self.process.wait()
         wait_until(lambda: not any(map(is_alive, workers)))
         return status
+
+
+def zero_some_bytes(path):
+    with open(path, "r+b") as file:
+        file.seek(path.stat().st_size // 2)
+        file.write(bytes(16))
+
+
+def cut_short(path):
+    os.truncate(path, path.stat().st_size // 2)
+
+
+DAMAGE = [zero_some_bytes, cut_short, lambda path: os.truncate(path, 0), os.unlink]
 
 
 def tridiagonal(n, lower=-1.0, upper=-1.0):

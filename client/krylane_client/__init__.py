@@ -6,11 +6,16 @@ from typing import TYPE_CHECKING, Any
 from krylane_client.errors import ServerError, ServerUnavailable
 
 if TYPE_CHECKING:
-    from krylane_client.client import Client, ServerInfo
-    from krylane_client.jobs import Job, JobInfo, JobState
-    from krylane_client.solver import RemoteSolver
+    from krylane_client.client import AsyncClient, Client
+    from krylane_client.info import CallInfo, JobInfo, JobState, ServerInfo
+    from krylane_client.jobs import AsyncJob, Job
+    from krylane_client.solver import AsyncRemoteSolver, RemoteSolver
 
 __all__ = [
+    "AsyncClient",
+    "AsyncJob",
+    "AsyncRemoteSolver",
+    "CallInfo",
     "Client",
     "Job",
     "JobInfo",
@@ -23,12 +28,14 @@ __all__ = [
 
 # Loaded on first use, so that a command that solves in its own process does not wait for gRPC.
 _LAZY = {
-    "Client": "client",
-    "ServerInfo": "client",
-    "Job": "jobs",
-    "JobInfo": "jobs",
-    "JobState": "jobs",
-    "RemoteSolver": "solver",
+    name: module
+    for module, names in (
+        ("client", ("AsyncClient", "Client")),
+        ("info", ("CallInfo", "JobInfo", "JobState", "ServerInfo")),
+        ("jobs", ("AsyncJob", "Job")),
+        ("solver", ("AsyncRemoteSolver", "RemoteSolver")),
+    )
+    for name in names
 }
 
 

@@ -1,22 +1,24 @@
 """The channel to one server: its credentials, and what its errors become."""
 
 import ipaddress
-import os
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager
+from threading import Lock
 from typing import Any
 
 import grpc
 
 from krylane.errors import InputError
 from krylane_client.errors import ServerError, ServerUnavailable
+from krylane_client.tls import mismatch
 from krylane_proto.transport import KEEPALIVE
 from krylane_proto.v1.job_service_pb2_grpc import JobServiceStub
 from krylane_proto.v1.solver_service_pb2_grpc import SolverServiceStub
 
-FilePath = str | os.PathLike[str]
+#: Gives a call's next response, or None at its end.
+Read = Callable[[], Awaitable[Any]]
 OnUpload = Callable[[int, int], Any] | None
 
 _ADDRESS = re.compile(r"(?P<host>\[[0-9A-Fa-f:.]+\]|[\w.-]+):(?P<port>[0-9]{1,5})")
@@ -33,8 +35,11 @@ _OPTIONS = (
 )
 
 
-class Connection:
-    """Connects on first use, and again after a loss."""
+class Connection(ABC):
+    """Connects on first use, and again after a loss. A subclass says how to wait."""
+
+    #: The module that makes the channel.
+    _grpc: Any
 
     def __init__(
         self,
@@ -50,85 +55,113 @@ class Connection:
             raise InputError("token must be printable ASCII without spaces")
         self.address, self.on_upload, self.closed = address, on_upload, False
         self.metadata = (("authorization", f"Bearer {token}"),) if token else ()
-        options = [*_OPTIONS, ("grpc.enable_http_proxy", int(not _is_loopback(parts["host"])))]
-        if credentials is None:
-            self._channel = grpc.insecure_channel(f"dns:///{address}", options)
-        else:
-            self._channel = grpc.secure_channel(f"dns:///{address}", credentials, options)
-        self.solver = SolverServiceStub(self._channel)
-        self.jobs = JobServiceStub(self._channel)
+        self._host, self._port = parts["host"].strip("[]"), int(parts["port"])
+        self._credentials, self._opening = credentials, Lock()
+        self._channel: Any = None
 
-    def close(self) -> None:
-        self.closed = True
-        self._channel.close()
+    @property
+    def solver(self) -> SolverServiceStub:
+        self._open()
+        return self._solver
 
-    def call(self, method: Any, request: Any, timeout: float | None = None) -> Any:
+    @property
+    def jobs(self) -> JobServiceStub:
+        self._open()
+        return self._jobs
+
+    async def close(self) -> None:
+        with self._opening:
+            self.closed = True
+        if self._channel:
+            await self._resolve(self._channel.close())
+
+    async def call(self, method: Any, request: Any, timeout: float | None = None) -> Any:
         """Make a call that has one response."""
-        self._check_open()
+        self._open()
         try:
-            return method(request, metadata=self.metadata, timeout=timeout)
+            return await self._resolve(self._start(method, request, timeout))
         except grpc.RpcError as error:
-            raise self._translated(error) from None
+            raise await self._translated(error) from None
 
     @contextmanager
-    def stream(self, method: Any, request: Any, timeout: float | None = None) -> Iterator[Any]:
+    def stream(self, method: Any, request: Any, timeout: float | None = None) -> Iterator[Read]:
         """Make a call with many responses, which is cancelled if they are not all read."""
-        self._check_open()
-        call = method(request, metadata=self.metadata, timeout=timeout)
+        self._open()
+        call = self._start(method, request, timeout)
+
+        async def read() -> Any:
+            try:
+                return await self._read(call)
+            except grpc.RpcError as error:
+                raise await self._translated(error) from None
+
         try:
-            yield self._responses(call)
+            yield read
         finally:
             call.cancel()
 
-    def _responses(self, call: Any) -> Iterator[Any]:
-        try:
-            yield from call
-        except grpc.RpcError as error:
-            raise self._translated(error) from None
+    @abstractmethod
+    def new_lock(self) -> AbstractAsyncContextManager[Any]: ...
 
-    def _check_open(self) -> None:
-        if self.closed:
-            raise ServerError("the client is closed", "CANCELLED")
+    @abstractmethod
+    def new_queue(self) -> Any: ...
 
-    def _translated(self, error: Any) -> Exception:
+    @abstractmethod
+    def requests(self, first: Iterable[Any], later: Any) -> Any:
+        """Give gRPC the requests of `first`, then those of each item of a queue, until None."""
+
+    @abstractmethod
+    async def sleep(self, seconds: float) -> None: ...
+
+    @abstractmethod
+    async def offload(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a function of ours that may take long."""
+
+    @abstractmethod
+    async def invoke(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a function of the user's."""
+
+    @abstractmethod
+    async def _resolve(self, value: Any) -> Any:
+        """Wait for what a method of the channel or of a stub has returned."""
+
+    @abstractmethod
+    async def _read(self, call: Any) -> Any: ...
+
+    def _start(self, method: Any, request: Any, timeout: float | None) -> Any:
+        return method(request, metadata=self.metadata, timeout=timeout)
+
+    def _open(self) -> None:
+        """An asyncio channel belongs to the loop that makes it, so none is made before use."""
+        with self._opening:
+            if self.closed:
+                raise ServerError("the client is closed", "CANCELLED")
+            if self._channel:
+                return
+            target = f"dns:///{self.address}"
+            options = [*_OPTIONS, ("grpc.enable_http_proxy", int(not _is_loopback(self._host)))]
+            if self._credentials is None:
+                self._channel = self._grpc.insecure_channel(target, options)
+            else:
+                self._channel = self._grpc.secure_channel(target, self._credentials, options)
+            self._solver = SolverServiceStub(self._channel)
+            self._jobs = JobServiceStub(self._channel)
+
+    async def _translated(self, error: Any) -> Exception:
         code, details = error.code(), error.details() or ""
         if code is grpc.StatusCode.INVALID_ARGUMENT:
             return InputError(details)
         # A server that stops cancels what is left of its calls.
         cut = code is grpc.StatusCode.CANCELLED and not self.closed
         if cut or code is grpc.StatusCode.UNAVAILABLE:
-            return ServerUnavailable(f"no service from {self.address}: {details}")
+            uses_tls = self._credentials is not None
+            hint = await self.offload(mismatch, self._host, self._port, uses_tls, details)
+            return ServerUnavailable(f"no service from {self.address}: {hint or details}")
         return ServerError(details, code.name)
-
-
-def tls_credentials(
-    roots: FilePath | None, certificate: FilePath | None, private_key: FilePath | None
-) -> grpc.ChannelCredentials:
-    if (certificate is None) != (private_key is None):
-        raise InputError("give certificate and private_key together")
-    return grpc.ssl_channel_credentials(
-        _read_pem("root_certificates", roots),
-        _read_pem("private_key", private_key),
-        _read_pem("certificate", certificate),
-    )
-
-
-def _read_pem(name: str, path: FilePath | None) -> bytes | None:
-    if path is None:
-        return None
-    if not isinstance(path, str | os.PathLike) or "-----BEGIN" in str(path):
-        raise InputError(f"{name} must be the path of a PEM file")
-    try:
-        content = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"{name}: cannot read {path}: {error.strerror}") from None
-    if b"-----BEGIN" not in content:
-        raise InputError(f"{name}: {path} is not a PEM file")
-    return content
 
 
 def _is_loopback(host: str) -> bool:
     try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
+        return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"

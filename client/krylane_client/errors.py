@@ -1,5 +1,7 @@
 """What a remote call raises, besides the library's own InputError."""
 
+__all__ = ["ServerError", "ServerUnavailable"]
+
 
 class ServerUnavailable(ConnectionError):
     """The server was not reached, or went away during the call."""

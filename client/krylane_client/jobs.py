@@ -1,22 +1,25 @@
 """Handles to jobs on a server."""
 
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from enum import StrEnum
+from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
+from contextlib import aclosing
 from typing import Any
 
 from krylane.calls import warn_unless_converged
-from krylane.errors import InputError
+from krylane.errors import InputError, unknown_name
 from krylane.options import nonnegative
-from krylane.result import Progress, Result, Status
+from krylane.result import Progress, Result
+from krylane_client.blocking import iterate, run
 from krylane_client.connection import Connection
-from krylane_client.conversation import read_result
 from krylane_client.errors import ServerError, ServerUnavailable
+from krylane_client.info import JobInfo, JobState, job_info
+from krylane_client.streaming import read_result
 from krylane_proto.results import decode_progress
-from krylane_proto.schema import STATUSES
 from krylane_proto.v1 import job_service_pb2 as pb
+
+__all__ = ["AsyncJob", "Job", "JobInfo", "JobState"]
+
+OnDisconnect = Callable[[ServerUnavailable], Any] | None
 
 #: How long `watch` and `result` wait for a server that has gone away.
 RECONNECT_SECONDS = 60.0
@@ -24,147 +27,170 @@ _ANSWER_SECONDS = 5.0
 _PAGE = 1000
 
 
-class JobState(StrEnum):
-    """Where a job is. A finished one has a Result, which says whether it converged."""
-
-    QUEUED = "queued"
-    RUNNING = "running"
-    FINISHED = "finished"
-    CANCELLED = "cancelled"
-    FAILED = "failed"
-
-
-@dataclass(frozen=True, kw_only=True)
-class JobInfo:
-    """A job at one moment."""
-
-    id: str
-    state: JobState
-    call: str
-    submitted: datetime
-    ended: datetime | None
-    #: The Result's message, or why the job failed.
-    message: str
-    status: Status | None
-    crashes: int
-    request_id: str
-
-
-class Job:
-    """A job on a server. Get one from `Client.submit`, `Client.job` or `Client.jobs`."""
+class AsyncJob:
+    """A `Job` whose methods are awaited. Get one from an `AsyncClient`."""
 
     def __init__(self, connection: Connection, message: pb.Job) -> None:
         self.id = message.id
         self._connection, self._message = connection, message
 
-    @classmethod
-    def find(cls, connection: Connection, id: str) -> "Job":
-        request = pb.GetJobRequest(job_id=checked_text("the job's id", id))
-        return cls(connection, connection.call(connection.jobs.GetJob, request).job)
-
     def __repr__(self) -> str:
-        return f"Job({self.id!r})"
+        return f"AsyncJob({self.id!r})"
 
-    def info(self, *, refresh: bool = True) -> JobInfo:
-        """Ask for the job's state, or without `refresh` give the last one seen."""
+    async def info(self, *, refresh: bool = True) -> JobInfo:
         if refresh:
-            self._message = self.find(self._connection, self.id)._message
-        job = self._message
-        return JobInfo(
-            id=job.id,
-            state=JobState[pb.JobState.Name(job.state).removeprefix("JOB_STATE_")],
-            call=job.call,
-            submitted=datetime.fromtimestamp(job.submitted, UTC),
-            ended=datetime.fromtimestamp(job.ended, UTC) if job.HasField("ended") else None,
-            message=job.message,
-            status=STATUSES.get(job.status),
-            crashes=job.crashes,
-            request_id=job.request_id,
-        )
+            self._message = await get_job(self._connection, self.id)
+        return job_info(self._message)
 
-    def watch(self, start: int = 0) -> Iterator[Progress]:
-        """Yield the history from entry `start` until the job ends, through lost connections."""
-        request = pb.WatchJobRequest(job_id=self.id, first_index=_count("start", start))
-        return self._follow(request, _Patience(None))
+    def watch(
+        self, start: int = 0, *, on_disconnect: OnDisconnect = None
+    ) -> AsyncGenerator[Progress, None]:
+        request = pb.WatchJobRequest(job_id=self.id, first_index=checked_integer("start", start))
+        return self._follow(request, _Reconnection(self._connection, None, on_disconnect))
 
-    def result(self, timeout: float | None = None) -> Result:
-        """Wait for the job to end, or raise TimeoutError. A failed job raises its cause."""
-        patience = _Patience(None if timeout is None else nonnegative("timeout", timeout))
+    async def result(
+        self, timeout: float | None = None, *, on_disconnect: OnDisconnect = None
+    ) -> Result:
         connection = self._connection
-        for _ in self._follow(pb.WatchJobRequest(job_id=self.id, omit_progress=True), patience):
-            pass
+        seconds = None if timeout is None else nonnegative("timeout", timeout)
+        reconnection = _Reconnection(connection, seconds, on_disconnect)
+        watch = pb.WatchJobRequest(job_id=self.id, omit_progress=True)
+        async with aclosing(self._follow(watch, reconnection)) as entries:
+            await anext(entries, None)
         request = pb.FetchResultRequest(job_id=self.id)
         while True:
             try:
-                with connection.stream(connection.jobs.FetchResult, request) as responses:
-                    return warn_unless_converged(read_result(next(responses).outcome, responses))
+                with connection.stream(connection.jobs.FetchResult, request) as read:
+                    return warn_unless_converged(await read_result((await read()).outcome, read))
             except ServerUnavailable as error:
-                patience.wait_after(error)
+                await reconnection.wait_after(error)
 
-    def cancel(self) -> None:
-        """Stop the job. `result` then gives the best point it reached."""
+    async def cancel(self) -> None:
         request = pb.CancelJobRequest(job_id=self.id)
-        self._message = self._connection.call(self._connection.jobs.CancelJob, request).job
+        self._message = (await self._connection.call(self._connection.jobs.CancelJob, request)).job
 
-    def delete(self) -> None:
-        """Remove the job and its result, stopping it if need be."""
-        self._connection.call(self._connection.jobs.DeleteJob, pb.DeleteJobRequest(job_id=self.id))
+    async def delete(self) -> None:
+        request = pb.DeleteJobRequest(job_id=self.id)
+        await self._connection.call(self._connection.jobs.DeleteJob, request)
 
-    def _follow(self, request: pb.WatchJobRequest, patience: "_Patience") -> Iterator[Progress]:
-        connection = self._connection
+    async def _follow(
+        self, request: pb.WatchJobRequest, reconnection: "_Reconnection"
+    ) -> AsyncGenerator[Progress, None]:
+        connection, time_left = self._connection, reconnection.time_left
         while True:
             try:
                 # Asked apart, so that a job that has ended is found even with a timeout of zero.
-                left, question = patience.left(), pb.GetJobRequest(job_id=self.id)
-                seconds = None if left is None else left + _ANSWER_SECONDS
-                self._message = connection.call(connection.jobs.GetJob, question, seconds).job
+                seconds = None if (left := time_left()) is None else left + _ANSWER_SECONDS
+                self._message = await get_job(connection, self.id, seconds)
+                reconnection.connected()
                 if self._message.HasField("ended") and request.omit_progress:
                     return
-                patience.reached()
-                with connection.stream(connection.jobs.WatchJob, request, patience.left()) as call:
-                    for response in call:
+                with connection.stream(connection.jobs.WatchJob, request, time_left()) as read:
+                    while (response := await read()) is not None:
                         if response.HasField("job"):
                             self._message = response.job
                         request.first_index += len(response.progress.entries)
-                        yield from decode_progress(response.progress)
+                        for progress in decode_progress(response.progress):
+                            yield progress
                 return
             except ServerUnavailable as error:
-                patience.wait_after(error)
+                await reconnection.wait_after(error)
             except ServerError as error:
                 if error.code == "DEADLINE_EXCEEDED":
                     raise TimeoutError(f"job {self.id} has not ended yet; it goes on") from None
                 raise
 
 
-class _Patience:
-    """The user's timeout, and the wait for a server that has gone away."""
+class Job:
+    """A job on a server. Get one from `Client.submit`, `Client.job` or `Client.jobs`."""
 
-    def __init__(self, timeout: float | None) -> None:
+    def __init__(self, connection: Connection, message: pb.Job) -> None:
+        self.id, self._job = message.id, AsyncJob(connection, message)
+
+    @classmethod
+    def find(cls, connection: Connection, id: str) -> "Job":
+        return cls(connection, run(get_job(connection, id)))
+
+    def __repr__(self) -> str:
+        return f"Job({self.id!r})"
+
+    def info(self, *, refresh: bool = True) -> JobInfo:
+        """Ask for the job's state, or without `refresh` give the last one seen."""
+        return run(self._job.info(refresh=refresh))
+
+    def watch(self, start: int = 0, *, on_disconnect: OnDisconnect = None) -> Iterator[Progress]:
+        """Yield the history from entry `start` until the job ends, through lost connections.
+
+        `on_disconnect(error)` is called once each time that the server is lost.
+        """
+        return iterate(self._job.watch(start, on_disconnect=on_disconnect))
+
+    def result(self, timeout: float | None = None, *, on_disconnect: OnDisconnect = None) -> Result:
+        """Wait for the job to end, or raise TimeoutError. A failed job raises its cause."""
+        return run(self._job.result(timeout, on_disconnect=on_disconnect))
+
+    def cancel(self) -> None:
+        """Stop the job. `result` then gives the best point it reached."""
+        run(self._job.cancel())
+
+    def delete(self) -> None:
+        """Remove the job and its result, stopping it if need be."""
+        run(self._job.delete())
+
+
+class _Reconnection:
+    """The wait for a server that has gone away, within the user's timeout."""
+
+    def __init__(
+        self, connection: Connection, timeout: float | None, on_disconnect: OnDisconnect
+    ) -> None:
+        self._connection, self._on_disconnect = connection, on_disconnect
         self._deadline = None if timeout is None else time.monotonic() + min(timeout, 1e8)
         self._lost: float | None = None
 
-    def left(self) -> float | None:
+    def time_left(self) -> float | None:
         return None if self._deadline is None else max(0.0, self._deadline - time.monotonic())
 
-    def reached(self) -> None:
+    def connected(self) -> None:
         self._lost = None
 
-    def wait_after(self, error: ServerUnavailable) -> None:
-        self._lost = self._lost or time.monotonic()
-        if self.left() == 0 or time.monotonic() - self._lost > RECONNECT_SECONDS:
+    async def wait_after(self, error: ServerUnavailable) -> None:
+        if self._lost is None:
+            self._lost = time.monotonic()
+            if self._on_disconnect:
+                await self._connection.invoke(self._on_disconnect, error)
+        if self.time_left() == 0 or time.monotonic() - self._lost > RECONNECT_SECONDS:
             raise error
-        time.sleep(0.1)
+        await self._connection.sleep(0.1)
 
 
-def list_jobs(connection: Connection, limit: int | None) -> list[Job]:
-    wanted = 2**63 if limit is None else _count("limit", limit)
-    jobs: list[Job] = []
-    token = ""
+async def get_job(connection: Connection, id: str, timeout: float | None = None) -> pb.Job:
+    request = pb.GetJobRequest(job_id=checked_text("the job's id", id))
+    return (await connection.call(connection.jobs.GetJob, request, timeout)).job
+
+
+async def list_jobs(
+    connection: Connection,
+    limit: int | None,
+    state: str | Iterable[str],
+    name: str,
+    id_prefix: str,
+    all_owners: bool,
+) -> list[pb.Job]:
+    wanted = 2**63 if limit is None else checked_integer("limit", limit)
+    request = pb.ListJobsRequest(
+        states=map(_state_name, [state] if isinstance(state, str) else state),
+        name=checked_text("name", name),
+        id_prefix=checked_text("id_prefix", id_prefix),
+        all_owners=bool(all_owners),
+    )
+    jobs: list[pb.Job] = []
     while len(jobs) < wanted:
-        request = pb.ListJobsRequest(page_size=min(_PAGE, wanted - len(jobs)), page_token=token)
-        page = connection.call(connection.jobs.ListJobs, request)
-        jobs += (Job(connection, job) for job in page.jobs)
-        if not (token := page.next_page_token):
+        request.page_size = min(_PAGE, wanted - len(jobs))
+        page = await connection.call(connection.jobs.ListJobs, request)
+        jobs += page.jobs
+        request.page_token = page.next_page_token
+        if not request.page_token:
             break
     return jobs
 
@@ -175,7 +201,14 @@ def checked_text(name: str, value: Any) -> str:
     return value
 
 
-def _count(name: str, value: Any) -> int:
-    if not hasattr(value, "__index__") or not 0 <= value < 2**63:
-        raise InputError(f"{name} must be a whole number, zero or more, not {value!r:.80}")
+def checked_integer(name: str, value: Any, lowest: int = 0, highest: int = 2**63 - 1) -> int:
+    if not hasattr(value, "__index__") or not lowest <= value <= highest:
+        span = f"from {lowest} to {highest}" if lowest else "zero or more"
+        raise InputError(f"{name} must be a whole number, {span}, not {value!r:.80}")
     return int(value)
+
+
+def _state_name(state: str) -> str:
+    if state not in list(JobState):
+        raise unknown_name("state", state, list(map(str, JobState)))
+    return f"JOB_STATE_{state.upper()}"

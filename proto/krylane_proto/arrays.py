@@ -9,6 +9,17 @@ import numpy as np
 from krylane.errors import InputError
 from krylane_proto.v1 import array_pb2 as pb
 
+__all__ = [
+    "CHUNK_BYTES",
+    "DTYPES",
+    "DTYPE_CODES",
+    "MOST_AXES",
+    "Payload",
+    "checked_size",
+    "dtype_of",
+    "unpack",
+]
+
 CHUNK_BYTES = 1 << 20
 MOST_AXES = 8
 DTYPES: dict[int, np.dtype] = {

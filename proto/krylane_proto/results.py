@@ -10,6 +10,8 @@ from krylane_proto.arrays import Payload, unpack
 from krylane_proto.schema import STATUS_CODES, STATUSES, paired_fields
 from krylane_proto.v1 import result_pb2 as pb
 
+__all__ = ["decode_outcome", "decode_progress", "encode_outcome"]
+
 _RECORDS = {record.__name__: record for record in (Attempt, Estimates, Result)}
 
 

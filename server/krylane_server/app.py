@@ -4,9 +4,10 @@ import asyncio
 import ctypes
 import logging
 import platform
+import resource
 import signal
 import sqlite3
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,8 @@ _SERVICES = (SolverService.DESCRIPTOR.full_name, JobService.DESCRIPTOR.full_name
 _OPTIONS = (*KEEPALIVE, ("grpc.so_reuseport", 0))
 #: For the last results to reach their clients at shutdown.
 _GRACE_SECONDS = 5.0
+#: As many open files as we ask for, and what macOS allows whatever its hard limit says.
+_OPEN_FILES = (2**16, 10_240)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,9 +57,10 @@ class Settings:
 async def serve(settings: Settings) -> None:
     """Serve until SIGTERM or SIGINT, then drain. A second signal ends the process at once."""
     stop = _stop_on_signal()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, _reload, settings.security)
     _reuse_chunk_memory()
     limits = settings.limits
-    folder = DataFolder(settings.data_dir, limits.max_disk)
+    folder = DataFolder(settings.data_dir, limits)
     metrics.DISK_BYTES.set_function(lambda: folder.used)
     pool = Pool(settings.workers, limits, _worker_settings(settings, folder))
     jobs, cached = Jobs(pool, folder, limits), MatrixCache(folder, pool.set_ups, limits)
@@ -117,6 +121,28 @@ def _stop_on_signal() -> asyncio.Event:
     return stop
 
 
+def _reload(security: Security) -> None:
+    try:
+        security.reload()
+    except StartError as error:
+        _log.error("credentials not reloaded", extra={"cause": str(error)})
+    else:
+        _log.info("credentials reloaded")
+
+
+def _raise_file_limit() -> int:
+    """Each connection is an open file, and the usual soft limits are low. Returns the limit."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    for wanted in _OPEN_FILES:
+        allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+        if soft == resource.RLIM_INFINITY or soft >= allowed:
+            return allowed
+        with suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+            return allowed
+    return soft
+
+
 def _stop_if_failed(task: asyncio.Task[None], stop: asyncio.Event) -> None:
     if not task.cancelled() and task.exception():
         stop.set()
@@ -137,7 +163,13 @@ def _listen(
     """Bind every port. Returns the servers, and the addresses by what is served there."""
     client_timeout = settings.limits.client_timeout
     handlers = [handlers_for(service, settings.security, client_timeout) for service in services]
-    servers = [main := grpc.aio.server(handlers=handlers, options=_OPTIONS)]
+    options = (
+        *_OPTIONS,
+        ("grpc.max_connection_idle_ms", min(round(1000 * settings.limits.idle_timeout), 2**31 - 1)),
+        # The rest is for the files of the calls and jobs that have been accepted.
+        ("grpc.max_allowed_incoming_connections", _raise_file_limit() * 3 // 4),
+    )
+    servers = [main := grpc.aio.server(handlers=handlers, options=options)]
     names = (*_SERVICES, health.SERVICE_NAME, reflection.SERVICE_NAME)
     reflection.enable_server_reflection(names, main)
     addresses = {"address": _bind(main, settings.listen, settings.security.credentials)}
@@ -186,6 +218,6 @@ async def _expire(jobs: Jobs, cached: MatrixCache, limits: Limits) -> None:
         cached.expire()
         try:
             await jobs.expire()
-        except sqlite3.Error as error:
+        except (sqlite3.Error, OSError) as error:
             _log.error("jobs not expired", extra={"cause": str(error)})
         await asyncio.sleep(min(60.0, max(0.2, shortest / 4)))

@@ -14,6 +14,8 @@ from krylane_server import logs
 from krylane_server.faults import StartError
 from krylane_server.limits import Limits, count
 
+__all__ = ["main", "parser"]
+
 
 def parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -36,7 +38,10 @@ def parser() -> argparse.ArgumentParser:
     add("--tls-key", type=Path, metavar="PEM", help="its private key")
     add("--tls-client-roots", type=Path, metavar="PEM", help="require certificates these signed")
     add(
-        "--token-file", type=Path, metavar="FILE", help="require a token: [NAME] TOKEN on each line"
+        "--token-file",
+        type=Path,
+        metavar="FILE",
+        help="require a token; lines are [NAME] TOKEN [operator]",
     )
     add("--insecure", action="store_true", help="go beyond loopback without TLS and authentication")
 

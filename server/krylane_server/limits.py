@@ -58,6 +58,8 @@ def usable_memory(root: Path = Path("/")) -> int:
 
 def _limit(default: str, parse: Callable[[str], float], help: str) -> Any:
     def value() -> float:
+        if default == "none":
+            return math.inf
         share = default.removesuffix("%")
         return parse(default) if share == default else usable_memory() * int(share) // 100
 
@@ -72,13 +74,17 @@ class Limits:
     max_dimension: int = _limit("200000000", count, "rows or columns of a matrix or operator")
     max_nesting: int = _limit("16", count, "operators within operators")
     max_memory: int = _limit("60%", size, "memory of the running solves together")
-    max_queue: int = _limit("1000", count, "jobs that wait for a worker, and likewise calls")
+    max_queue: int = _limit("1000", count, "one owner's waiting jobs, and likewise calls")
+    max_owner_workers: float = _limit("none", count, "workers that one owner has at a time")
+    max_paused_calls: int = _limit("8", count, "extra workers, for calls that wait on a client")
     max_disk: int = _limit("100GiB", size, "uploads, jobs and results in the data folder")
+    max_owner_disk: float = _limit("none", size, "one owner's part of --max-disk")
     max_run_time: float = _limit("1d", duration, "one solve, which then returns its best point")
     max_crashes: int = _limit("5", count, "crashes after which a job fails")
     max_kept_memory: int = _limit("20%", size, "memory of the set-ups of cached matrices")
     max_kept_matrices: int = _limit("1000", count, "cached matrices; the least used one makes room")
     client_timeout: float = _limit("5m", duration, "silence of a client that is waited for")
+    idle_timeout: float = _limit("5m", duration, "before a connection with no call is closed")
     result_lifetime: float = _limit("7d", duration, "from a job's end to its deletion")
     matrix_lifetime: float = _limit(
         "1h", duration, "from a cached matrix's last use to its release"

@@ -73,10 +73,57 @@ def test_every_problem_that_is_data_can_be_a_job(client):
 
 
 def test_bad_input_fails_the_job_with_its_cause(client):
-    job = client.submit(LinearSystem(A, B[1:]))
-    with pytest.raises(InputError, match=r"b has shape \(99,\)"):
+    job = client.submit(LinearSystem(A, np.nan * B))
+    with pytest.raises(InputError, match="b"):
         job.result()
     assert job.info().state == "failed" and list(job.watch()) == []
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "cause"),
+    [
+        (LinearSystem(A, B[1:]), {}, r"b has shape \(99,\)"),
+        (LinearSystem(A[:, :9], B), {}, "not square"),
+        (LinearSystem(operators.LowRank(B), B), {"x0": B[:5]}, "x0 has shape"),
+        (LeastSquares(A[:, :9], B, weights=B[:9]), {}, "weights has shape"),
+        (LinearModel(A[:9], B, "squared"), {}, "y has shape"),
+        (LinearModel(A, B, "squared", intercept=True), {"x0": B}, "must have 101 rows"),
+    ],
+)
+def test_shapes_are_checked_at_once(client, problem, options, cause):
+    with pytest.raises(InputError, match=cause):
+        client.submit(problem, **options)
+    assert client.jobs() == []
+
+
+@pytest.mark.parametrize("n", [100, 300_000], ids=["in the header", "in the payload"])
+def test_a_request_id_stands_for_one_problem(client, n):
+    matrix, b = operators.Diagonal(np.full(n, 2.0)), np.ones(n)
+    job = client.submit(LinearSystem(matrix, b), request_id="once")
+    assert_solves(job.result(), matrix, b)
+    for other, options in ((np.append(b[1:], 2.0), {}), (b, {"rtol": 0.5})):
+        with pytest.raises(ServerError, match=job.id, check=lambda e: e.code == "ALREADY_EXISTS"):
+            client.submit(LinearSystem(matrix, other), request_id="once", **options)
+    assert client.submit(LinearSystem(matrix, b), request_id="once").id == job.id
+
+
+def test_filters_and_id_prefixes(client):
+    plate, beam = (client.submit(SMALL, name=name) for name in ("plate 100%", "beam"))
+    failed = client.submit(LinearSystem(A, np.nan * B), name="plate, bad")
+    for job in (plate, beam, failed):
+        list(job.watch())
+
+    def listed(**filters):
+        return [job.id for job in client.jobs(**filters)]
+
+    assert listed(name="plate") == [failed.id, plate.id] and listed(name="%") == [plate.id]
+    assert listed(state="finished") == [beam.id, plate.id]
+    assert listed(state=["failed", "queued"], name="plate") == [failed.id]
+    assert listed(id_prefix=beam.id[:9]) == [beam.id] == [client.job(beam.id[:9]).id]
+    with pytest.raises(ServerError, match="no job"):
+        client.job(beam.id[:1])
+    with pytest.raises(InputError, match="finished"):
+        listed(state="finish")
 
 
 def test_a_repeated_request_id_makes_one_job(client):

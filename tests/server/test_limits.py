@@ -1,15 +1,23 @@
-import resource
 import threading
 
 import numpy as np
-import psutil
 import pytest
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from krylane import LeastSquares, LinearModel, LinearSystem, Status, operators
+from krylane import LinearModel, LinearSystem, Status, operators
 from krylane_client import Client, ServerError
 from krylane_server import limits
-from tests.servers import Server, assert_solves, endless, laplacian, stuck, tridiagonal, wait_until
+from tests.servers import (
+    Server,
+    assert_solves,
+    command_after,
+    endless,
+    laplacian,
+    stuck,
+    tridiagonal,
+    wait_until,
+)
 
 A, B = tridiagonal(100), np.ones(100)
 FLAGS = {
@@ -18,6 +26,7 @@ FLAGS = {
     "--max-nesting": "4",
     "--max-memory": "200MB",
     "--max-queue": "1",
+    "--max-owner-workers": "1",
     "--max-disk": "45MB",
 }
 
@@ -135,20 +144,14 @@ def test_run_time_and_silence(start):
         client.solve(LinearOperator(A.shape, silent, dtype=float), B)
 
 
-@pytest.mark.skipif(not psutil.LINUX, reason="limits the file size of other processes")
-def test_a_write_that_finds_no_room_fails_that_job_alone(start):
-    server, client = start()
-    for process in (psutil.Process(server.process.pid), *server.workers()):
-        process.rlimit(resource.RLIMIT_FSIZE, (3_000_000, 3_000_000))
-    matrix, b, options = endless()
-    with refused("disk is full"):
-        client.submit(LinearSystem(matrix, b), **options)
-    wide = tridiagonal(500_000)[:2]
-    job = client.submit(LeastSquares(wide, [1.0, 1.0]))  # a small upload with a large result
-    with refused("disk is full"):
-        job.result()
-    assert_solves(client.submit(LinearSystem(A, B)).result(), A, B)
-    assert len(server.files()) == 2 and not list(server.data.glob("jobs/*/*.payload"))
+def test_a_solve_is_ended_before_the_container_is(start):
+    """Here --max-memory is no protection, as when set-ups and idle workers take the rest."""
+    patch = "from krylane_server import limits; limits.usable_memory = lambda: 10**9"
+    _, client = start("--max-memory", "100GB", command=command_after(patch))
+    wide = sp.csr_array(([1.0, 1.0], [0, 1], [0, 1, 2]), shape=(2, 10**8))
+    with refused("container had almost none left"):
+        client.lstsq(wide, [1.0, 1.0])
+    assert_solves(client.solve(A, B), A, B)
 
 
 def test_quantities():

@@ -3,44 +3,19 @@
 from queue import SimpleQueue
 
 import grpc
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import LinearConstraint
 
-from krylane import LeastSquares, LinearModel, LinearSystem, Minimization, operators
-from krylane.options import Options
+from krylane import LinearSystem
 from krylane_proto.encoder import Encoder
 from krylane_proto.v1 import job_service_pb2, solver_service_pb2
 from krylane_proto.v1.solver_service_pb2 import SolveRequest, SolveResponse
 from krylane_proto.v1.task_pb2 import Task
-from tests.servers import assert_solves, tridiagonal, wait_until
+from tests.server.fuzz_run import CLEAR, METHODS, TASKS, A, B, task_of
+from tests.servers import assert_solves, wait_until
 
-A, B = tridiagonal(6), np.ones(6)
 SOLVE = "/krylane.v1.SolverService/Solve"
-METHODS = [
-    f"/{service.full_name}/{method.name}"
-    for module in (solver_service_pb2, job_service_pb2)
-    for service in module.DESCRIPTOR.services_by_name.values()
-    for method in service.methods
-]
-CLEAR = ("INVALID_ARGUMENT", "RESOURCE_EXHAUSTED", "NOT_FOUND")
-
-
-def task_of(problem, **options):
-    Encoder().task(problem, Options(max_iterations=20, **options), task := Task())
-    return task
-
-
-STENCIL = operators.Stencil([-1.0, 2.0, -1.0], (3,))
-TASKS = [
-    task_of(LinearSystem(A, B), x0=B, method="gmres", restart=3, preconditioner=A),
-    task_of(LinearSystem(operators.Kronecker((STENCIL, np.eye(2))).T * 2.0, B)),
-    task_of(LinearSystem(operators.LowRank(B) + operators.Diagonal(B) @ A, B)),
-    task_of(LeastSquares(A.toarray(), B, weights=B, bounds=(0, 1))),
-    task_of(Minimization(LinearModel(A, B, "squared"), constraints=LinearConstraint(A, 0, 1))),
-]
 
 
 @pytest.fixture
@@ -106,10 +81,12 @@ def test_a_task_with_a_spoilt_field_is_solved_or_clearly_refused(channel, number
 
 
 @settings(max_examples=150)
-@given(st.sampled_from(METHODS), st.binary(max_size=40))
+@given(st.sampled_from(list(METHODS)), st.binary(max_size=40))
 def test_any_bytes_to_any_method(channel, method, content):
     code, details = ending(channel, method, [content])
-    assert code in CLEAR or (code == "OK" and method.endswith(("Info", "ListJobs"))), details
+    assert code in CLEAR or (code == "OK" and method.endswith(("Info", "ListJobs", "ListCalls"))), (
+        details
+    )
 
 
 def waiting_task():
@@ -175,7 +152,9 @@ def test_a_job_with_too_few_or_too_many_bytes_is_not_made(channel, client):
 
 def test_new_values_of_the_wrong_length_leave_the_old_ones(channel, client):
     with client.solver(A) as solver:
-        request = solver_service_pb2.UpdateMatrixRequest(new_values={"matrix_id": solver._kept.id})
+        request = solver_service_pb2.UpdateMatrixRequest(
+            new_values={"matrix_id": solver._solver._cached.id}
+        )
         Encoder().array("values", B, request.new_values.values)
         code, details = ending(channel, "/krylane.v1.SolverService/UpdateMatrix", [request])
         assert code == "INVALID_ARGUMENT" and "6 values" in details

@@ -14,6 +14,8 @@ from krylane_client.cli.exits import Exit
 from krylane_client.cli.parser import parse
 from krylane_client.cli.views import printable
 
+__all__ = ["main"]
+
 # A server's other refusals mean that it could not be used, whatever was asked.
 _OUR_FAULTS = ("NOT_FOUND", "ALREADY_EXISTS", "FAILED_PRECONDITION")
 

@@ -17,6 +17,8 @@ def check_arguments(arguments: Namespace, *, remote: bool) -> None:
     Options.checked(from_files.CALLS[kind], scalars)
     if arguments.submit and not remote:
         raise InputError("--submit needs a server: give --server HOST:PORT")
+    if not arguments.submit and (arguments.name, arguments.priority) != (None, None):
+        raise InputError("--name and --priority describe a job; add --submit")
     if arguments.submit and (arguments.output or arguments.plot):
         raise InputError("--submit does not wait for x; use 'krylane jobs fetch ID -o FILE' later")
     results.check_outputs(arguments)

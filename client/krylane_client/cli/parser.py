@@ -43,6 +43,7 @@ _SOLVERS = {
         "X.npz y.npy --loss squared --l1 0.5 --intercept",
     ),
 }
+_JOB_STATES = ("queued", "running", "finished", "cancelled", "failed")
 _VALUES: dict[str, tuple[Callable[[str], Any], str]] = {
     "real": (float, "X"),
     "integer": (int, "N"),
@@ -110,6 +111,7 @@ def build_parser() -> argparse.ArgumentParser:
         _add_solver(commands, kind)
     _add_inspect(commands)
     _add_jobs(commands)
+    _add_calls(commands)
     _add_batch(commands)
     _command(commands, "warmup", "tools:warmup", "compile the kernels now, once for this machine")
     completion = _command(
@@ -192,6 +194,10 @@ def _add_solver(commands: Any, kind: str) -> None:
     place.add_argument("--mpi", action="store_true", help="across the ranks that mpiexec started")
     _add_connection(group, place)
     group.add_argument("--submit", action="store_true", help="leave a job there, and print its id")
+    group.add_argument("--name", help="that job's name")
+    group.add_argument(
+        "--priority", type=int, metavar="N", help="among your jobs, higher goes first"
+    )
 
 
 def _add_inspect(commands: Any) -> None:
@@ -213,6 +219,7 @@ def _add_jobs(commands: Any) -> None:
         "list --server 127.0.0.1:50051",
         "watch ID",
         "fetch ID -o x.npy",
+        "delete --state finished --name plate",
     )
     _add_connection(jobs.add_argument_group("the server"))
     actions = jobs.add_subparsers(title="actions", dest="action", metavar="ACTION")
@@ -221,16 +228,56 @@ def _add_jobs(commands: Any) -> None:
         ("show", "show", "show a job's state"),
         ("watch", "fetch", "follow a job's residuals until it ends"),
         ("fetch", "fetch", "wait for a job, and get its result"),
-        ("cancel", "cancel", "stop a job, which keeps its best point"),
-        ("delete", "delete", "remove a job and its result"),
+        ("cancel", "cancel", "stop jobs, which keep their best points"),
+        ("delete", "delete", "remove jobs and their results"),
     ):
-        action = _command(actions, name, f"jobs:{function}", summary)
-        # Without defaults, these flags may also come before the action.
-        _add_connection(action.add_argument_group("the server", argument_default=argparse.SUPPRESS))
-        if name != "list":
-            action.add_argument("id", metavar="ID", help="the job, as --submit or 'list' gave it")
-        if name not in ("cancel", "delete"):
-            _add_output(action, result=function == "fetch", progress=function == "fetch")
+        action = _server_action(actions, name, f"jobs:{function}", summary)
+        if name in ("cancel", "delete"):
+            action.add_argument(
+                "ids", metavar="ID", nargs="*", help="jobs, or else use the filters"
+            )
+            _add_job_filters(action).add_argument("--all", action="store_true", help="every job")
+            continue
+        if name == "list":
+            action.add_argument("id", metavar="ID", nargs="?", help="only ids that start so")
+            filters = _add_job_filters(action)
+            filters.add_argument("--limit", type=int, metavar="N", help="only the N newest")
+            _add_all_owners(filters)
+        else:
+            action.add_argument("id", metavar="ID", help="the job's id, or the start of it")
+        _add_output(action, result=function == "fetch", progress=function == "fetch")
+
+
+def _add_calls(commands: Any) -> None:
+    summary = "list and cancel the solves that connected clients are running on a server"
+    calls = _command(commands, "calls", None, summary, "list --all-owners", "cancel ID")
+    _add_connection(calls.add_argument_group("the server"))
+    actions = calls.add_subparsers(title="actions", dest="action", metavar="ACTION")
+    listing = _server_action(actions, "list", "jobs:list_calls", "list your calls")
+    _add_all_owners(listing)
+    _add_output(listing, progress=False)
+    cancel = _server_action(actions, "cancel", "jobs:cancel_call", "end a call, with no result")
+    cancel.add_argument("id", metavar="ID", help="the call, as 'list' gave it")
+
+
+def _server_action(actions: Any, name: str, handler: str, summary: str) -> Any:
+    action = _command(actions, name, handler, summary)
+    # Without defaults, these flags may also come before the action.
+    _add_connection(action.add_argument_group("the server", argument_default=argparse.SUPPRESS))
+    return action
+
+
+def _add_job_filters(action: Any) -> Any:
+    group = action.add_argument_group("filters")
+    group.add_argument(
+        "--state", action="append", choices=_JOB_STATES, help="in this state; repeat for several"
+    )
+    group.add_argument("--name", metavar="TEXT", default="", help="with this text in the name")
+    return group
+
+
+def _add_all_owners(group: Any) -> None:
+    group.add_argument("--all-owners", action="store_true", help="everybody's; for an operator")
 
 
 def _add_batch(commands: Any) -> None:

@@ -29,7 +29,8 @@ def solve(arguments: Namespace) -> Exit:
             view.stage(f"sending to {address}")
             with connection.connect(arguments, view) as client:
                 if arguments.submit:
-                    job = client.submit(problem, **options)
+                    name, priority = arguments.name or "", arguments.priority or 0
+                    job = client.submit(problem, name=name, priority=priority, **options)
                 else:
                     result = from_files.run(client, problem, callback=view.iteration, **options)
     if not arguments.submit:

@@ -25,7 +25,7 @@ JOB_STATE_CANCELLED: JobState
 JOB_STATE_FAILED: JobState
 
 class Job(_message.Message):
-    __slots__ = ("id", "state", "call", "submitted", "ended", "message", "status", "crashes", "request_id")
+    __slots__ = ("id", "state", "call", "submitted", "ended", "message", "status", "crashes", "request_id", "name", "priority", "owner", "unknowns", "input_bytes", "queue_position", "progress")
     ID_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
     CALL_FIELD_NUMBER: _ClassVar[int]
@@ -35,6 +35,13 @@ class Job(_message.Message):
     STATUS_FIELD_NUMBER: _ClassVar[int]
     CRASHES_FIELD_NUMBER: _ClassVar[int]
     REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    PRIORITY_FIELD_NUMBER: _ClassVar[int]
+    OWNER_FIELD_NUMBER: _ClassVar[int]
+    UNKNOWNS_FIELD_NUMBER: _ClassVar[int]
+    INPUT_BYTES_FIELD_NUMBER: _ClassVar[int]
+    QUEUE_POSITION_FIELD_NUMBER: _ClassVar[int]
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
     id: str
     state: JobState
     call: str
@@ -44,17 +51,28 @@ class Job(_message.Message):
     status: _result_pb2.Status
     crashes: int
     request_id: str
-    def __init__(self, id: _Optional[str] = ..., state: _Optional[_Union[JobState, str]] = ..., call: _Optional[str] = ..., submitted: _Optional[float] = ..., ended: _Optional[float] = ..., message: _Optional[str] = ..., status: _Optional[_Union[_result_pb2.Status, str]] = ..., crashes: _Optional[int] = ..., request_id: _Optional[str] = ...) -> None: ...
+    name: str
+    priority: int
+    owner: str
+    unknowns: int
+    input_bytes: int
+    queue_position: int
+    progress: _result_pb2.Progress
+    def __init__(self, id: _Optional[str] = ..., state: _Optional[_Union[JobState, str]] = ..., call: _Optional[str] = ..., submitted: _Optional[float] = ..., ended: _Optional[float] = ..., message: _Optional[str] = ..., status: _Optional[_Union[_result_pb2.Status, str]] = ..., crashes: _Optional[int] = ..., request_id: _Optional[str] = ..., name: _Optional[str] = ..., priority: _Optional[int] = ..., owner: _Optional[str] = ..., unknowns: _Optional[int] = ..., input_bytes: _Optional[int] = ..., queue_position: _Optional[int] = ..., progress: _Optional[_Union[_result_pb2.Progress, _Mapping]] = ...) -> None: ...
 
 class SubmitJobRequest(_message.Message):
-    __slots__ = ("task", "chunk", "request_id")
+    __slots__ = ("task", "chunk", "request_id", "name", "priority")
     TASK_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    PRIORITY_FIELD_NUMBER: _ClassVar[int]
     task: _task_pb2.Task
     chunk: bytes
     request_id: str
-    def __init__(self, task: _Optional[_Union[_task_pb2.Task, _Mapping]] = ..., chunk: _Optional[bytes] = ..., request_id: _Optional[str] = ...) -> None: ...
+    name: str
+    priority: int
+    def __init__(self, task: _Optional[_Union[_task_pb2.Task, _Mapping]] = ..., chunk: _Optional[bytes] = ..., request_id: _Optional[str] = ..., name: _Optional[str] = ..., priority: _Optional[int] = ...) -> None: ...
 
 class SubmitJobResponse(_message.Message):
     __slots__ = ("job",)
@@ -75,12 +93,20 @@ class GetJobResponse(_message.Message):
     def __init__(self, job: _Optional[_Union[Job, _Mapping]] = ...) -> None: ...
 
 class ListJobsRequest(_message.Message):
-    __slots__ = ("page_size", "page_token")
+    __slots__ = ("page_size", "page_token", "states", "name", "id_prefix", "all_owners")
     PAGE_SIZE_FIELD_NUMBER: _ClassVar[int]
     PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    STATES_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ID_PREFIX_FIELD_NUMBER: _ClassVar[int]
+    ALL_OWNERS_FIELD_NUMBER: _ClassVar[int]
     page_size: int
     page_token: str
-    def __init__(self, page_size: _Optional[int] = ..., page_token: _Optional[str] = ...) -> None: ...
+    states: _containers.RepeatedScalarFieldContainer[JobState]
+    name: str
+    id_prefix: str
+    all_owners: bool
+    def __init__(self, page_size: _Optional[int] = ..., page_token: _Optional[str] = ..., states: _Optional[_Iterable[_Union[JobState, str]]] = ..., name: _Optional[str] = ..., id_prefix: _Optional[str] = ..., all_owners: bool = ...) -> None: ...
 
 class ListJobsResponse(_message.Message):
     __slots__ = ("jobs", "next_page_token")

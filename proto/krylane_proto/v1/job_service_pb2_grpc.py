@@ -27,7 +27,7 @@ if _version_not_supported:
 
 class JobServiceStub(object):
     """Tasks that outlive their client, and the server's own crashes. A job that belongs to another
-    token is NOT_FOUND.
+    owner is NOT_FOUND. An operator can get, list, watch and cancel it, but not fetch or delete it.
     """
 
     def __init__(self, channel):
@@ -75,7 +75,7 @@ class JobServiceStub(object):
 
 class JobServiceServicer(object):
     """Tasks that outlive their client, and the server's own crashes. A job that belongs to another
-    token is NOT_FOUND.
+    owner is NOT_FOUND. An operator can get, list, watch and cancel it, but not fetch or delete it.
     """
 
     def SubmitJob(self, request_iterator, context):
@@ -107,7 +107,8 @@ class JobServiceServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def FetchResult(self, request, context):
-        """FAILED_PRECONDITION until the job has ended. A failed job gives the error that ended it.
+        """FAILED_PRECONDITION until the job has ended. A failed job gives the error that ended it,
+        and a result that is damaged on the server's disk gives DATA_LOSS.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -175,7 +176,7 @@ def add_JobServiceServicer_to_server(servicer, server):
  # This class is part of an EXPERIMENTAL API.
 class JobService(object):
     """Tasks that outlive their client, and the server's own crashes. A job that belongs to another
-    token is NOT_FOUND.
+    owner is NOT_FOUND. An operator can get, list, watch and cancel it, but not fetch or delete it.
     """
 
     @staticmethod

@@ -158,3 +158,43 @@ class GetServerInfoResponse(_message.Message):
     workers: int
     cores: int
     def __init__(self, version: _Optional[str] = ..., methods: _Optional[_Mapping[str, Names]] = ..., preconditioners: _Optional[_Mapping[str, Names]] = ..., limits: _Optional[_Mapping[str, float]] = ..., workers: _Optional[int] = ..., cores: _Optional[int] = ...) -> None: ...
+
+class Call(_message.Message):
+    __slots__ = ("id", "owner", "began", "unknowns", "queue_position", "waits_on_client", "progress")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    OWNER_FIELD_NUMBER: _ClassVar[int]
+    BEGAN_FIELD_NUMBER: _ClassVar[int]
+    UNKNOWNS_FIELD_NUMBER: _ClassVar[int]
+    QUEUE_POSITION_FIELD_NUMBER: _ClassVar[int]
+    WAITS_ON_CLIENT_FIELD_NUMBER: _ClassVar[int]
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    owner: str
+    began: float
+    unknowns: int
+    queue_position: int
+    waits_on_client: bool
+    progress: _result_pb2.Progress
+    def __init__(self, id: _Optional[str] = ..., owner: _Optional[str] = ..., began: _Optional[float] = ..., unknowns: _Optional[int] = ..., queue_position: _Optional[int] = ..., waits_on_client: bool = ..., progress: _Optional[_Union[_result_pb2.Progress, _Mapping]] = ...) -> None: ...
+
+class ListCallsRequest(_message.Message):
+    __slots__ = ("all_owners",)
+    ALL_OWNERS_FIELD_NUMBER: _ClassVar[int]
+    all_owners: bool
+    def __init__(self, all_owners: bool = ...) -> None: ...
+
+class ListCallsResponse(_message.Message):
+    __slots__ = ("calls",)
+    CALLS_FIELD_NUMBER: _ClassVar[int]
+    calls: _containers.RepeatedCompositeFieldContainer[Call]
+    def __init__(self, calls: _Optional[_Iterable[_Union[Call, _Mapping]]] = ...) -> None: ...
+
+class CancelCallRequest(_message.Message):
+    __slots__ = ("call_id",)
+    CALL_ID_FIELD_NUMBER: _ClassVar[int]
+    call_id: str
+    def __init__(self, call_id: _Optional[str] = ...) -> None: ...
+
+class CancelCallResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...

@@ -60,6 +60,16 @@ class SolverServiceStub(object):
                 request_serializer=krylane__proto_dot_v1_dot_solver__service__pb2.GetServerInfoRequest.SerializeToString,
                 response_deserializer=krylane__proto_dot_v1_dot_solver__service__pb2.GetServerInfoResponse.FromString,
                 _registered_method=True)
+        self.ListCalls = channel.unary_unary(
+                '/krylane.v1.SolverService/ListCalls',
+                request_serializer=krylane__proto_dot_v1_dot_solver__service__pb2.ListCallsRequest.SerializeToString,
+                response_deserializer=krylane__proto_dot_v1_dot_solver__service__pb2.ListCallsResponse.FromString,
+                _registered_method=True)
+        self.CancelCall = channel.unary_unary(
+                '/krylane.v1.SolverService/CancelCall',
+                request_serializer=krylane__proto_dot_v1_dot_solver__service__pb2.CancelCallRequest.SerializeToString,
+                response_deserializer=krylane__proto_dot_v1_dot_solver__service__pb2.CancelCallResponse.FromString,
+                _registered_method=True)
 
 
 class SolverServiceServicer(object):
@@ -101,6 +111,20 @@ class SolverServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListCalls(self, request, context):
+        """The solves and set-ups that run or wait for a worker, oldest first.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CancelCall(self, request, context):
+        """Ends a call of the same owner, or for an operator of any owner. Its client gets ABORTED.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_SolverServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -128,6 +152,16 @@ def add_SolverServiceServicer_to_server(servicer, server):
                     servicer.GetServerInfo,
                     request_deserializer=krylane__proto_dot_v1_dot_solver__service__pb2.GetServerInfoRequest.FromString,
                     response_serializer=krylane__proto_dot_v1_dot_solver__service__pb2.GetServerInfoResponse.SerializeToString,
+            ),
+            'ListCalls': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListCalls,
+                    request_deserializer=krylane__proto_dot_v1_dot_solver__service__pb2.ListCallsRequest.FromString,
+                    response_serializer=krylane__proto_dot_v1_dot_solver__service__pb2.ListCallsResponse.SerializeToString,
+            ),
+            'CancelCall': grpc.unary_unary_rpc_method_handler(
+                    servicer.CancelCall,
+                    request_deserializer=krylane__proto_dot_v1_dot_solver__service__pb2.CancelCallRequest.FromString,
+                    response_serializer=krylane__proto_dot_v1_dot_solver__service__pb2.CancelCallResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -266,6 +300,60 @@ class SolverService(object):
             '/krylane.v1.SolverService/GetServerInfo',
             krylane__proto_dot_v1_dot_solver__service__pb2.GetServerInfoRequest.SerializeToString,
             krylane__proto_dot_v1_dot_solver__service__pb2.GetServerInfoResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListCalls(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/krylane.v1.SolverService/ListCalls',
+            krylane__proto_dot_v1_dot_solver__service__pb2.ListCallsRequest.SerializeToString,
+            krylane__proto_dot_v1_dot_solver__service__pb2.ListCallsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CancelCall(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/krylane.v1.SolverService/CancelCall',
+            krylane__proto_dot_v1_dot_solver__service__pb2.CancelCallRequest.SerializeToString,
+            krylane__proto_dot_v1_dot_solver__service__pb2.CancelCallResponse.FromString,
             options,
             channel_credentials,
             insecure,

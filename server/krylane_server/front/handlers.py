@@ -46,8 +46,8 @@ def _handler(service: Any, method: Any, security: Security, client_timeout: floa
     async def handler(request: Any, context: Any) -> bytes | None:
         began, owner, code, details = time.perf_counter(), None, "OK", ""
         try:
-            owner = security.owner(context)
-            stream = Stream(context, types, owner, client_timeout)
+            owner = (caller := security.caller(context)).owner
+            stream = Stream(context, types, caller, client_timeout)
             arguments = () if method.client_streaming else (parse(types[0], request),)
             response = await handle(stream, *arguments)
             return None if response is None else response.SerializeToString()

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
@@ -32,7 +33,10 @@ class MatrixCache:
 
     def add(self, matrix: CachedMatrix) -> None:
         if len(self._matrices) >= self._limits.max_kept_matrices:
-            self.release(next(iter(self._matrices.values()))[0])
+            held = [each for each, _ in self._matrices.values()]
+            counts = Counter(each.owner for each in held)
+            # The least recently used one of the owner who has most.
+            self.release(max(held, key=lambda each: counts[each.owner]))
         self._matrices[matrix.files.id] = (matrix, time.monotonic())
 
     def find(self, owner: str, matrix_id: str) -> CachedMatrix:

@@ -4,15 +4,13 @@ import hashlib
 import ipaddress
 import re
 import socket
-import ssl
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import grpc
-
 from krylane_server.faults import Fault, StartError
+from krylane_server.front.tls import Tls, read_file
 
-_TOKEN_LINE = re.compile(r"(?:(?P<name>[\w.@-]+)\s+)?(?P<token>[!-~]+)")
+_TOKEN_LINE = re.compile(r"(?:(?P<name>[\w.@-]+)\s+)?(?P<token>[!-~]+)(?P<operator>\s+operator)?")
 
 
 class Address(NamedTuple):
@@ -41,6 +39,20 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+class Caller(NamedTuple):
+    owner: str
+    is_operator: bool = False
+
+    def sees(self, owner: str) -> bool:
+        return self.is_operator or owner == self.owner
+
+    def scope(self, all_owners: bool) -> str | None:
+        """Return the owner to whom a listing is confined, if any."""
+        if all_owners and not self.is_operator:
+            raise Fault("PERMISSION_DENIED", "only an operator's token lists every owner's work")
+        return None if all_owners else self.owner
+
+
 class Security:
     """The server's TLS identity and its ways of knowing a client."""
 
@@ -53,35 +65,38 @@ class Security:
     ) -> None:
         if (certificate is None) != (private_key is None) or (client_roots and not certificate):
             raise StartError("TLS takes both --tls-certificate and --tls-key")
-        self._mutual = client_roots is not None
-        self._owners = _read_tokens(token_file) if token_file else None
-        self.credentials = None
-        if certificate and private_key:
-            _check_tls_files(certificate, private_key, client_roots)
-            self.credentials = grpc.ssl_server_credentials(
-                [(_read(private_key), _read(certificate))],
-                _read(client_roots) if client_roots else None,
-                require_client_auth=self._mutual,
-            )
+        self._mutual, self._token_file = client_roots is not None, token_file
+        self._callers = _read_tokens(token_file) if token_file else None
+        self._tls = (
+            Tls(certificate, private_key, client_roots) if certificate and private_key else None
+        )
+        self.credentials = self._tls.credentials if self._tls else None
+
+    def reload(self) -> None:
+        """Read the tokens and certificates again. If a file is wrong, raise and change nothing."""
+        callers = _read_tokens(self._token_file) if self._token_file else None
+        if self._tls:
+            self._tls.reload()
+        self._callers = callers
 
     def check_exposure(self, address: Address) -> None:
-        if not (address.is_loopback or (self.credentials and (self._mutual or self._owners))):
+        if not (address.is_loopback or (self.credentials and (self._mutual or self._callers))):
             raise StartError(
                 f"{address} is reachable from other machines. Give --tls-certificate and --tls-key "
                 "with --token-file or --tls-client-roots, or say --insecure"
             )
 
-    def owner(self, context: Any) -> str:
+    def caller(self, context: Any) -> Caller:
         """Name the caller by its token, else by its certificate. Without either, all are one."""
-        if self._owners is None:
-            return _certificate_owner(context.auth_context()) if self._mutual else ""
+        if self._callers is None:
+            return Caller(_certificate_owner(context.auth_context()) if self._mutual else "")
         header = dict(context.invocation_metadata() or ()).get("authorization", "")
         scheme, _, token = header.partition(" ")
         # Digests are compared, so the time of a lookup says nothing about a token.
-        owner = self._owners.get(_digest(token.strip().encode()))
-        if scheme.lower() != "bearer" or owner is None:
+        caller = self._callers.get(_digest(token.strip().encode()))
+        if scheme.lower() != "bearer" or caller is None:
             raise Fault("UNAUTHENTICATED", "the token is wrong" if header else "a token is needed")
-        return owner
+        return caller
 
 
 def _certificate_owner(properties: Any) -> str:
@@ -91,46 +106,28 @@ def _certificate_owner(properties: Any) -> str:
     return "certificate:" + _digest(repr(names or properties["x509_pem_cert"]).encode())[:32]
 
 
-def _read_tokens(path: Path) -> dict[str, str]:
-    """Return the owner of each token, by the token's digest."""
-    owners = {}
-    for number, line in enumerate(_read(path).decode("utf-8-sig", "replace").splitlines(), 1):
+def _read_tokens(path: Path) -> dict[str, Caller]:
+    """Return the holder of each token, by the token's digest."""
+    callers = {}
+    lines = read_file(path).decode("utf-8-sig", "replace").splitlines()
+    for number, line in enumerate(lines, 1):
         if not line.strip() or line.lstrip().startswith("#"):
             continue
-        if not (parts := _TOKEN_LINE.fullmatch(line.strip())):
-            raise StartError(f"{path}, line {number}: expected TOKEN or NAME TOKEN, in ASCII")
-        if (digest := _digest(parts["token"].encode())) in owners:
+        parts = _TOKEN_LINE.fullmatch(line.strip())
+        # "TOKEN operator" would otherwise make that word a token, and the token a name in the log.
+        if not parts or parts["token"] == "operator" or (parts["operator"] and not parts["name"]):
+            forms = "TOKEN, NAME TOKEN or NAME TOKEN operator"
+            raise StartError(f"{path}, line {number}: expected {forms}, in ASCII")
+        if (digest := _digest(parts["token"].encode())) in callers:
             raise StartError(f"{path}, line {number}: this token is listed twice")
         # An owner's name is logged, so that of a bare token is not even the digest used above.
         unnamed = "token:" + _digest(digest.encode())[:32]
-        owners[digest] = f"name:{parts['name']}" if parts["name"] else unnamed
-    if not owners:
+        owner = f"name:{parts['name']}" if parts["name"] else unnamed
+        callers[digest] = Caller(owner, bool(parts["operator"]))
+    if not callers:
         raise StartError(f"{path} holds no token")
-    return owners
-
-
-def _check_tls_files(certificate: Path, private_key: Path, client_roots: Path | None) -> None:
-    """gRPC would report a bad file as a port that cannot be bound."""
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    try:
-        context.load_cert_chain(certificate, private_key, password="")
-    except OSError as error:
-        raise StartError(
-            f"{certificate} and {private_key} are not a PEM certificate and its key: {error}"
-        ) from None
-    try:
-        if client_roots:
-            context.load_verify_locations(client_roots)
-    except OSError as error:
-        raise StartError(f"{client_roots} holds no PEM certificate: {error}") from None
+    return callers
 
 
 def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
-
-
-def _read(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise StartError(f"cannot read {path}: {error.strerror}") from None

@@ -1,11 +1,15 @@
 """A run whose client stays connected: progress, evaluation requests and the result."""
 
 import asyncio
+import time
+import uuid
 from functools import partial
 from typing import Any
 
 from krylane.errors import InputError
 from krylane_proto.arrays import CHUNK_BYTES
+from krylane_proto.v1.solver_service_pb2 import Call
+from krylane_server.faults import Fault
 from krylane_server.front.streams import Stream, describe
 from krylane_server.ipc import Assignment, Done, MatrixFiles, Stop
 from krylane_server.limits import Limits
@@ -24,7 +28,23 @@ class SolveCall:
         self._stream, self._pool, self._folder, self._limits = stream, pool, folder, limits
         self._output, self._replies, self._spill = (folder.new_stem() for _ in range(3))
         self._log = ProgressLog(MessageFile(self._spill).payload_path, durable=False)
-        self._reply_due = False
+        self._reply_due = self._cancelled = False
+        self.owner, self.id, self._began = stream.owner, uuid.uuid4().hex, time.time()
+
+    def cancel(self) -> None:
+        self._cancelled = True
+        self._pool.stop(self._run, Stop.ABANDON)
+
+    def describe(self, positions: dict[Run, int]) -> Call:
+        return Call(
+            id=self.id,
+            owner=self.owner,
+            began=self._began,
+            unknowns=self._run.estimate.unknowns,
+            queue_position=positions.get(self._run, 0),
+            waits_on_client=self._reply_due,
+            progress=self._log.latest() if len(self._log) else None,
+        )
 
     async def run(
         self,
@@ -34,13 +54,16 @@ class SolveCall:
         request: Any = None,
     ) -> Done:
         """Run the task, or only the set-up, and send the client all there is to send."""
-        reserve = partial(self._folder.reserve, self._spill)
+        reserve = partial(self._folder.reserve, self.owner, self._spill)
         assignment = Assignment(task, self._output, cached)
         if request is not None and not request.omit_progress:
             stop_at = request.stop_at if request.HasField("stop_at") else None
             assignment = assignment._replace(report_progress=True, stop_at=stop_at)
-        run = Run(assignment, estimate, lambda update: self._log.append(*update, reserve))
-        self._folder.reserve(self._output, estimate.result if estimate.result > CHUNK_BYTES else 0)
+        run = self._run = Run(
+            assignment, estimate, self.owner, lambda update: self._log.append(*update, reserve)
+        )
+        if estimate.result > CHUNK_BYTES:
+            self._folder.reserve(self.owner, self._output, estimate.result)
         self._pool.start(run)
         listener = asyncio.create_task(self._listen(run))
         listener.add_done_callback(lambda _: run.changed.notify())
@@ -64,6 +87,8 @@ class SolveCall:
     async def _respond(self, run: Run, listener: asyncio.Task[None]) -> Done:
         sent = 0
         while True:
+            if self._cancelled:
+                raise Fault("ABORTED", "the call was cancelled by its owner or an operator")
             if listener.done():
                 listener.result()
             if sent < len(self._log):
@@ -103,5 +128,5 @@ class SolveCall:
     async def _receive(self, reply: Any) -> MessageFile:
         HeaderScan(reply, self._limits)
         self._folder.discard(self._replies)
-        self._folder.reserve(self._replies, reply.payload_size)
+        self._folder.reserve(self.owner, self._replies, reply.payload_size)
         return await self._stream.receive(self._replies, reply)

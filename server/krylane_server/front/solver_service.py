@@ -1,6 +1,7 @@
 """SolverService: the calls that last as long as their client stays."""
 
 import uuid
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -10,7 +11,7 @@ from krylane import __version__, threads
 from krylane.errors import InputError
 from krylane.options import METHODS, PRECONDITIONERS
 from krylane_proto.v1 import solver_service_pb2 as pb
-from krylane_server.faults import over_limit, stopping
+from krylane_server.faults import Fault, over_limit, stopping
 from krylane_server.front.matrix_cache import CachedMatrix, MatrixCache
 from krylane_server.front.solve_call import SolveCall
 from krylane_server.front.streams import Stream
@@ -27,7 +28,9 @@ class SolverService:
 
     def __init__(self, pool: Pool, cached: MatrixCache, folder: DataFolder, limits: Limits) -> None:
         self._pool, self._cache, self._folder, self._limits = pool, cached, folder, limits
-        self._calls = 0
+        #: The calls of each owner from their upload on, and those that have reached the pool.
+        self._admitted: Counter[str] = Counter()
+        self._calls: dict[str, SolveCall] = {}
 
     async def solve(self, stream: Stream) -> None:
         request = await stream.expect("task", "a task")
@@ -36,8 +39,8 @@ class SolverService:
         if task.HasField("kept_system"):
             matrix = self._cache.find(stream.owner, task.kept_system.matrix_id)
         estimate = admit_task(task, self._limits, matrix.estimate if matrix else None)
-        with self._queue_slot(), self._folder.temporary_stem() as stem:
-            self._folder.reserve(stem, task.payload_size)
+        with self._queue_slot(stream.owner), self._folder.temporary_stem() as stem:
+            self._folder.reserve(stream.owner, stem, task.payload_size)
             message_file = await stream.receive(stem, task)
             if matrix is None:
                 await self._run(stream, estimate, message_file, None, request)
@@ -50,8 +53,8 @@ class SolverService:
         estimate = admit_set_up(set_up, self._limits)
         files = MatrixFiles(uuid.uuid4().hex, MessageFile(self._folder.new_stem()))
         try:
-            with self._queue_slot():
-                await self._store(stream, files.set_up, set_up)
+            with self._queue_slot(stream.owner):
+                files = files._replace(set_up=await self._store(stream, files.set_up, set_up))
                 done = await self._run(stream, estimate, None, files)
         except BaseException:
             self._cache.free(files)
@@ -68,9 +71,9 @@ class SolverService:
             raise InputError("a matrix with functions of the client must be uploaded again")
         unused: MessageFile | None = MessageFile(self._folder.new_stem())
         try:
-            with self._queue_slot():
+            with self._queue_slot(stream.owner):
                 assert unused is not None
-                await self._store(stream, unused, header)
+                unused = await self._store(stream, unused, header)
                 await stream.expect(None, "the end of the stream")
                 async with self._cache.using(matrix):
                     files = matrix.files._replace(values=unused)
@@ -95,21 +98,35 @@ class SolverService:
             cores=threads.usable_cores(),
         )
 
+    async def list_calls(self, stream: Stream, request: Any) -> pb.ListCallsResponse:
+        owner, positions = stream.caller.scope(request.all_owners), self._pool.positions()
+        calls = (call for call in self._calls.values() if owner in (None, call.owner))
+        return pb.ListCallsResponse(calls=[call.describe(positions) for call in calls])
+
+    async def cancel_call(self, stream: Stream, request: Any) -> pb.CancelCallResponse:
+        call = self._calls.get(request.call_id)
+        if not (call and stream.caller.sees(call.owner)):
+            raise Fault("NOT_FOUND", f"there is no call {request.call_id!r:.80}; it may have ended")
+        call.cancel()
+        return pb.CancelCallResponse()
+
     @contextmanager
-    def _queue_slot(self) -> Iterator[None]:
+    def _queue_slot(self, owner: str) -> Iterator[None]:
         if self._pool.draining:
             raise stopping()
-        if self._calls >= self._pool.slots + self._limits.max_queue:
-            raise over_limit("the queue of calls is full", "max-queue", self._limits.max_queue)
-        self._calls += 1
+        if self._admitted[owner] >= self._pool.slots + self._limits.max_queue:
+            raise over_limit("your queue of calls is full", "max-queue", self._limits.max_queue)
+        self._admitted[owner] += 1
         try:
             yield
         finally:
-            self._calls -= 1
+            self._admitted[owner] -= 1
 
-    async def _store(self, stream: Stream, message_file: MessageFile, header: Any) -> None:
-        self._folder.reserve(message_file.stem, header.ByteSize() + header.payload_size)
-        (await stream.receive(message_file.stem, header)).store()
+    async def _store(self, stream: Stream, message_file: MessageFile, header: Any) -> MessageFile:
+        self._folder.reserve(
+            stream.owner, message_file.stem, header.ByteSize() + header.payload_size
+        )
+        return (await stream.receive(message_file.stem, header)).store()
 
     async def _run(
         self,
@@ -120,4 +137,8 @@ class SolverService:
         request: Any = None,
     ) -> Done:
         call = SolveCall(stream, self._pool, self._folder, self._limits)
-        return await call.run(estimate, task, cached, request)
+        self._calls[call.id] = call
+        try:
+            return await call.run(estimate, task, cached, request)
+        finally:
+            del self._calls[call.id]

@@ -31,6 +31,7 @@ class Estimate:
 
     memory: int
     result: int = 0
+    unknowns: int = 0
     asks_client: bool = False
 
     @property
@@ -96,7 +97,7 @@ def shape_of(name: str, matrix: Any) -> tuple[int, int]:
         case "diagonal":
             return (_rows(part.values),) * 2
         case "low_rank":
-            return _rows(part.u), _rows(part.v)
+            return _rows(part.u), _rows(part.v if part.HasField("v") else part.u)
         case "scaled":
             return shape_of(name, part.operator)
         case "transposed":
@@ -129,15 +130,39 @@ def admit_task(task: Any, limits: Limits, cached: Estimate | None = None) -> Est
     memory = _memory(call, task.options, scan, unknowns, columns)
     return Estimate(
         memory=_allowed(memory if cached is None else max(memory, cached.memory), limits),
+        unknowns=unknowns,
         result=2 * scan.item_size * unknowns * columns,
         asks_client=scan.asks_client or bool(cached and cached.asks_client),
     )
 
 
+def check_shapes(task: Any) -> None:
+    """Refuse an admitted task whose arrays cannot fit its matrix. The library checks the rest."""
+    problem, call = getattr(task, which(task, "the task's problem")), call_of(task)
+    if call == "minimize" and problem.fun.HasField("model"):
+        problem = problem.fun.model
+        rows, unknowns = shape_of("X", problem.x)
+        unknowns, per_row = unknowns + problem.intercept, ["y", "sample_weights"]
+    elif call in ("solve", "lstsq"):
+        rows, unknowns = shape_of("A", problem.a)
+        per_row = ["b", "weights"] if call == "lstsq" else ["b"]
+    else:
+        return
+    if call == "solve" and rows != unknowns:
+        raise InputError(f"A has shape {rows, unknowns}, which is not square; use lstsq")
+    arrays = [(name, getattr(problem, name), rows) for name in per_row]
+    for name, array, length in (*arrays, ("x0", task.options.x0, unknowns)):
+        if (shape := tuple(array.shape)) and length not in (shape[0], math.prod(shape)):
+            raise InputError(f"{name} has shape {shape}, but must have {length} rows")
+
+
 def admit_set_up(set_up: Any, limits: Limits) -> Estimate:
     scan = HeaderScan(set_up, limits)
-    memory = _memory("solve", set_up.options, scan, shape_of("A", set_up.a)[1], 1)
-    return Estimate(memory=_allowed(memory, limits), asks_client=scan.asks_client)
+    unknowns = shape_of("A", set_up.a)[1]
+    memory = _memory("solve", set_up.options, scan, unknowns, 1)
+    return Estimate(
+        memory=_allowed(memory, limits), unknowns=unknowns, asks_client=scan.asks_client
+    )
 
 
 def _memory(call: str, message: Any, scan: HeaderScan, n: int, columns: int) -> int:

@@ -1,34 +1,35 @@
 """A job's life: stored before it is acknowledged, run until it ends, and deleted when it is old.
 
-Files are on disk before the row that speaks of them, and a row is deleted before its files. So
-after a crash there may be files without a row, which are removed, but never the reverse.
+Its files go only when its owner deletes it, when it expires, or (the input alone) when its result
+is on disk. No fault removes anything: a job waits out a shortage, and one that fails keeps its
+input.
 """
 
 import asyncio
 import logging
-import shutil
 import sqlite3
 import time
-import uuid
-from collections.abc import Coroutine
+from collections import Counter
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
 from krylane.result import Status
 from krylane_server import metrics
-from krylane_server.faults import Fault, over_limit, stopping
-from krylane_server.front.streams import Stream
+from krylane_server.faults import Fault, Shortage, over_limit, shortage, stopping
 from krylane_server.ipc import Assignment, Done, Stop
 from krylane_server.limits import Limits
 from krylane_server.scheduling.admission import Estimate
 from krylane_server.scheduling.pool import Pool
-from krylane_server.scheduling.runs import Notifier, Run, next_turn
+from krylane_server.scheduling.runs import Notifier, Run, next_sequence
 from krylane_server.store.folder import DataFolder, JobFiles
 from krylane_server.store.message_files import MessageFile, sync
 from krylane_server.store.progress import ALLOWANCE, ProgressLog
 from krylane_server.store.table import JobTable, Row
 
 _log = logging.getLogger(__name__)
+_RETRY_SECONDS = 0.5
 T = TypeVar("T")
 
 
@@ -52,24 +53,30 @@ class ActiveJob:
 class Jobs:
     def __init__(self, pool: Pool, folder: DataFolder, limits: Limits) -> None:
         self._pool, self._folder, self._limits = pool, folder, limits
-        self.table = JobTable(folder.table)
+        self.table = JobTable(folder)
         self.active: dict[str, ActiveJob] = {}
-        self._arriving = 0
+        #: The jobs of each owner that are active or being uploaded.
+        self._unfinished: Counter[str] = Counter()
         self._tasks: set[asyncio.Task[Any]] = set()
+
+    @property
+    def draining(self) -> bool:
+        return self._pool.draining
 
     async def recover(self) -> None:
         """Take up what the last server left."""
         rows = {row.id: row for row in await self.table.all()}
-        for folder in self._folder.jobs.iterdir():
-            if folder.name not in rows:
-                shutil.rmtree(folder, ignore_errors=True)
+        for job_id in self._folder.pending_ids():
+            self._folder.resolve_pending(job_id, has_row=job_id in rows)
+        for job_id in self._folder.job_ids() - rows.keys():
+            _log.error("job folder is not in the table, and is left alone", extra={"job": job_id})
         for row in rows.values():
             files = self._folder.job_files(row.id)
             if row.ended is None:
                 self._activate(row, "the server died" if row.state == "running" else None)
-            else:
+            elif not row.fault:
                 files.remove_input()
-            self._folder.charge(row.id, files.nbytes())
+            self._folder.charge(row.owner, row.id, files.nbytes())
 
     async def close(self) -> None:
         if self._tasks:
@@ -77,39 +84,33 @@ class Jobs:
         self.table.close()
 
     async def submit(
-        self, stream: Stream, task: Any, request_id: str | None, call: str, estimate: Estimate
+        self, row: Row, result_bytes: int, receive: Callable[[str], Awaitable[MessageFile]]
     ) -> Row:
+        """Store and queue a job, whose task `receive` writes under the stem that it is given.
+
+        Returns the earlier job instead, if one has taken the request id meanwhile.
+        """
         if self._pool.draining:
             raise stopping()
-        if len(self.active) + self._arriving >= self._pool.slots + self._limits.max_queue:
-            raise over_limit("the queue of jobs is full", "max-queue", self._limits.max_queue)
-        files = self._folder.job_files(job_id := uuid.uuid4().hex)
-        self._folder.reserve(
-            job_id, task.ByteSize() + task.payload_size + estimate.result + ALLOWANCE
-        )
-        self._arriving += 1
+        if self._unfinished[row.owner] >= self._pool.slots + self._limits.max_queue:
+            raise over_limit("your queue of jobs is full", "max-queue", self._limits.max_queue)
+        self._folder.reserve(row.owner, row.id, row.input_bytes + result_bytes + ALLOWANCE)
+        self._unfinished[row.owner] += 1
+        files = self._folder.pending_files(row.id)
         try:
             files.folder.mkdir()
-            message_file = await stream.receive(files.task.stem, task)
-            await stream.expect(None, "the end of the stream")
+            task = await receive(files.task.stem)
         except BaseException:
-            self._arriving -= 1
-            self._remove_files(job_id)
+            self._unfinished[row.owner] -= 1
+            self._folder.resolve_pending(row.id, has_row=False)
             raise
-        row = Row(
-            id=job_id,
-            owner=stream.owner,
-            request_id=request_id,
-            call=call,
-            memory=estimate.memory,
-            submitted=time.time(),
-        )
-        return await self._shielded(self._commit(row, message_file))
+        row.input_checksum, row.submitted = task.checksum, time.time()
+        return await self._shielded(self._commit(row, task))
 
-    async def find(self, owner: str, job_id: str) -> Row:
-        if not (rows := await self.table.with_id(owner, job_id)):
-            raise Fault("NOT_FOUND", f"there is no job {job_id!r:.80}; it may have expired")
-        return rows[0]
+    def positions(self) -> dict[str, int]:
+        """Return the place in the queue of each job that waits, by id."""
+        numbered = self._pool.positions().items()
+        return {run.assignment.job.folder.name: at for run, at in numbered if run.assignment.job}
 
     async def cancel(self, job_id: str) -> None:
         if job := self.active.get(job_id):
@@ -121,9 +122,10 @@ class Jobs:
         await self._shielded(self._delete(job_id))
 
     async def expire(self) -> None:
-        for row in await self.table.delete_ended_before(time.time() - self._limits.result_lifetime):
+        rows = await self.table.ended_before(time.time() - self._limits.result_lifetime)
+        for row in rows:
             _log.info("job expired", extra={"job": row.id})
-            self._remove_files(row.id)
+        await asyncio.gather(*(self.delete(row.id) for row in rows))
 
     def _spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         self._tasks.add(task := asyncio.create_task(work))
@@ -135,31 +137,44 @@ class Jobs:
         return await asyncio.shield(self._spawn(work))
 
     async def _commit(self, row: Row, task: MessageFile) -> Row:
-        added = []
+        added = False
         try:
             await asyncio.to_thread(task.store, durably=True)
             await asyncio.to_thread(sync, self._folder.jobs)
-            while not (added := await self.table.insert(row)):
-                if earlier := await self.table.with_request_id(row.owner, row.request_id):
-                    return earlier[0]
+            while not added:
+                try:
+                    await self.table.insert(row)
+                    added = True
+                except sqlite3.IntegrityError:
+                    if earlier := await self.table.with_request_id(row.owner, row.request_id):
+                        return earlier[0]
         finally:
-            self._arriving -= 1
-            if not added:
-                self._remove_files(row.id)
+            self._unfinished[row.owner] -= 1
+            self._folder.resolve_pending(row.id, has_row=added)
         _log.info("job submitted", extra={"job": row.id, "owner": row.owner, "call": row.call})
-        self._activate(added[0], None)
+        self._activate(row, None)
         return row
 
     async def _delete(self, job_id: str) -> None:
-        await self.table.delete(job_id)
         if job := self.active.get(job_id):
             self._stop(job, Stop.ABANDON)
             await job.until_inactive()
-        self._remove_files(job_id)
+        with suppress(FileNotFoundError):
+            self._folder.job_files(job_id).folder.rename(self._folder.pending_files(job_id).folder)
+        while not await self._delete_row(job_id):
+            self._folder.resolve_pending(job_id, has_row=False)  # this may make the room
+            await asyncio.sleep(_RETRY_SECONDS)
+        self._folder.resolve_pending(job_id, has_row=False)
 
-    def _remove_files(self, job_id: str) -> None:
-        shutil.rmtree(self._folder.job_files(job_id).folder, ignore_errors=True)
-        self._folder.charge(job_id, 0)
+    async def _delete_row(self, job_id: str) -> bool:
+        """Say whether the disk had room to record it."""
+        try:
+            await self.table.delete(job_id)
+        except sqlite3.Error as error:
+            if self.draining or not shortage(error):
+                raise
+            return False
+        return True
 
     def _stop(self, job: ActiveJob, stop: Stop) -> None:
         if job.stop is not Stop.ABANDON:
@@ -169,24 +184,27 @@ class Jobs:
 
     def _activate(self, row: Row, crash: str | None) -> None:
         job = self.active[row.id] = ActiveJob(row, self._folder.job_files(row.id))
+        self._unfinished[row.owner] += 1
         self._spawn(self._run(job, crash))
 
     async def _run(self, job: ActiveJob, crash: str | None) -> None:
         try:
-            done = await self._run_through_crashes(job, crash)
+            done = await self._run_with_retries(job, crash)
             if done.fault and done.fault.code == "UNAVAILABLE":
                 self._note(job, state="queued")
             elif job.stop is not Stop.ABANDON:
                 await self._end(job, done)
         finally:
             del self.active[job.row.id]
+            self._unfinished[job.row.owner] -= 1
             job.inactive = True
             job.changed.notify()
 
-    async def _run_through_crashes(self, job: ActiveJob, crash: str | None) -> Done:
+    async def _run_with_retries(self, job: ActiveJob, crash: str | None) -> Done:
         row, files, limit = job.row, job.files, self._limits.max_crashes
-        assignment = Assignment(files.task, files.outcome.stem, job=files, report_progress=True)
-        reserve, turn = partial(self._folder.reserve, row.id), next_turn()
+        task = files.task._replace(checksum=row.input_checksum)
+        assignment = Assignment(task, files.outcome.stem, job=files, report_progress=True)
+        reserve, sequence = partial(self._folder.reserve, row.owner, row.id), next_sequence()
         while job.stop is not Stop.ABANDON:
             if crash:
                 row.crashes += 1
@@ -195,20 +213,39 @@ class Jobs:
                 if row.crashes >= limit:
                     cause = f"the job crashed {row.crashes} times (--max-crashes); at last {crash}"
                     return Done(fault=Fault("ABORTED", cause))
+            with suppress(OSError):  # the worker numbers its iterations after those on disk
+                job.log.flush()
+            # A job that takes the whole server down is a crash to all that run beside it. So the
+            # last attempt claims all the memory, to run alone.
+            alone = 0 < row.crashes == limit - 1
             job.run = Run(
                 assignment,
-                Estimate(memory=row.memory),
+                Estimate(memory=self._limits.max_memory if alone else row.memory),
+                row.owner,
                 lambda update: job.log.append(*update, reserve),
                 job.changed,
                 on_start=partial(self._note, job, state="running"),
-                turn=turn,
+                priority=row.priority,
+                sequence=sequence,
                 stop=job.stop,
             )
             self._pool.start(job.run)
-            if not ((done := await job.run.finished()).crashed and done.fault):
+            done = await job.run.finished()
+            if isinstance(done.fault, Shortage):
+                crash = None
+                await self._wait_for_room(job, done.fault)
+            elif done.crashed and done.fault:
+                crash = done.fault.message
+            else:
                 return done
-            crash = done.fault.message
         return Done()
+
+    async def _wait_for_room(self, job: ActiveJob, cause: Shortage) -> None:
+        _log.warning("job postponed", extra={"job": job.row.id, "cause": cause.message})
+        self._note(job, state="queued")
+        await asyncio.sleep(_RETRY_SECONDS)
+        while not (self._folder.has_room() or self._pool.draining or job.stop is Stop.ABANDON):
+            await asyncio.sleep(_RETRY_SECONDS)
 
     def _note(self, job: ActiveJob, **changes: Any) -> None:
         """Record a change that the job can do without, if the disk is full."""
@@ -220,23 +257,32 @@ class Jobs:
         self.table.update(job.row.id, **changes).add_done_callback(report)
 
     async def _end(self, job: ActiveJob, done: Done) -> None:
+        row = job.row
         ending: dict[str, Any]
         if done.fault:
             ending = {"state": "failed", "fault": done.fault.code, "message": done.fault.message}
         else:
-            state = "cancelled" if done.status is Status.CANCELLED else "finished"
-            ending = {"state": state, "status": done.status, "message": done.message}
+            assert done.outcome is not None
+            ending = {
+                "state": "cancelled" if done.status is Status.CANCELLED else "finished",
+                "status": done.status,
+                "message": done.message,
+                "result_checksum": done.outcome.checksum,
+            }
         while True:
             try:
-                await self.table.update(job.row.id, ended=time.time(), **ending)
+                with suppress(FileNotFoundError):  # somebody has removed its folder
+                    job.log.flush()
+                await self.table.update(row.id, ended=time.time(), **ending)
                 break
-            except sqlite3.Error as error:
-                _log.error("job not updated", extra={"job": job.row.id, "cause": str(error)})
-                if done.fault:  # its input is of no more use, and may be what fills the disk
-                    job.files.remove_input()
-                await asyncio.sleep(1.0)
-        job.files.remove_input()
-        self._folder.charge(job.row.id, job.files.nbytes())
+            except (sqlite3.Error, OSError) as error:
+                _log.error("job not updated", extra={"job": row.id, "cause": str(error)})
+                if job.stop is Stop.ABANDON:
+                    return
+                await asyncio.sleep(_RETRY_SECONDS)
+        if not done.fault:
+            job.files.remove_input()
+        self._folder.charge(row.owner, row.id, job.files.nbytes())
         metrics.JOBS.labels(ending["state"]).inc()
         details = {"state": ending["state"], "cause": ending["message"]}
-        _log.info("job ended", extra={"job": job.row.id, **details})
+        _log.info("job ended", extra={"job": row.id, **details})

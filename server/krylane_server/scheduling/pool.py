@@ -1,8 +1,9 @@
 """Which run gets a worker when, and what happens when a run or a worker misbehaves.
 
-Runs take the regular slots in the order in which they came, as far as their memory fits. There
-is one worker more than there are slots. A small run may jump the queue to that spare worker,
-but only for a moment: if it is not done by then, it goes back to its turn and starts again.
+Runs take the slots in the queue's order, as far as their memory fits. There is one worker more
+than there are slots. A small run may start on that spare worker speculatively, ahead of its turn:
+if it is not done in a moment, it is preempted and starts again when its turn comes. A call that
+mostly waits for its client is paused: it keeps its worker, but its slot goes to an extra one.
 """
 
 import asyncio
@@ -10,7 +11,7 @@ import logging
 import math
 import os
 import time
-from bisect import insort
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +26,8 @@ from krylane_server.ipc import (
     Ready,
     Stop,
 )
-from krylane_server.limits import Limits, show_size
+from krylane_server.limits import Limits, show_size, usable_memory
+from krylane_server.scheduling.fair_queue import FairQueue
 from krylane_server.scheduling.processes import Worker
 from krylane_server.scheduling.runs import Notifier, Run
 from krylane_server.scheduling.set_up_cache import SetUpCache
@@ -39,6 +41,11 @@ _ABANDON_SECONDS = 0.6
 #: Compiling a kernel on demand takes memory that is not the solve's.
 _COMPILER_BYTES = 256 * 2**20
 _MOST_FAILED_STARTS = 3
+#: Waiting this long for its client pauses a call. An extra worker is retired after the second time.
+_PAUSE_SECONDS, _RETIRE_SECONDS = 1.0, 30.0
+#: At this share of the machine's or the cgroup's memory, we end a solve before the kernel ends
+#: one process or, as Kubernetes has it do, all of them.
+_MEMORY_CEILING = 0.9
 
 
 @dataclass(eq=False)
@@ -53,6 +60,15 @@ class _Lease:
     kill_at: float
     #: Set once the pool has decided how the run ends, whatever the worker says.
     forced_end: Done | None = None
+    #: Since when it has waited for its client's reply, and how long it waited for earlier ones.
+    asked_at: float | None = None
+    waited: float = 0.0
+    paused: bool = False
+
+    def waits_on_client(self, now: float) -> bool:
+        waiting = 0.0 if self.asked_at is None else now - self.asked_at
+        mostly = self.waited + waiting >= max(_PAUSE_SECONDS, (now - self.began) / 2)
+        return mostly or waiting >= _PAUSE_SECONDS
 
 
 class Pool:
@@ -62,21 +78,23 @@ class Pool:
         self.draining = False
         self._workers: list[Worker] = []
         self._leases: dict[Worker, _Lease] = {}
-        self._waiting: list[Run] = []
+        self._queue = FairQueue()
+        self._memory_ceiling = _MEMORY_CEILING * usable_memory()
+        self._all_needed_at = 0.0
         self._changed = Notifier()
         self._failed_starts, self._last_failure, self._next_start = 0, "", 0.0
         metrics.READY.set_function(self._count_ready)
         metrics.RUNNING.set_function(lambda: len(self._leases))
-        metrics.WAITING.set_function(lambda: len(self._waiting))
+        metrics.WAITING.set_function(self._count_waiting)
 
     async def supervise(self) -> None:
         """Keep the workers alive and within the limits, until cancelled."""
         while True:
             now = time.monotonic()
-            while (
-                len(self._workers) <= self.slots and now >= self._next_start and not self.draining
-            ):
+            wanted = self.slots + 1 + self._update_paused(now)
+            while len(self._workers) < wanted and now >= self._next_start and not self.draining:
                 await self._start_worker()
+            self._retire_beyond(wanted, now)
             for lease in list(self._leases.values()):
                 self._check_time(lease, now)
             self._check_memory()
@@ -92,7 +110,7 @@ class Pool:
         if self.draining:
             run.finish(Done(fault=stopping()))
         else:
-            insort(self._waiting, run, key=lambda each: each.turn)
+            self._queue.add(run)
             self._dispatch()
 
     def stop(self, run: Run, stop: Stop) -> None:
@@ -106,19 +124,29 @@ class Pool:
             self._interrupt(lease, stop, graces.get(stop, self._limits.stop_timeout))
             return
         if stop is Stop.ABANDON:
-            self._waiting.remove(run)
+            self._queue.discard(run)
             run.finish(Done())
         self._dispatch()
 
     def answer(self, run: Run, reply: MessageFile) -> None:
         if lease := self._lease_of(run):
+            if lease.asked_at is not None:
+                lease.waited += time.monotonic() - lease.asked_at
+            lease.asked_at = None
             lease.worker.send(EvaluationReply(reply))
+
+    def positions(self) -> dict[Run, int]:
+        """Number the runs that wait for a slot, from 1."""
+        waiting = self._queue.in_order(self._workers_by_owner())
+        return {run: position for position, run in enumerate(waiting, 1)}
 
     async def drain(self) -> None:
         """Start nothing new, give running solves their time, then have jobs save their iterates."""
         self.draining = True
-        while self._waiting:
-            self._waiting.pop().finish(Done(fault=stopping()))
+        for run in self.positions():
+            self._queue.discard(run)
+            if not self._lease_of(run):
+                run.finish(Done(fault=stopping()))
         try:
             await asyncio.wait_for(self._idle(), self._limits.drain_timeout)
         except TimeoutError:
@@ -141,6 +169,34 @@ class Pool:
     def _count_ready(self) -> int:
         return sum(worker.ready for worker in self._workers)
 
+    def _count_waiting(self) -> int:
+        speculative = sum(lease.speculative for lease in list(self._leases.values()))
+        return max(0, len(self._queue) - speculative)
+
+    def _idle_workers(self) -> list[Worker]:
+        return [worker for worker in self._workers if worker.ready and worker not in self._leases]
+
+    def _workers_by_owner(self) -> Counter[str]:
+        return Counter(lease.run.owner for lease in self._leases.values() if not lease.speculative)
+
+    def _update_paused(self, now: float) -> int:
+        """Mark the calls that wait on their clients, and return how many are marked."""
+        paused, slot_freed = 0, False
+        for lease in self._leases.values():
+            pause = paused < self._limits.max_paused_calls and lease.waits_on_client(now)
+            slot_freed |= pause and not lease.paused
+            lease.paused = pause
+            paused += pause
+        if slot_freed:
+            self._dispatch()
+        return paused
+
+    def _retire_beyond(self, wanted: int, now: float) -> None:
+        if self._count_ready() <= wanted:
+            self._all_needed_at = now
+        elif now - self._all_needed_at >= _RETIRE_SECONDS and (idle := self._idle_workers()):
+            max(idle, key=lambda worker: self.set_ups.preference(worker, None)).kill()
+
     async def _start_worker(self) -> None:
         try:
             worker = Worker(self._settings, self._on_message, self._on_exit)
@@ -160,54 +216,50 @@ class Pool:
         return next((lease for lease in self._leases.values() if lease.run is run), None)
 
     def _dispatch(self) -> None:
-        trial = next((lease for lease in self._leases.values() if lease.speculative), None)
-        next_turn = self._waiting[0].turn if self._waiting else math.inf
-        if (
-            trial
-            and trial.run.turn < next_turn
-            and not trial.run.preempted
-            and self._fits(trial.run)
-        ):
-            trial.speculative = False
-            self._announce(trial.run)
-            trial = None
-        idle = [worker for worker in self._workers if worker.ready and worker not in self._leases]
-        while idle and self._waiting and self._fits(self._waiting[0]):
-            self._assign(idle, self._waiting[0], speculative=False)
-        if idle and self._waiting and not trial:
+        while (run := self._next_in_turn()) and self._fits(run):
+            lease = self._lease_of(run)
+            if lease and not run.preempted:
+                lease.speculative = False
+            elif lease or not self._assign(run, speculative=False):
+                break
+            self._queue.serve(run)
+            if run.on_start:
+                run.on_start()
+        if self._idle_workers() and not any(lease.speculative for lease in self._leases.values()):
             candidates = (
-                r for r in self._waiting if r.stop or (r.estimate.may_be_short and not r.preempted)
+                run
+                for run in self._queue.in_order(self._workers_by_owner())
+                if run.stop or (run.estimate.may_be_short and not run.preempted)
             )
             # A job can wait better than a caller, unless somebody waits for it to stop.
             if run := min(
                 candidates, key=lambda r: bool(r.assignment.job and not r.stop), default=None
             ):
-                self._assign(idle, run, speculative=True)
+                self._assign(run, speculative=True)
+
+    def _next_in_turn(self) -> Run | None:
+        workers = self._workers_by_owner()
+        run = next(self._queue.in_order(workers), None)
+        return run if run and workers[run.owner] < self._limits.max_owner_workers else None
 
     def _fits(self, run: Run) -> bool:
-        taken = [
-            lease.run.estimate.memory for lease in self._leases.values() if not lease.speculative
-        ]
-        memory = sum(taken) + run.estimate.memory
-        return not taken or (len(taken) < self.slots and memory <= self._limits.max_memory)
+        leases = [lease for lease in self._leases.values() if not lease.speculative]
+        memory = sum(lease.run.estimate.memory for lease in leases) + run.estimate.memory
+        has_slot = sum(not lease.paused for lease in leases) < self.slots
+        return not leases or (has_slot and memory <= self._limits.max_memory)
 
-    def _assign(self, idle: list[Worker], run: Run, *, speculative: bool) -> None:
+    def _assign(self, run: Run, *, speculative: bool) -> bool:
+        """Start a run if a worker is idle. A speculative one keeps its place in the queue."""
+        if not (idle := self._idle_workers()):
+            return False
         matrix_id = run.assignment.cached.id if run.assignment.cached else None
         worker = max(idle, key=lambda each: self.set_ups.preference(each, matrix_id))
-        idle.remove(worker)
-        self._waiting.remove(run)
         now, memory = time.monotonic(), worker.memory()
         worker.send(run.assignment._replace(stop=run.stop))
         kill_at = now + self._limits.max_run_time + self._limits.stop_timeout
         self._leases[worker] = _Lease(run, worker, speculative, now, memory, kill_at)
         metrics.WAIT_SECONDS.observe(now - run.queued_at)
-        if not speculative:
-            self._announce(run)
-
-    @staticmethod
-    def _announce(run: Run) -> None:
-        if run.on_start:
-            run.on_start()
+        return True
 
     def _interrupt(self, lease: _Lease, stop: Stop | Preempt, grace: float) -> None:
         lease.worker.send(stop)
@@ -238,12 +290,17 @@ class Pool:
         return Done()
 
     def _check_memory(self) -> None:
-        leases = [lease for lease in self._leases.values() if not lease.worker.killed]
-        taken = {lease: max(0, lease.worker.memory() - lease.memory_before) for lease in leases}
+        if not (leases := [lease for lease in self._leases.values() if not lease.worker.killed]):
+            return
+        resident = {worker: worker.memory() for worker in self._workers if not worker.killed}
+        taken = {lease: max(0, resident[lease.worker] - lease.memory_before) for lease in leases}
+        largest = max(taken, key=taken.__getitem__)
+        cause = f"the solve was ended when it had taken {show_size(taken[largest])} of memory"
         if sum(taken.values()) > (limit := self._limits.max_memory) + _COMPILER_BYTES:
-            lease = max(taken, key=taken.__getitem__)
-            cause = f"the solve was ended when it had taken {show_size(taken[lease])} of memory"
-            self._kill(lease, Done(fault=over_limit(cause, "max-memory", show_size(limit))))
+            self._kill(largest, Done(fault=over_limit(cause, "max-memory", show_size(limit))))
+        elif sum(resident.values()) > self._memory_ceiling:
+            cause += ", since the server's machine or container had almost none left"
+            self._kill(largest, Done(fault=Fault("RESOURCE_EXHAUSTED", cause)))
 
     def _kill(self, lease: _Lease, forced_end: Done) -> None:
         cause = forced_end.fault.message if forced_end.fault else "it did not stop in time"
@@ -267,7 +324,7 @@ class Pool:
                     self.set_ups.forget_matrix(cached.id)  # it was released meanwhile
             self._end(lease, lease.forced_end or message)
         elif isinstance(message, EvaluationRequest):
-            run.question = message.question
+            run.question, lease.asked_at = message.question, time.monotonic()
             run.changed.notify()
         elif run.stop is not Stop.ABANDON and lease.forced_end is None:
             self._record(lease, message)
@@ -296,9 +353,11 @@ class Pool:
     def _end(self, lease: _Lease, done: Done) -> None:
         run = lease.run
         del self._leases[lease.worker]
+        if lease.speculative:
+            self._queue.discard(run)
         if done.status:
             metrics.SOLVES.labels(done.status).inc()
-        if done.outcome is None or run.stop is Stop.ABANDON:
+        if not run.assignment.job and (done.outcome is None or run.stop is Stop.ABANDON):
             MessageFile(run.assignment.output).remove()
         if done.cut_short and run.stop is not Stop.ABANDON:
             run.question, run.queued_at = None, time.monotonic()

@@ -10,7 +10,7 @@ from krylane_server.ipc import Assignment, Done, ProgressUpdate, Stop
 from krylane_server.scheduling.admission import Estimate
 from krylane_server.store.message_files import MessageFile
 
-next_turn = count().__next__
+next_sequence = count().__next__
 
 
 class Notifier:
@@ -31,14 +31,16 @@ class Notifier:
 class Run:
     assignment: Assignment
     estimate: Estimate
+    owner: str
     #: Stores progress. If it raises, the run fails.
     on_progress: Callable[[ProgressUpdate], None]
     #: Notified of progress, a question and the end.
     changed: Notifier = field(default_factory=Notifier)
     #: Called when the run has a worker for as long as it takes.
     on_start: Callable[[], object] | None = None
-    #: Its place in the queue.
-    turn: int = field(default_factory=next_turn)
+    #: Among its owner's runs, a higher priority goes first, and then a lower sequence number.
+    priority: int = 0
+    sequence: int = field(default_factory=next_sequence)
     queued_at: float = field(default_factory=time.monotonic)
     stop: Stop | None = None
     #: Whether it has shown on the spare worker that it is not short.

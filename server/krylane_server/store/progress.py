@@ -3,10 +3,13 @@
 import os
 import struct
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from krylane.result import Progress
+from krylane_proto.v1.result_pb2 import Progress as ProgressMessage
 from krylane_proto.v1.result_pb2 import ProgressBatch
+from krylane_server.faults import Fault, data_loss
 
 #: iteration, residual_norm, fun, whether there is one, elapsed, tolerance, iterations_left or -1,
 #: column. This is part of the data folder's format.
@@ -14,6 +17,8 @@ _RECORD = struct.Struct("<qdd?ddqq")
 _BATCH = 2048
 #: The bytes of progress that are reserved with a job, so that later uploads cannot starve it.
 ALLOWANCE = 64 * 1024
+#: This much waits in memory while there is no room on the disk, before the run has to stop.
+_MOST_UNWRITTEN = 4 * 2**20
 
 
 def pack(progress: Progress) -> bytes:
@@ -48,30 +53,48 @@ class ProgressLog:
         # A record that a crash cut short is not counted, and the next one overwrites it.
         exists = durable and os.path.exists(path)
         self._stored = os.path.getsize(path) // _RECORD.size if exists else 0
+        self._reserved = max(ALLOWANCE, self._stored * _RECORD.size) if durable else 0
 
     def __len__(self) -> int:
         return self._stored + len(self._tail) // _RECORD.size
 
     def append(self, first_index: int, records: bytes, reserve: Callable[[int], None]) -> None:
         """Add the records that are new: a run that starts again repeats the earlier ones."""
-        tail = self._tail + records[(len(self) - first_index) * _RECORD.size :]
-        if tail and (self._durable or len(tail) > _BATCH * _RECORD.size):
-            if not self._durable or self._stored * _RECORD.size + len(tail) > ALLOWANCE:
-                reserve(len(tail))
+        self._tail += records[(len(self) - first_index) * _RECORD.size :]
+        if self._tail and (self._durable or len(self._tail) > _BATCH * _RECORD.size):
+            size = len(self) * _RECORD.size
+            try:
+                if size > self._reserved:
+                    reserve(size - self._reserved)
+                    self._reserved = size
+                self.flush()
+            except (Fault, OSError):
+                if len(self._tail) > _MOST_UNWRITTEN:
+                    raise
+
+    def flush(self) -> None:
+        if self._tail:
             with open(os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
                 file.seek(self._stored * _RECORD.size)
-                file.write(tail)
-            self._stored, tail = self._stored + len(tail) // _RECORD.size, b""
-        self._tail = tail
+                file.write(self._tail)
+            self._stored, self._tail = len(self), b""
+
+    def latest(self) -> ProgressMessage:
+        self.read(len(self) - 1, batch := ProgressBatch())
+        return batch.entries[0]
 
     def read(self, first_index: int, batch: ProgressBatch) -> int:
         """Fill a batch from `first_index` on, and return the index after it."""
         if first_index >= self._stored:
-            records = self._tail[(first_index - self._stored) * _RECORD.size :]
+            start = (first_index - self._stored) * _RECORD.size
+            records = self._tail[start : start + _BATCH * _RECORD.size]
         else:
-            with open(self._path, "rb") as file:
+            size, records = min(_BATCH, self._stored - first_index) * _RECORD.size, b""
+            with suppress(FileNotFoundError), open(self._path, "rb") as file:
                 file.seek(first_index * _RECORD.size)
-                records = file.read(min(_BATCH, self._stored - first_index) * _RECORD.size)
+                records = file.read(size)
+            if len(records) < size:
+                raise data_loss("log of progress")
         batch.first_index = first_index
         for k, norm, fun, has_fun, elapsed, tolerance, left, column in _RECORD.iter_unpack(records):
             batch.entries.add(

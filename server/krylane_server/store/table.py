@@ -2,36 +2,21 @@
 
 import asyncio
 import sqlite3
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 from krylane_server.faults import StartError
+from krylane_server.store.folder import DataFolder
+from krylane_server.store.migration import migrate
 
-_SCHEMA = """
+# No statement needs more than SQLite 3.26, which RHEL 8 has.
+_SETTINGS = """
 PRAGMA locking_mode = EXCLUSIVE;
 PRAGMA journal_mode = WAL;
 PRAGMA synchronous = FULL;
-CREATE TABLE IF NOT EXISTS jobs (
-    number INTEGER PRIMARY KEY AUTOINCREMENT,
-    id TEXT NOT NULL UNIQUE,
-    owner TEXT NOT NULL,
-    request_id TEXT,
-    call TEXT NOT NULL,
-    memory INTEGER NOT NULL,
-    submitted REAL NOT NULL,
-    state TEXT NOT NULL,
-    cancel_asked INTEGER NOT NULL,
-    crashes INTEGER NOT NULL,
-    ended REAL,
-    status TEXT,
-    fault TEXT,
-    message TEXT NOT NULL,
-    UNIQUE (owner, request_id)
-);
-CREATE INDEX IF NOT EXISTS jobs_by_owner ON jobs (owner, number);
-CREATE INDEX IF NOT EXISTS jobs_by_end ON jobs (ended);
+PRAGMA fullfsync = ON;
 """
 
 
@@ -53,19 +38,27 @@ class Row:
     status: str | None = None
     fault: str | None = None
     message: str = ""
+    name: str = ""
+    priority: int = 0
+    unknowns: int = 0
+    input_bytes: int = 0
+    #: None for a job that had ended before checksums were stored.
+    input_checksum: str | None = None
+    result_checksum: str | None = None
 
 
 class JobTable:
     """A change is queued when its method is called, and is on disk when its future is done."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, folder: DataFolder) -> None:
         self._thread = ThreadPoolExecutor(1, "job-table")
         try:
-            path.touch(mode=0o600)
-            self._database = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
-            self._database.executescript(_SCHEMA)
+            self._database = _open(folder)
+            migrate(self._database, folder)
         except (sqlite3.Error, OSError) as error:
-            raise StartError(f"cannot open the job table {path}: {error}") from None
+            raise StartError(
+                f"cannot open the job table {folder.table}: {error}. No job has been removed"
+            ) from None
         self._database.row_factory = sqlite3.Row
 
     def close(self) -> None:
@@ -73,11 +66,10 @@ class JobTable:
         self._database.close()
 
     def insert(self, row: Row) -> asyncio.Future[list[Row]]:
-        """Add the job unless its request id is taken. The future lists it if it was added."""
+        """Raises sqlite3.IntegrityError if the owner has a job with this request id."""
         values = asdict(row)
         columns, marks = ", ".join(values), ", ".join("?" * len(values))
-        statement = f"INSERT INTO jobs ({columns}) VALUES ({marks}) ON CONFLICT DO NOTHING"
-        return self._run(f"{statement} RETURNING *", *values.values())
+        return self._run(f"INSERT INTO jobs ({columns}) VALUES ({marks})", *values.values())
 
     def update(self, job_id: str, **changes: Any) -> asyncio.Future[list[Row]]:
         assignments = ", ".join(f"{column} = ?" for column in changes)
@@ -86,24 +78,63 @@ class JobTable:
     def delete(self, job_id: str) -> asyncio.Future[list[Row]]:
         return self._run("DELETE FROM jobs WHERE id = ?", job_id)
 
-    def delete_ended_before(self, moment: float) -> asyncio.Future[list[Row]]:
-        return self._run("DELETE FROM jobs WHERE ended < ? RETURNING *", moment)
+    def ended_before(self, moment: float) -> asyncio.Future[list[Row]]:
+        return self._run("SELECT * FROM jobs WHERE ended < ?", moment)
 
     def all(self) -> asyncio.Future[list[Row]]:
         return self._run("SELECT * FROM jobs ORDER BY number")
 
-    def with_id(self, owner: str, job_id: str) -> asyncio.Future[list[Row]]:
-        return self._run("SELECT * FROM jobs WHERE owner = ? AND id = ?", owner, job_id)
+    def with_id(self, job_id: str) -> asyncio.Future[list[Row]]:
+        return self._run("SELECT * FROM jobs WHERE id = ?", job_id)
 
     def with_request_id(self, owner: str, request_id: str | None) -> asyncio.Future[list[Row]]:
         return self._run("SELECT * FROM jobs WHERE owner = ? AND request_id = ?", owner, request_id)
 
-    def page(self, owner: str, before: int, size: int) -> asyncio.Future[list[Row]]:
-        statement = "SELECT * FROM jobs WHERE owner = ? AND number < ? ORDER BY number DESC LIMIT ?"
-        return self._run(statement, owner, before, size)
+    def newest(
+        self,
+        limit: int,
+        *,
+        owner: str | None,
+        before: int | None = None,
+        states: Sequence[str] = (),
+        name: str = "",
+        id_prefix: str = "",
+    ) -> asyncio.Future[list[Row]]:
+        """List the jobs that pass every filter that is given. `name` is any part of theirs."""
+        filters: list[tuple[bool, str, Sequence[Any]]] = [
+            (owner is not None, "owner = ?", [owner]),
+            (before is not None, "number < ?", [before]),
+            (bool(states), f"state IN ({', '.join('?' * len(states))})", states),
+            (bool(name), "instr(name, ?)", [name]),
+            (bool(id_prefix), "id BETWEEN ? AND ?", [id_prefix, id_prefix + "z"]),
+        ]
+        where = " AND ".join(condition for given, condition, _ in filters if given) or "1"
+        values = [value for given, _, each in filters if given for value in each]
+        statement = f"SELECT * FROM jobs WHERE {where} ORDER BY number DESC LIMIT ?"
+        return self._run(statement, *values, limit)
 
     def _run(self, statement: str, *values: Any) -> asyncio.Future[list[Row]]:
         def run() -> list[Row]:
             return [Row(**row) for row in self._database.execute(statement, values).fetchall()]
 
         return asyncio.get_running_loop().run_in_executor(self._thread, run)
+
+
+def _open(folder: DataFolder) -> sqlite3.Connection:
+    """Refuse a table that is lost or damaged, rather than go on as if there had been no jobs."""
+    path, has_jobs = folder.table, bool(folder.job_ids())
+    lost = StartError(
+        f"the job table {path} is missing or empty, but {folder.jobs} holds jobs. Restore the "
+        "table from a backup, or move that folder away to start without them"
+    )
+    # Asked before SQLite looks, since it would discard the write-ahead log of an empty file.
+    if has_jobs and not (path.exists() and path.stat().st_size):
+        raise lost
+    path.touch(mode=0o600)
+    database = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+    database.executescript(_SETTINGS)
+    if (finding := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+        raise sqlite3.DatabaseError(f"it is damaged ({finding})")
+    if has_jobs and not database.execute("SELECT 1 FROM sqlite_master").fetchall():
+        raise lost
+    return database

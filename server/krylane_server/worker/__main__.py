@@ -31,7 +31,8 @@ def _die_with_the_front() -> None:
 def main() -> None:
     _die_with_the_front()
     # A supervisor may signal every process of the service; only the front decides when to stop.
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
     settings = json.loads(sys.argv[2])
 
     from krylane_server import logs

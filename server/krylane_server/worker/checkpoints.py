@@ -8,7 +8,7 @@ import numpy as np
 from krylane.options import Options
 from krylane.result import Progress, Result
 from krylane_server.store.folder import JobFiles
-from krylane_server.store.message_files import sync
+from krylane_server.store.iterates import read_iterate, write_iterate
 from krylane_server.store.progress import stored_history
 
 _log = logging.getLogger(__name__)
@@ -19,20 +19,27 @@ def save(files: JobFiles, x: np.ndarray) -> None:
     if not np.isfinite(x).all():
         return
     try:
-        with open(files.new_checkpoint, "wb") as file:
-            np.save(file, x, allow_pickle=False)
-        sync(files.new_checkpoint)
-        files.new_checkpoint.replace(files.checkpoint)
+        write_iterate(files, x)
     except OSError as error:
-        files.new_checkpoint.unlink(missing_ok=True)
         _log.warning("checkpoint not saved", extra={"job": files.folder.name, "cause": str(error)})
+
+
+def resume(files: JobFiles) -> "Resumption | None":
+    """Without a sound checkpoint, the job starts over."""
+    try:
+        return Resumption(files, read_iterate(files))
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError) as error:
+        _log.warning("checkpoint damaged", extra={"job": files.folder.name, "cause": str(error)})
+        return None
 
 
 class Resumption:
     """What watchers have seen stays: this run's iterations are numbered after all earlier ones."""
 
-    def __init__(self, files: JobFiles) -> None:
-        self._x = np.load(files.checkpoint, allow_pickle=False)
+    def __init__(self, files: JobFiles, x: np.ndarray) -> None:
+        self._x = x
         history, self._elapsed = stored_history(files.progress)
         self.iterations = max(len(history) - 1, 0)
         self._history = history

@@ -1,10 +1,11 @@
 """Carrying out assignments, one at a time."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,13 +20,15 @@ from krylane_proto.decoder import Decoder
 from krylane_proto.results import encode_outcome
 from krylane_proto.v1.solver_service_pb2 import NewValues, SetUp
 from krylane_proto.v1.task_pb2 import Task
-from krylane_server.faults import as_fault
+from krylane_server.faults import as_fault, shortage
 from krylane_server.ipc import Assignment, Done, MatrixFiles, Ready, Stop
-from krylane_server.store.message_files import pack
+from krylane_server.store.message_files import MessageFile, pack, pack_durably
 from krylane_server.worker import checkpoints
 from krylane_server.worker.channel import Abandoned, Channel
 
 Solve = Callable[[Options, Hooks], Result]
+#: After this long without room for its result, a job gives up its worker and will run again.
+_HOLD_SECONDS, _RETRY_SECONDS = 60.0, 0.25
 
 
 class _SetUp(NamedTuple):
@@ -61,27 +64,51 @@ class Runner:
         if assignment.task is None:
             assert system is not None
             return Done(message=system.describe())
-        task, payload = assignment.task.open(Task)
-        decoder = Decoder(payload, self._channel)
-        if system is None:
-            problem, options = decoder.task(task)
-            result = self._solve(partial(execute, problem), options, assignment)
-        else:
-            options = options_for_solve(system.options, decoder.options(task.options))
-            b = decoder.array("b", task.kept_system.b)
-            result = self._solve(partial(system.solve, b), options, assignment)
+        try:
+            result = self._solve_task(assignment.task, system, assignment)
+        except Exception:
+            _check_input(assignment)
+            raise
+        _check_input(assignment)
         if self._channel.stop is Stop.SUSPEND and result.status is Status.CANCELLED:
             if assignment.job and not result.columns:
                 checkpoints.save(assignment.job, result.x)
             return Done()
         outcome, values = encode_outcome(result)
-        message_file = pack(assignment.output, outcome, values.parts)
-        message_file = message_file.store(durably=True) if assignment.job else message_file
+        write = self._store_when_there_is_room if assignment.job else pack
+        message_file = write(assignment.output, outcome, values.parts)
         return Done(outcome=message_file, status=result.status, message=result.message)
+
+    def _solve_task(
+        self, stored: MessageFile, system: PreparedSystem | None, assignment: Assignment
+    ) -> Result:
+        task, payload = stored.open(Task)
+        decoder = Decoder(payload, self._channel)
+        if system is None:
+            problem, options = decoder.task(task)
+            return self._solve(partial(execute, problem), options, assignment)
+        options = options_for_solve(system.options, decoder.options(task.options))
+        b = decoder.array("b", task.kept_system.b)
+        return self._solve(partial(system.solve, b), options, assignment)
+
+    def _store_when_there_is_room(
+        self, stem: str, message: Any, parts: list[memoryview]
+    ) -> MessageFile:
+        """Hold on to a job's result through a short spell of a full disk."""
+        deadline = time.monotonic() + _HOLD_SECONDS
+        while True:
+            try:
+                return pack_durably(stem, message, parts)
+            except OSError as error:
+                MessageFile(stem).remove()
+                overdue = time.monotonic() > deadline
+                if not shortage(error) or overdue or self._channel.poll() is Stop.SUSPEND:
+                    raise
+            time.sleep(_RETRY_SECONDS)
 
     def _solve(self, solve: Solve, options: Options, assignment: Assignment) -> Result:
         channel, job = self._channel, assignment.job
-        resumed = checkpoints.Resumption(job) if job and job.checkpoint.exists() else None
+        resumed = checkpoints.resume(job) if job else None
         if resumed:
             options, channel.index = resumed.options(options), resumed.iterations
         allowed = 0.0 if assignment.stop is Stop.OUT_OF_TIME else self._max_run_time
@@ -140,3 +167,9 @@ class Runner:
             system.set_up()
         self._set_ups[cached.id] = _SetUp(cached, system)
         return system
+
+
+def _check_input(assignment: Assignment) -> None:
+    """A solve sees any change to the file that it has mapped, so a job's is checked again."""
+    if assignment.job and assignment.task:
+        assignment.task.verified("input")

@@ -2,13 +2,16 @@
 
 import json
 import socket
+import subprocess
+import sys
 
 import pytest
 
-from krylane_client import ServerUnavailable
+from krylane import LinearSystem
+from krylane_client import Client, ServerError, ServerUnavailable
 from krylane_client.batch import run_batch
 from tests.client.batch.tables import verified_records, write_table
-from tests.servers import Server
+from tests.servers import Server, endless
 
 TOKEN = "a-token-only-for-these-tests"
 JACOBI = "--method cg --preconditioner jacobi"
@@ -82,6 +85,54 @@ def test_a_cancelled_job(remote):
     assert remote(f"jobs cancel {job}").out.startswith("Cancelled")
     assert remote(f"jobs fetch {job}").status != 0
     assert "cancelled" in remote(f"jobs show {job}").out
+
+
+def test_names_filters_and_deleting_in_bulk(remote):
+    assert remote("jobs delete --all").status == 0
+    ids = [
+        remote(f"solve A.mtx b.mtx --submit --name {name} --priority -3").out.strip()
+        for name in ("plate-1", "plate-2", "beam-1", "beam-2")
+    ]
+    assert all(remote(f"jobs fetch {job[:8]}").status == 0 for job in ids)
+    assert all(word in remote(f"jobs show {ids[0][:8]}").out for word in ("plate-1", "60 unknowns"))
+    header, row = remote("jobs list --name plate --limit 1").out.splitlines()
+    assert "NAME" in header and row.split()[:4] == [ids[1], "plate-2", "solve", "60"]
+    for mistake in ("", f"{ids[0]} absent", f"{ids[0]} --all"):
+        assert remote(f"jobs delete {mistake}").status == 2
+    assert remote("jobs delete --state finished --name plate").out.count("Deleted") == 2
+    assert [job["name"] for job in json.loads(remote("jobs list --json").out)] == [
+        "beam-2",
+        "beam-1",
+    ]
+    assert remote(f"jobs delete {ids[2][:8]} {ids[3]}").status == 0
+    assert remote("jobs list").out.startswith("No jobs")
+    assert "operator" in remote("jobs list --all-owners").err
+    assert "add --submit" in remote("solve A.mtx --name plate").err
+
+
+def test_listing_and_cancelling_a_call(remote, server):
+    def cancel_itself(x):
+        (call,) = json.loads(remote("calls list --json").out)
+        assert "waits on its client" in remote("calls list").out
+        assert remote(f"calls cancel {call['id']}").status == 0
+        return x @ x
+
+    with Client(server.address, TOKEN) as client, pytest.raises(ServerError, match="cancelled"):
+        client.minimize(cancel_itself, [1.0])
+
+
+def test_watch_says_when_it_has_lost_the_server(tmp_path):
+    matrix, b, options = endless()
+    with Server(tmp_path) as server, Client(server.address) as client:
+        job = client.submit(LinearSystem(matrix, b), **options)
+        command = [sys.executable, "-m", "krylane_client.cli", "jobs", "watch", job.id]
+        with subprocess.Popen(
+            [*command, "--server", server.address], stderr=subprocess.PIPE, text=True
+        ) as watch:
+            assert any("iteration" in line for line in watch.stderr)
+            server.kill()
+            assert any("lost the server" in line for line in watch.stderr)
+            watch.kill()
 
 
 def test_a_batch_goes_to_the_servers_that_answer(remote, server, nobody, tmp_path):

@@ -1,7 +1,11 @@
+import inspect
+import re
+import signal
 import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,8 +13,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import krylane
+import krylane_client
 from krylane.options import METHODS
-from krylane_client import Client, ServerError, ServerUnavailable
+from krylane_client import Client, ServerError, ServerUnavailable, connection
+from krylane_client.blocking import run
+from krylane_client.jobs import get_job
+from krylane_proto.transport import keepalive
 from tests.servers import assert_solves, tridiagonal, wait_until
 
 A, B = tridiagonal(50), np.ones(50)
@@ -119,3 +127,30 @@ def test_code_cannot_be_submitted(client):
         client.submit(krylane.LinearSystem(aslinearoperator(A), B))
     with pytest.raises(krylane.InputError, match="submit takes"):
         client.submit(A)
+
+
+def test_even_a_stop_iteration_in_a_function_comes_back_unchanged(client):
+    with pytest.raises(StopIteration):
+        client.minimize(lambda x: next(iter(())), [1.0])
+
+
+def test_a_frozen_server_is_noticed_by_our_keepalive(server, monkeypatch):
+    monkeypatch.setattr(connection, "_OPTIONS", keepalive(300))
+    with Client(server.address) as client:
+        client.info()
+        server.process.send_signal(signal.SIGSTOP)
+        try:
+            # Left to gRPC's own timeout for a ping, the deadline would come first.
+            with pytest.raises(ServerUnavailable):
+                run(get_job(client._connection, "any", timeout=45))
+        finally:
+            server.process.send_signal(signal.SIGCONT)
+
+
+def test_the_clients_page_names_every_public_class_and_member():
+    page = (Path(__file__).parents[3] / "docs/client.md").read_text("utf-8")
+    classes = [getattr(krylane_client, name) for name in krylane_client.__all__]
+    members = {name for each in classes for name in (*vars(each), *inspect.get_annotations(each))}
+    names = {*krylane_client.__all__, *members} - {"create", "find"}  # the clients call these two
+    public = [name for name in names if not name.startswith("_")]
+    assert [name for name in public if not re.search(rf"`[\w.]*\b{name}\b", page)] == []

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from queue import SimpleQueue
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from krylane.calls import Callback
 from krylane.checks import asks_to_stop
 from krylane.result import Progress, Result
-from krylane_client.connection import Connection, OnUpload
+from krylane_client.connection import Connection, Read
 from krylane_client.errors import ServerError, ServerUnavailable
 from krylane_proto.arrays import Payload, unpack
 from krylane_proto.encoder import Encoder, Functions
@@ -23,12 +23,13 @@ _CHEAP_SECONDS, _CHEAP_BYTES = 2.0, 64 * 2**20
 
 
 class Upload:
-    """The requests of one call. gRPC draws them from a thread of its own."""
+    """The requests of one call. gRPC draws them from a thread or task of its own."""
 
-    def __init__(self, first: Any, payload: Payload, on_upload: OnUpload) -> None:
+    def __init__(self, connection: Connection, first: Any, payload: Payload) -> None:
         self.request_type = type(first)
-        self._first, self._payload, self._on_upload = first, payload, on_upload
-        self._later: SimpleQueue[tuple[Any, Payload] | None] = SimpleQueue()
+        self._first, self._payload, self._on_upload = first, payload, connection.on_upload
+        self._later = connection.new_queue()
+        self.requests = connection.requests(self._opening_requests(), self._later)
         self._failure: Exception | None = None
 
     def __enter__(self) -> "Upload":
@@ -39,7 +40,7 @@ class Upload:
         if self._failure:
             raise self._failure from None
 
-    def __iter__(self) -> Iterator[Any]:
+    def _opening_requests(self) -> Iterator[Any]:
         size = self._payload.size
         sent = self._first.ByteSize() if self._on_upload else 0
         total = sent + size
@@ -52,15 +53,13 @@ class Upload:
             if not self._report(sent, total):
                 return
             yield self.request_type(chunk=chunk)
-        for request, payload in iter(self._later.get, None):
-            yield request
-            yield from (self.request_type(chunk=chunk) for chunk in payload.chunks())
 
     def send(self, request: Any, payload: Payload) -> None:
-        self._later.put((request, payload))
+        chunks = (self.request_type(chunk=chunk) for chunk in payload.chunks())
+        self._later.put_nowait(chain([request], chunks))
 
     def close(self) -> None:
-        self._later.put(None)
+        self._later.put_nowait(None)
 
     def _report(self, sent: int, total: int) -> bool:
         try:
@@ -68,17 +67,18 @@ class Upload:
                 self._on_upload(sent, total)
         except Exception as error:
             self._failure = error
+            self.close()
         return self._failure is None
 
 
-def send(connection: Connection, method: Any, first: Any, payload: Payload) -> Any:
+async def send(connection: Connection, method: Any, first: Any, payload: Payload) -> Any:
     """Upload a message with its payload, and return the one response."""
-    with Upload(first, payload, connection.on_upload) as upload:
+    with Upload(connection, first, payload) as upload:
         upload.close()
-        return connection.call(method, iter(upload))
+        return await connection.call(method, upload.requests)
 
 
-class _Follower:
+class _CallbackRelay:
     """Feeds a callback. The server does not wait for it, and so hears late of a wish to stop."""
 
     def __init__(self, callback: Callable[[Progress], Any], repeatable: bool) -> None:
@@ -91,11 +91,11 @@ class _Follower:
     def overshot(self) -> bool:
         return self.stop_at is not None and self._entries > self.stop_at + 1
 
-    def follow(self, progress: Progress, upload: Upload) -> None:
+    async def deliver(self, connection: Connection, progress: Progress, upload: Upload) -> None:
         index, self._entries = self._entries, self._entries + 1
         if index <= 1:  # the first iteration may have had to compile
             self._began = progress.elapsed
-        answer = self._callback(progress) if self.stop_at is None else None
+        answer = await connection.invoke(self._callback, progress) if self.stop_at is None else None
         if asks_to_stop(answer) and not self._stopping:
             self._stopping = True
             upload.send(SolveRequest(stop=True), Payload())
@@ -103,52 +103,54 @@ class _Follower:
                 self.stop_at = index
 
 
-def converse(
+async def exchange(
     connection: Connection, method: Any, first: Any, encoder: Encoder, callback: Callback = None
 ) -> Any:
-    """Return the Result or the kept matrix. The user's functions run in the calling thread."""
+    """Return the Result or the cached matrix. The user's functions run in the caller."""
     repeatable = not encoder.functions and encoder.payload.size <= _CHEAP_BYTES
-    follower = _Follower(callback, repeatable) if callback else None
-    answer = _exchange(connection, method, first, encoder, follower)
-    if follower and follower.overshot:
+    relay = _CallbackRelay(callback, repeatable) if callback else None
+    answer = await _exchange_once(connection, method, first, encoder, relay)
+    if relay and relay.overshot:
         # The same call gives the same bits, so this is the Result that the library would give.
-        first.stop_at = follower.stop_at
+        first.stop_at = relay.stop_at
         with suppress(ServerError, ServerUnavailable):  # a late Result is better than none
-            return _exchange(connection, method, first, encoder, None)
+            return await _exchange_once(connection, method, first, encoder, None)
     return answer
 
 
-def _exchange(
-    connection: Connection, method: Any, first: Any, encoder: Encoder, follower: _Follower | None
+async def _exchange_once(
+    connection: Connection, method: Any, first: Any, encoder: Encoder, relay: _CallbackRelay | None
 ) -> Any:
     # A reply may bring functions of its own, which last no longer than this call.
     functions = Functions(encoder.functions)
-    with Upload(first, encoder.payload, connection.on_upload) as upload:
-        if not (functions or follower):
+    with Upload(connection, first, encoder.payload) as upload:
+        if not (functions or relay):
             upload.close()
-        with connection.stream(method, iter(upload)) as responses:
-            for response in responses:
+        with connection.stream(method, upload.requests) as read:
+            while (response := await read()) is not None:
                 match response.WhichOneof("kind"):
-                    case "progress" if follower:
+                    case "progress" if relay:
                         for progress in decode_progress(response.progress):
-                            follower.follow(progress, upload)
+                            await relay.deliver(connection, progress, upload)
                     case "question":
-                        _answer(response.question, responses, functions, upload)
+                        await _answer(connection, response.question, read, functions, upload)
                     case "outcome":
-                        return read_result(response.outcome, responses)
+                        return await read_result(response.outcome, read)
                     case "matrix":
                         return response.matrix
     raise ServerError("the server ended the call without an answer", "INTERNAL")
 
 
-def read_result(outcome: Any, responses: Iterator[Any]) -> Result:
-    result = decode_outcome(outcome, _read_payload(outcome.payload_size, responses))
-    next(responses, None)  # the call ends as a success, not as one that was cancelled
+async def read_result(outcome: Any, read: Read) -> Result:
+    result = decode_outcome(outcome, await _read_payload(outcome.payload_size, read))
+    await read()  # the call ends as a success, not as one that was cancelled
     return result
 
 
-def _answer(question: Question, responses: Any, functions: Functions, upload: Upload) -> None:
-    payload = _read_payload(question.payload_size, responses)
+async def _answer(
+    connection: Connection, question: Question, read: Read, functions: Functions, upload: Upload
+) -> None:
+    payload = await _read_payload(question.payload_size, read)
     arrays = (unpack("argument", array, payload) for array in question.arguments)
     arguments = [array if array.ndim else array.item() for array in arrays]
     for number in question.released:
@@ -156,7 +158,7 @@ def _answer(question: Question, responses: Any, functions: Functions, upload: Up
     request, encoder = upload.request_type(), Encoder(functions)
     name, function = functions[question.function.id]
     try:
-        value = function(*arguments)
+        value = await connection.invoke(function, *arguments)
     except NotImplementedError:
         if not name.endswith(".rmatvec"):  # how a LinearOperator says that it has none
             raise
@@ -167,10 +169,10 @@ def _answer(question: Question, responses: Any, functions: Functions, upload: Up
     upload.send(request, encoder.payload)
 
 
-def _read_payload(size: int, responses: Iterator[Any]) -> np.ndarray:
+async def _read_payload(size: int, read: Read) -> np.ndarray:
     payload, filled = np.empty(size, np.uint8), 0
     while filled < size:
-        chunk = getattr(next(responses, None), "chunk", b"")
+        chunk = getattr(await read(), "chunk", b"")
         if not 0 < len(chunk) <= size - filled:
             raise ServerError(f"the server sent {filled} of {size} bytes", "DATA_LOSS")
         payload.data[filled : filled + len(chunk)] = chunk
