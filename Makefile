@@ -15,8 +15,8 @@ test: .venv/with-test $(OLDEST)
 
 # Client and server on the oldest gRPC and protobuf that we allow.
 test-oldest: .venv/with-test $(OLDEST)
-	PYTHONPATH=$(abspath $(OLDEST)) $(BIN)/python -m pytest -q tests/proto tests/client/remote/test_client.py \
-		tests/server/test_security.py
+	PYTHONPATH=$(abspath $(OLDEST)) $(BIN)/python -m pytest -q tests/proto \
+		tests/client/remote/test_*client.py tests/server/test_security.py
 
 lint: .venv/with-lint $(OLDEST)
 	$(BIN)/ruff check .

@@ -29,6 +29,8 @@ _OPTIONS = (
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 1000),
     ("grpc.use_local_subchannel_pool", 1),
+    # An idle client hangs up before the server would, which gRPC logs and a new call can race.
+    ("grpc.client_idle_timeout_ms", 60_000),
     # Retries would keep a copy of each upload, and a lookup of service configs can stall.
     ("grpc.enable_retries", 0),
     ("grpc.service_config_disable_resolution", 1),

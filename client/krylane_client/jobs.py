@@ -188,11 +188,17 @@ async def list_jobs(
     while len(jobs) < wanted:
         request.page_size = min(_PAGE, wanted - len(jobs))
         page = await connection.call(connection.jobs.ListJobs, request)
-        jobs += page.jobs
+        jobs += (job for job in page.jobs if _passes(job, request))
         request.page_token = page.next_page_token
         if not request.page_token:
             break
     return jobs
+
+
+def _passes(job: pb.Job, filters: pb.ListJobsRequest) -> bool:
+    """An older server ignores the filters, and what is listed may be about to be deleted."""
+    in_state = not filters.states or job.state in filters.states
+    return in_state and filters.name in job.name and job.id.startswith(filters.id_prefix)
 
 
 def checked_text(name: str, value: Any) -> str:

@@ -63,11 +63,8 @@ class AsyncRemoteSolver:
 
     def __init__(self, ids: MatrixIds, options: Options) -> None:
         self._ids, self._connection = ids, ids.connection
-        self._options, self._lock, self._cached = (
-            options,
-            ids.connection.new_lock(),
-            pb.KeptMatrix(),
-        )
+        self._options, self._cached = options, pb.KeptMatrix()
+        self._lock = ids.connection.new_lock()
         weakref.finalize(self, ids.orphans.append, self._cached)
 
     @classmethod
@@ -104,10 +101,9 @@ class AsyncRemoteSolver:
 
     async def update(self, A: Any) -> None:
         async with self._lock:
-            old, new = (
-                self._A,
-                A if is_matrix_free(A) else await self._connection.offload(as_csr, "A", A),
-            )
+            old, new = self._A, A
+            if not is_matrix_free(A):
+                new = await self._connection.offload(as_csr, "A", A)
             if tuple(new.shape) != tuple(old.shape):
                 raise InputError(f"A has shape {new.shape}, but was {old.shape} until now")
             if same_pattern(new, old):
@@ -131,11 +127,8 @@ class AsyncRemoteSolver:
 
     async def _upload(self, A: Any) -> None:
         await self._ids.release_orphans()
-        request, encoder, connection = (
-            pb.KeepMatrixRequest(),
-            Encoder(Functions()),
-            self._connection,
-        )
+        connection = self._connection
+        request, encoder = pb.KeepMatrixRequest(), Encoder(Functions())
         defaults = {name: getattr(Options, name) for name in PER_SOLVE if name != "threads"}
         await connection.offload(encoder.matrix, "A", A, request.set_up.a)
         encoder.options(replace(self._options, **defaults), request.set_up.options)

@@ -10,10 +10,15 @@ import pytest
 from krylane import InputError, LeastSquares, LinearModel, LinearSystem, Status, operators
 from krylane_client import ServerError, ServerUnavailable
 from krylane_client import jobs as client_jobs
-from tests.servers import assert_solves, endless, stuck, tridiagonal, wait_until
+from tests.servers import assert_solves, command_after, endless, stuck, tridiagonal, wait_until
 
 A, B = tridiagonal(100), np.ones(100)
 SMALL = LinearSystem(A, B)
+WITHOUT_FILTERS = """
+from krylane_server.store.table import JobTable
+newest = JobTable.newest
+JobTable.newest = lambda self, n, before, **_: newest(self, n, owner=None, before=before)
+"""
 reads_memory_maps = pytest.mark.skipif(not psutil.LINUX, reason="reads the workers' memory maps")
 
 
@@ -221,6 +226,28 @@ def test_a_job_that_keeps_crashing_fails_with_the_cause(start):
     with pytest.raises(ServerError, match=r"crashed 2 times.*SIGKILL"):
         job.result()
     assert_solves(client.submit(SMALL).result(), A, B)
+
+
+@reads_memory_maps
+def test_a_jobs_last_attempt_runs_alone(start):
+    server, client = start("--max-crashes", "2", workers=2)
+    other, crashing = submit_endless(client), submit_endless(client)
+    next(crashing.watch())
+    (worker,) = workers_of(crashing, server)
+    worker.kill()
+    wait_until(lambda: crashing.info().crashes and server.metric("krylane_workers_ready") == 3)
+    assert (crashing.info().state, crashing.info().queue_position) == ("queued", 1)
+    other.delete()
+    wait_until(lambda: crashing.info().state == "running")
+
+
+def test_filters_hold_on_a_server_that_ignores_them(start):
+    _, client = start(command=command_after(WITHOUT_FILTERS))
+    jobs = [client.submit(each) for each in (SMALL, LinearSystem(A, np.nan * B))]
+    for job in jobs:
+        list(job.watch())
+    assert [job.id for job in client.jobs(state="finished", limit=1)] == [jobs[0].id]
+    assert client.jobs(name="plate") == client.jobs(id_prefix="z") == []
 
 
 def test_sigterm_lets_running_solves_finish_and_keeps_the_queue(start):

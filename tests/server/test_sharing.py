@@ -22,7 +22,7 @@ WAITING = LinearSystem(operators.Diagonal(np.full(20_000, 2.0)), np.ones(20_000)
 def server(tmp_path_factory):
     folder = tmp_path_factory.mktemp("team")
     (folder / "tokens").write_text("ada ada\nben ben\nroot root operator\n")
-    limits = ("--max-queue", "4", "--max-owner-disk", "20MB")
+    limits = ("--max-queue", "4", "--max-owner-disk", "20MB", "--max-kept-matrices", "3")
     with Server(folder, "--token-file", folder / "tokens", *limits) as running:
         yield running
 
@@ -81,6 +81,14 @@ def test_one_owners_full_queue_or_disk_refuses_nobody_else(team):
     with pytest.raises(ServerError, match="--max-queue"):
         ada.submit(WAITING)
     assert ben.submit(large).result().converged
+
+
+def test_one_owners_many_matrices_do_not_push_out_anothers(server, team):
+    ada, ben, _ = team
+    solvers = [client.solver(A) for client in (ben, ada, ada, ada, ada)]
+    uploads = server.metric("krylane_calls_total", method="KeepMatrix")
+    assert_solves(solvers[0].solve(B), A, B)
+    assert server.metric("krylane_calls_total", method="KeepMatrix") == uploads
 
 
 def test_an_operator_sees_and_cancels_everybodys_work(team):

@@ -42,6 +42,16 @@ def test_every_method_is_there_with_the_same_parameters(blocking, awaited):
             assert inspect.iscoroutinefunction(twin) or name == "watch"
 
 
+def test_the_blocking_client_works_inside_an_event_loop(client):
+    async def as_in_a_notebook():
+        job = client.submit(LinearSystem(A, B))
+        assert next(job.watch()).iteration == 0
+        assert_solves(job.result(), A, B)
+        job.delete()
+
+    asyncio.run(as_in_a_notebook())
+
+
 def test_many_solves_at_once_give_the_librarys_bits(server):
     systems = [(tridiagonal(n), np.ones(n)) for n in (*range(10, 30), 150_000)]
     options = {"method": "cg", "preconditioner": "none", "max_iterations": 30}
