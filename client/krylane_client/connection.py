@@ -2,10 +2,11 @@
 
 import ipaddress
 import re
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import AbstractAsyncContextManager, contextmanager
-from threading import Lock
+from threading import RLock
 from typing import Any
 
 import grpc
@@ -22,6 +23,9 @@ Read = Callable[[], Awaitable[Any]]
 OnUpload = Callable[[int, int], Any] | None
 
 _ADDRESS = re.compile(r"(?P<host>\[[0-9A-Fa-f:.]+\]|[\w.-]+):(?P<port>[0-9]{1,5})")
+#: An idle client hangs up after one to two times this. If it waited for the server to do so, gRPC
+#: would print a line about it, and a call that crossed the closing would fail.
+_IDLE_SECONDS = 60.0
 _OPTIONS = (
     *KEEPALIVE,
     ("grpc.max_receive_message_length", -1),
@@ -29,8 +33,6 @@ _OPTIONS = (
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 1000),
     ("grpc.use_local_subchannel_pool", 1),
-    # An idle client hangs up before the server would, which gRPC logs and a new call can race.
-    ("grpc.client_idle_timeout_ms", 60_000),
     # Retries would keep a copy of each upload, and a lookup of service configs can stall.
     ("grpc.enable_retries", 0),
     ("grpc.service_config_disable_resolution", 1),
@@ -58,8 +60,9 @@ class Connection(ABC):
         self.address, self.on_upload, self.closed = address, on_upload, False
         self.metadata = (("authorization", f"Bearer {token}"),) if token else ()
         self._host, self._port = parts["host"].strip("[]"), int(parts["port"])
-        self._credentials, self._opening = credentials, Lock()
+        self._credentials, self._lock = credentials, RLock()
         self._channel: Any = None
+        self._calls, self._last_used = 0, 0.0
 
     @property
     def solver(self) -> SolverServiceStub:
@@ -72,24 +75,22 @@ class Connection(ABC):
         return self._jobs
 
     async def close(self) -> None:
-        with self._opening:
+        with self._lock:
             self.closed = True
         if self._channel:
             await self._resolve(self._channel.close())
 
     async def call(self, method: Any, request: Any, timeout: float | None = None) -> Any:
         """Make a call that has one response."""
-        self._open()
         try:
-            return await self._resolve(self._start(method, request, timeout))
+            with self._in_use():
+                return await self._resolve(self._start(method, request, timeout))
         except grpc.RpcError as error:
             raise await self._translated(error) from None
 
     @contextmanager
     def stream(self, method: Any, request: Any, timeout: float | None = None) -> Iterator[Read]:
         """Make a call with many responses, which is cancelled if they are not all read."""
-        self._open()
-        call = self._start(method, request, timeout)
 
         async def read() -> Any:
             try:
@@ -97,10 +98,12 @@ class Connection(ABC):
             except grpc.RpcError as error:
                 raise await self._translated(error) from None
 
-        try:
-            yield read
-        finally:
-            call.cancel()
+        with self._in_use():
+            call = self._start(method, request, timeout)
+            try:
+                yield read
+            finally:
+                call.cancel()
 
     @abstractmethod
     def new_lock(self) -> AbstractAsyncContextManager[Any]: ...
@@ -133,15 +136,35 @@ class Connection(ABC):
     def _start(self, method: Any, request: Any, timeout: float | None) -> Any:
         return method(request, metadata=self.metadata, timeout=timeout)
 
+    @contextmanager
+    def _in_use(self) -> Iterator[None]:
+        with self._lock:
+            self._check_open()
+            self._calls += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._calls, self._last_used = self._calls - 1, time.monotonic()
+
+    def _check_open(self) -> None:
+        if self.closed:
+            raise ServerError("the client is closed", "CANCELLED")
+
     def _open(self) -> None:
         """An asyncio channel belongs to the loop that makes it, so none is made before use."""
-        with self._opening:
-            if self.closed:
-                raise ServerError("the client is closed", "CANCELLED")
-            if self._channel:
+        with self._lock:
+            self._check_open()
+            before, self._last_used = self._last_used, time.monotonic()
+            # A channel of gRPC hangs up for idleness only once, so one that may have is replaced.
+            if self._channel and (self._calls or self._last_used - before < 0.9 * _IDLE_SECONDS):
                 return
             target = f"dns:///{self.address}"
-            options = [*_OPTIONS, ("grpc.enable_http_proxy", int(not _is_loopback(self._host)))]
+            options = [
+                *_OPTIONS,
+                ("grpc.client_idle_timeout_ms", round(1000 * _IDLE_SECONDS)),
+                ("grpc.enable_http_proxy", int(not _is_loopback(self._host))),
+            ]
             if self._credentials is None:
                 self._channel = self._grpc.insecure_channel(target, options)
             else:

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
@@ -154,3 +155,17 @@ def test_the_clients_page_names_every_public_class_and_member():
     names = {*krylane_client.__all__, *members} - {"create", "find"}  # the clients call these two
     public = [name for name in names if not name.startswith("_")]
     assert [name for name in public if not re.search(rf"`[\w.]*\b{name}\b", page)] == []
+
+
+def test_an_idle_client_hangs_up_each_time(server, monkeypatch):
+    def connected():
+        port = int(server.address.rpartition(":")[2])
+        ours = psutil.Process().net_connections()
+        return {each.laddr for each in ours if each.raddr and each.raddr.port == port}
+
+    monkeypatch.setattr(connection, "_IDLE_SECONDS", 1.0)
+    before = connected()
+    with Client(server.address) as client:
+        for _ in range(2):
+            assert_solves(client.solve(A, B), A, B)
+            wait_until(lambda: connected() <= before, 60)
