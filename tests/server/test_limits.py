@@ -93,7 +93,7 @@ def test_options_count_towards_memory(client):
 
 def test_memory_that_no_estimate_foresees_is_contained(client):
     with refused("had taken .* of memory.*--max-memory"):
-        client.solve(laplacian(700, 700), np.ones(490_000), method="direct")
+        client.solve(laplacian(66, 66, 66), np.ones(66**3), method="direct")
 
 
 def test_the_queue_of_jobs(client):
