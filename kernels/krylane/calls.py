@@ -10,6 +10,7 @@ from krylane.errors import ConvergenceWarning, InputError
 from krylane.options import Options, declarations
 from krylane.problems import (
     LeastSquares,
+    LinearModel,
     LinearSystem,
     Minimization,
     NonlinearLeastSquares,
@@ -17,6 +18,7 @@ from krylane.problems import (
     Problem,
 )
 from krylane.result import Progress, Result
+from krylane.scipy_forms import lower_and_upper, with_arguments
 
 Callback = Callable[[Progress], Any] | None
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -58,6 +60,11 @@ def warn_unless_converged(result: Result) -> Result:
     return result
 
 
+def _as_tuple(args: Any) -> tuple[Any, ...]:
+    """As for SciPy's `minimize` and `root`, what is not a tuple is one argument."""
+    return args if isinstance(args, tuple) else (args,)
+
+
 class Calls(ABC):
     """Turns each call's arguments into a problem and options, for `_execute` to run."""
 
@@ -95,7 +102,7 @@ class Calls(ABC):
         """Minimise Σ weightsᵢ |b − A x|ᵢ² + damp² ‖x‖².
 
         An underdetermined problem gets the answer of least norm. With W = diag(weights), it
-        converges at ‖AᴴW(b − A x) − damp² x‖ ≤ max(rtol ‖AᴴW b‖, atol).
+        converges at ‖AᴴW(b − A x) − damp² x‖ ≤ max(rtol ‖AᴴW b‖, atol), if x is also accurate.
         """
         problem = LeastSquares(A, b, damp=damp, weights=weights, bounds=bounds)
         return self._call(problem, callback, options)
@@ -105,6 +112,7 @@ class Calls(ABC):
         self,
         fun: Any,
         x0: Any = None,
+        args: Any = (),
         *,
         jac: Any = None,
         hessp: Any = None,
@@ -115,17 +123,21 @@ class Calls(ABC):
         callback: Callback = None,
         **options: Any,
     ) -> Result:
-        """Minimise a function or a `LinearModel`, until ‖∇f‖ has fallen by rtol or is under atol.
+        """Minimise a function or a `LinearModel`, until ‖∇f‖ has fallen by rtol and x is accurate.
 
         `jac=True` says that `fun` returns (f, gradient); missing derivatives are taken by
         differences. `bounds` and `constraints` are given as for SciPy, and `projection` maps
         a point onto a convex set. Under any of these the norm is that of the KKT residual.
+        `args` are passed on to `fun` and its derivatives, after their own arguments.
         """
+        args = _as_tuple(args)
+        if args and isinstance(fun, LinearModel):
+            raise InputError("a LinearModel takes no args")
         problem = Minimization(
-            fun,
-            jac=jac,
-            hessp=hessp,
-            hess=hess,
+            with_arguments(fun, args),
+            jac=with_arguments(jac, args),
+            hessp=with_arguments(hessp, args),
+            hess=with_arguments(hess, args),
             bounds=bounds,
             constraints=constraints,
             projection=projection,
@@ -134,16 +146,43 @@ class Calls(ABC):
 
     @takes_options("least_squares")
     def least_squares(
-        self, fun: Any, x0: Any, *, jac: Any = None, callback: Callback = None, **options: Any
+        self,
+        fun: Any,
+        x0: Any,
+        *,
+        jac: Any = None,
+        bounds: Any = None,
+        jac_sparsity: Any = None,
+        args: Any = (),
+        callback: Callback = None,
+        **options: Any,
     ) -> Result:
-        """Minimise ½ ‖fun(x)‖². `jac` returns a dense or sparse Jacobian, or an operator."""
-        return self._call(NonlinearLeastSquares(fun, jac=jac), callback, {"x0": x0, **options})
+        """Minimise ½ ‖fun(x, *args)‖², within `bounds` given as (lower, upper).
+
+        `jac` returns a dense or sparse Jacobian, or an operator. Without it, `jac_sparsity` marks
+        the Jacobian's nonzero entries, so that differences take few evaluations.
+        """
+        problem = NonlinearLeastSquares(
+            with_arguments(fun, args),
+            jac=with_arguments(jac, args),
+            bounds=lower_and_upper(bounds),
+            jac_sparsity=jac_sparsity,
+        )
+        return self._call(problem, callback, {"x0": x0, **options})
 
     @takes_options("root")
     def root(
-        self, fun: Any, x0: Any, *, jac: Any = None, callback: Callback = None, **options: Any
+        self,
+        fun: Any,
+        x0: Any,
+        args: Any = (),
+        *,
+        jac: Any = None,
+        callback: Callback = None,
+        **options: Any,
     ) -> Result:
-        """Solve fun(x) = 0, to ‖fun(x)‖ ≤ max(rtol ‖fun(x0)‖, atol)."""
+        """Solve fun(x, *args) = 0, to ‖fun(x)‖ ≤ max(rtol ‖fun(x0)‖, atol) and row by row."""
+        fun, jac = (with_arguments(each, _as_tuple(args)) for each in (fun, jac))
         return self._call(NonlinearSystem(fun, jac=jac), callback, {"x0": x0, **options})
 
 

@@ -145,6 +145,16 @@ class Driver:
             return Stop(Status.MAX_ITERATIONS, f"{limit_text} {advice}")
         return None
 
+    def is_interrupted(self) -> bool:
+        """Say whether work within an iteration must end."""
+        stop = self.limit_reached()
+        return stop is not None and stop.status is not Status.MAX_ITERATIONS
+
+    def inner_hooks(self) -> Hooks:
+        """Return hooks that end an inner solve when this call must end."""
+        # Each process runs an inner solve alone, and must not wait there for the others.
+        return Hooks(cancelled=self.is_interrupted if self.space is LOCAL else None)
+
     def confirm(self, residual_norm: float, x: np.ndarray) -> None:
         """Record the true norm for an iteration whose estimate passed, if there is one."""
         if self.unconfirmed:
@@ -162,15 +172,16 @@ class Driver:
         preconditioner: str = "none",
         fun: float | None = None,
         unfinished: bool = False,
+        accurate: bool = True,
         **details: Any,
     ) -> Result:
         """Give the verdict. `residual_norm` must have been recomputed from x.
 
+        A norm that passes is not enough unless the call's own test found x `accurate`.
         `unfinished` withholds it from a norm that passes only because a penalty inflates ‖b‖.
         """
-        converged = bool(residual_norm <= self.tolerance) and not (
-            unfinished or (fun and math.isnan(fun))
-        )
+        passes = bool(residual_norm <= self.tolerance)
+        converged = passes and accurate and not (unfinished or (fun and math.isnan(fun)))
         if converged:
             plural = "" if self.iterations == 1 else "s"
             status, message = Status.CONVERGED, f"Converged in {self.iterations} iteration{plural}."
@@ -181,6 +192,8 @@ class Driver:
             message += (
                 ", but that says nothing of the rows without a penalty." if unfinished else "."
             )
+            if passes and not accurate:
+                message += " That norm passes, but x fails the test of its own accuracy."
         total = time.perf_counter() - self.started
         return Result(
             x=x,

@@ -14,10 +14,10 @@ METHODS = {
     "lstsq": ("auto", "lsmr", "cgls", "newton-cg", "lbfgs"),
     "minimize": (
         "auto", "lbfgs", "newton-cg", "trust-cg", "cubic", "newton", "bfgs", "dfp",
-        "nonlinear-cg", "gradient", "nesterov", "subgradient", "barrier", "penalty",
+        "nonlinear-cg", "gradient", "nesterov", "subgradient", "barrier", "penalty", "sqp",
     ),
     "least_squares": ("auto", "levenberg-marquardt"),
-    "root": ("auto", "newton", "broyden", "secant"),
+    "root": ("auto", "trust-region", "newton", "broyden", "secant"),
 }  # fmt: skip
 CALLS = tuple(METHODS)
 PRECONDITIONERS = {

@@ -66,12 +66,14 @@ class Minimization:
 
 @dataclass(frozen=True, eq=False)
 class NonlinearLeastSquares:
-    """Minimise ½ ‖fun(x)‖²."""
+    """Minimise ½ ‖fun(x)‖², within `bounds` if there are any."""
 
     call: ClassVar[str] = "least_squares"
     fun: Callable[..., Any]
     _: KW_ONLY
     jac: Callable[..., Any] | bool | None = None
+    bounds: Any = None
+    jac_sparsity: Any = None
 
 
 @dataclass(frozen=True, eq=False)

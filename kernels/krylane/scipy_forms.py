@@ -1,6 +1,8 @@
 """Bounds and constraints in SciPy's several forms, brought to one. Values are checked later."""
 
+import warnings
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,8 @@ class Constraint(NamedTuple):
     A: Any = None
     fun: Any = None
     jac: Any = None
+    #: (x, v) ↦ Σ vᵢ ∇²funᵢ(x)
+    hess: Any = None
 
 
 def asks_for_differences(derivative: Any) -> bool:
@@ -40,6 +44,45 @@ def sides(bounds: Any) -> tuple[Any, Any]:
     return filled(lower, -np.inf), filled(upper, np.inf)
 
 
+def lower_and_upper(bounds: Any) -> Any:
+    """Read two by two as (lower, upper), as SciPy's `least_squares` does."""
+    if (square := _two_by_two(bounds)) is None:
+        return bounds
+    if _is_box(square.T) and not _is_box(square):
+        _warn("(lower, upper), but look like a (low, high) pair for each unknown")
+    return SimpleNamespace(lb=square[0], ub=square[1])
+
+
+def warn_if_ambiguous(bounds: Any) -> None:
+    """Warn where two by two is read as pairs, but SciPy's `lsq_linear` would see another box."""
+    square = _two_by_two(bounds)
+    if square is not None and _is_box(square) and square[0, 1] != square[1, 0]:
+        _warn("a (low, high) pair for each unknown, but may mean (lower, upper)")
+
+
+def _warn(reading: str) -> None:
+    advice = "Give scipy.optimize.Bounds(lower, upper) to leave no doubt."
+    warnings.warn(f"These bounds on two unknowns are read as {reading}. {advice}", stacklevel=3)
+
+
+def _two_by_two(bounds: Any) -> np.ndarray | None:
+    """Return bounds that have two readings as an array of objects."""
+    if _length(bounds) != 2 or not _is_pairs(bounds):
+        return None
+    return np.array([[*bounds[0]], [*bounds[1]]], object)
+
+
+def _is_box(square: np.ndarray) -> bool:
+    """Say whether the first row lies below the second. Other faults are named later."""
+    try:
+        lower, upper = (
+            np.array(filled(*each), float) for each in zip(square, (-np.inf, np.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        return False
+    return bool((lower < upper).all())
+
+
 def constraint(name: str, given: Any) -> Constraint:
     if isinstance(given, Mapping):
         if unknown := [key for key in given if key not in _KEYS]:
@@ -51,7 +94,11 @@ def constraint(name: str, given: Any) -> Constraint:
     if all(hasattr(given, part) for part in ("A", "lb", "ub")):
         return Constraint(given.lb, given.ub, A=given.A)
     if all(hasattr(given, part) for part in ("fun", "lb", "ub")):
-        return Constraint(given.lb, given.ub, fun=given.fun, jac=getattr(given, "jac", None))
+        jac, hess = (getattr(given, part, None) for part in ("jac", "hess"))
+        # SciPy's default `hess` is a quasi-Newton strategy, which is not a function.
+        return Constraint(
+            given.lb, given.ub, None, given.fun, jac, hess if callable(hess) else None
+        )
     raise InputError(
         f"{name} must be a LinearConstraint, a NonlinearConstraint or a dictionary with "
         f"'type' and 'fun', not {given!r:.80}"

@@ -102,6 +102,9 @@ class Decoder:
         else:
             constraint.fun = self.function(name, message.fun)
             constraint.jac = self.derivative(name, message.jac) if message.HasField("jac") else None
+            constraint.hess = (
+                self.function(name, message.hess) if message.HasField("hess") else None
+            )
         return constraint
 
     def hierarchy(self, name: str, message: options_pb2.Hierarchy) -> SimpleNamespace:

@@ -13,7 +13,7 @@ from krylane import scipy_forms
 from krylane.checks import as_array, as_csr, is_matrix_free, number_type
 from krylane.errors import InputError
 from krylane.options import Options, nonnegative
-from krylane.problems import LinearModel, Minimization, Problem
+from krylane.problems import LeastSquares, LinearModel, Minimization, Problem
 from krylane_proto.arrays import DTYPE_CODES, MOST_AXES, Payload
 from krylane_proto.schema import OPERATORS, PROBLEMS, paired_fields, required_fields
 from krylane_proto.v1 import evaluation_pb2, matrix_pb2, options_pb2, problem_pb2, task_pb2
@@ -49,6 +49,8 @@ class Encoder:
     def task(self, problem: Problem, options: Options, message: task_pb2.Task) -> None:
         if isinstance(problem, Minimization):
             problem = _in_plain_form(problem)
+        elif isinstance(problem, LeastSquares):
+            scipy_forms.warn_if_ambiguous(problem.bounds)
         self._record(problem, getattr(message, _PROBLEM_FIELDS[type(problem)]))
         self.options(options, message.options)
         message.payload_size = self.payload.size
@@ -120,6 +122,8 @@ class Encoder:
         else:
             self.function(f"{name}.fun", constraint.fun, message.fun)
             self.derivative(f"{name}.jac", constraint.jac, message.jac)
+            if constraint.hess is not None:
+                self.function(f"{name}.hess", constraint.hess, message.hess)
 
     def preconditioner(self, name: str, value: Any, message: options_pb2.Preconditioner) -> None:
         if isinstance(value, str):

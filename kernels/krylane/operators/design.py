@@ -1,6 +1,7 @@
 """The matrix of a least-squares problem, with its weights, damping and column scales folded in."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from krylane.space import LOCAL, Space, Vector, power_of_two
 #: The share of ‖B‖ ‖r‖ below which Bᴴr is rounding error.
 NOISE = 2e-15
 _NONE = np.empty(0)
+_ROW_PROBES = 2
 
 
 class Design:
@@ -33,7 +35,8 @@ class Design:
         self.equations = int(rows.total(m if weights is None else np.count_nonzero(weights)))
         # Scaling would change which of an underdetermined problem's solutions has least norm.
         self.is_scaled = scale and self.equations >= len(used) > 0 and used.max() > 4 * used.min()
-        norms = np.hypot(norms, damp)
+        #: The norms of the columns of B D⁻¹.
+        self.norms = norms = np.hypot(norms, damp)
         peak = power_of_two(norms.max(initial=0.0))
         self.D = 1 / (np.where(norms > 0, norms, peak) if self.is_scaled else np.full(n, peak))
 
@@ -45,7 +48,7 @@ class Design:
         if x is not None:
             self.A.apply(x, top)
         LOCAL.combine(1.0, b, -1.0, top, top)
-        self._adjoint(self._weighted(top, top), gradient)
+        self._adjoint(self.weighted(top, top), gradient)
         if self.damp and x is not None:
             u[m:] = -self.damp * x
             gradient += self.damp * u[m:]
@@ -55,7 +58,7 @@ class Design:
         """out = B y"""
         m, x = self.A.shape[0], self.D * y
         self.A.apply(x, out[:m])
-        self._weighted(out[:m], out[:m])
+        self.weighted(out[:m], out[:m])
         if self.damp:
             out[m:] = self.damp * x
 
@@ -84,6 +87,19 @@ class Design:
         """Say whether a gradient is no more than the rounding in a residual of this norm."""
         return LOCAL.norm(gradient * self.D) <= NOISE * misfit
 
+    @cached_property
+    def row_norms(self) -> Vector:
+        """Estimates for this process's rows of √W A, with its columns brought to unit length."""
+        generator, (m, n) = np.random.default_rng(0), self.A.shape
+        squares, image = np.zeros(m), np.empty(m, self.A.dtype)
+        for _ in range(_ROW_PROBES):
+            z = np.divide(
+                generator.standard_normal(n), self.norms, np.zeros(n), where=self.norms > 0
+            )
+            self.A.apply(z.astype(self.A.dtype), image)
+            squares += np.abs(self.weighted(image, image)) ** 2
+        return np.sqrt(squares / _ROW_PROBES)
+
     def norm(self, u: Vector) -> float:
         m = self.A.shape[0]
         return math.hypot(self.rows.norm(u[:m]), LOCAL.norm(u[m:]) if self.damp else 0.0)
@@ -93,11 +109,11 @@ class Design:
             LOCAL.update(self.damp, u[self.A.shape[0] :], 1.0, out)
         out *= self.D
 
-    def _weighted(self, top: Vector, out: Vector | None = None) -> Vector:
+    def weighted(self, top: Vector, out: Vector | None = None) -> Vector:
         return np.multiply(self.roots, top, out=out) if len(self.roots) else top
 
     def _adjoint(self, top: Vector, out: Vector) -> None:
-        self.A.apply_adjoint(self._weighted(top), out)
+        self.A.apply_adjoint(self.weighted(top), out)
         out[:] = self.rows.total(out)
 
     def _column_norms(self, weights: Vector) -> Vector:

@@ -20,6 +20,8 @@ from krylane.space import LOCAL, Vector, power_of_two
 #: They only shape the direction: x, gradients and all sums stay in double precision.
 _SINGLE_FROM = 200_000
 _DEFAULT_MEMORY = 10
+#: With few unknowns, more pairs cost next to nothing and save many evaluations.
+_FEW_UNKNOWNS, _LONG_MEMORY = 100, 30
 #: More pairs than this would cost more in their inner products than any run could repay.
 _MOST_MEMORY = 1000
 
@@ -34,7 +36,8 @@ class Lbfgs(Direction):
     def __init__(self, search: Search, memory: int | None = None) -> None:
         super().__init__(search)
         n = len(search.point.x)
-        self._memory = min(memory or _DEFAULT_MEMORY, _MOST_MEMORY)
+        default = _DEFAULT_MEMORY if n > _FEW_UNKNOWNS else _LONG_MEMORY
+        self._memory = min(memory or default, _MOST_MEMORY)
         rows = 2 * self._memory
         self._rows = np.empty((rows, n), np.float32 if n >= _SINGLE_FROM else np.float64)
         self._gram = np.zeros((rows, rows))

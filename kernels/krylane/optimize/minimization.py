@@ -138,8 +138,7 @@ def _domain(problem: Minimization, objective: Objective, bounds: Bounds) -> Doma
     l1 = objective.l1 if isinstance(objective, ModelObjective) else None
     if bounds is None:
         return Domain() if l1 is None else Box(np.full_like(l1, -np.inf), l1 + np.inf, l1)
-    scale = 1.0 if objective.scale is None else objective.scale
-    return Box(bounds[0] / scale, bounds[1] / scale, l1)
+    return Box(bounds[0] / objective.units, bounds[1] / objective.units, l1)
 
 
 def _model_search(

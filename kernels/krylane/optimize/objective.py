@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,15 @@ class Objective(ABC):
     def __init__(self) -> None:
         self.evaluations: dict[str, int] = {}
 
+    @property
+    def units(self) -> Vector | float:
+        return 1.0 if self.scale is None else self.scale
+
+    @cached_property
+    def has_hessian_matrix(self) -> bool:
+        """Whether the user gave the Hessian as a matrix."""
+        return False
+
     @abstractmethod
     def at(self, x: Vector) -> Point:
         """Evaluate f. Outside its domain, f is NaN or infinite."""
@@ -97,6 +107,10 @@ class Objective(ABC):
     def raise_order(self) -> bool:
         """Make gradients more accurate from now on, and say whether that was possible."""
         return False
+
+    def linearised(self, point: Point) -> tuple[Any, Vector] | None:
+        """Return J and r, if f is ½‖r‖²."""
+        return None
 
     def hessian_matrix(self, point: Point) -> Any:
         """Return the Hessian as a dense or sparse matrix."""

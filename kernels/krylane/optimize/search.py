@@ -8,7 +8,7 @@ import numpy as np
 from krylane.driver import Driver, Step, Steps, Stop
 from krylane.optimize.domains import Domain
 from krylane.optimize.objective import EPSILON, Line, Objective, Point
-from krylane.optimize.stopping import GRADIENT_TOLERANCE, is_in_doubt, relative_gradient
+from krylane.optimize.objectives.differences import unit_step
 from krylane.result import Status
 from krylane.space import LOCAL, Vector
 
@@ -52,11 +52,14 @@ class Search:
         self.stall_limit: float = 20
         #: What the method preconditions its steps with.
         self.preconditioner = "none" if objective.scale is None else "jacobi"
-        self._first_size, self._moves = LOCAL.norm(start.x), 0
-        self._stand_at(start)
+        self._first_size, self.moves = LOCAL.norm(start.x), 0
+        self.stand_at(start)
         self._note_gain()
         self.best, self.best_norm, self.first_norm = start, self.norm, self.norm
         self._marks = (start.f, self.norm)
+        self.start = start
+        #: Each unknown's largest residual, at the start and after 1, 2, 4, 8, ... moves.
+        self.peaks = np.abs(self.residual)
 
     @property
     def tolerance(self) -> float:
@@ -68,10 +71,12 @@ class Search:
 
     def move(self, point: Point) -> Step:
         """Go to a point, and return what the driver is to record."""
-        self._stand_at(point)
+        self.stand_at(point)
         if self.norm <= self.tolerance and self.objective.raise_order():
-            self._stand_at(point := self.objective.at(point.x))
-        self._moves += 1
+            self.stand_at(point := self.objective.at(point.x))
+        self.moves += 1
+        if self.moves.bit_count() == 1:
+            self.peaks = np.fmax(self.peaks, np.abs(self.residual))
         noise = self.objective.noise(self.best)
         level = point.f <= self.best.f + noise and self.norm < self.best_norm
         lower = -math.inf < point.f < self.best.f - noise and math.isfinite(self.norm)
@@ -82,17 +87,6 @@ class Search:
             self._marks = (min(f, point.f), min(norm, self.norm))
             self._note_gain()
         return Step(self.norm, point.f)
-
-    def is_done(self) -> bool:
-        """Say whether the norm passes, but lower the target where x is plainly no minimum."""
-        if not self.norm <= self.tolerance:
-            return False
-        if not is_in_doubt(self.driver.options, self.norm):
-            return True
-        excess = relative_gradient(self.point.x, self.point.f, self.residual) / GRADIENT_TOLERANCE
-        if excess > 1:
-            self.target = max(self.norm / excess / 2, self.driver.options.atol)
-        return not excess > 1
 
     def line(self, d: Vector) -> Line:
         return self.domain.line(self.objective, self.point, self.residual, d)
@@ -119,7 +113,7 @@ class Search:
                 yield self.move(self.objective.at(self.best.x))
                 self._note_gain()
                 continue
-            self._stand_at(self.best)
+            self.stand_at(self.best)
             believed, fault = self.objective.noise(self.best), self.diagnose()
             if fault is _WRONG_GRADIENT or stop is _DIVERGED:
                 return fault if fault is _WRONG_GRADIENT else stop
@@ -148,11 +142,11 @@ class Search:
                 return _DIVERGED if rising and self.norm > self.first_norm else NO_PROGRESS
 
     def _note_gain(self) -> None:
-        self._last_gain, self._x_at_gain = self._moves, self.point.x
+        self._last_gain, self._x_at_gain = self.moves, self.point.x
 
     def _has_stalled(self) -> bool:
         # A slow method's norm wanders for long stretches, so the limit grows with the run.
-        if self._moves - self._last_gain <= self.stall_limit + self._last_gain / 3:
+        if self.moves - self._last_gain <= self.stall_limit + self._last_gain / 3:
             return False
         # Where rounding hides the fall of f, travel still shows progress.
         x, level = self.point.x, self.point.f <= self._marks[0] + self.objective.noise(self.best)
@@ -161,7 +155,7 @@ class Search:
             return False
         return True
 
-    def _stand_at(self, point: Point) -> None:
+    def stand_at(self, point: Point) -> None:
         self.point, scale = point, self.objective.scale
         if not math.isfinite(point.f):
             self.residual, self.norm = np.full_like(point.x, np.nan), math.nan
@@ -178,10 +172,10 @@ class Search:
         x, steps, length = self.point.x, np.arange(7.0), LOCAL.norm(self.residual)
         if length == 0:
             return None
-        extent = LOCAL.dot(np.abs(x), np.abs(self.residual)) / length or 1.0
+        extent = unit_step(np.abs(x), self.residual) or 1 / length
         flat = True
         for spacing in (1e-8, 1e-5, 1e-2):
-            reach = 6 * spacing * extent / length
+            reach = 6 * spacing * extent
             line = self.line((self.domain.downhill(x, self.gradient, reach) - x) / 6)
             rises = np.array([line.point(t).f for t in steps]) - self.point.f
             if not np.isfinite(rises).all():

@@ -1,6 +1,7 @@
-"""Going on past a tolerance that a huge gradient at the start has made too loose.
+"""What the tests of accuracy share.
 
-This only ever adds iterations: the verdict is the driver's, against the same tolerance.
+A tolerance relative to the start says little if the start is far away, or if one row or unknown
+outweighs the rest. So once the norm passes, each call also tests x by what holds there alone.
 """
 
 from collections.abc import Callable
@@ -17,18 +18,21 @@ _COARSE_DIFFERENCES = Stop(
     Status.ROUNDING_LIMIT,
     "Differences of f cannot show a gradient as small as the tolerance. Give jac, or loosen rtol.",
 )
-#: A relative gradient above this shows that x is plainly no answer yet.
-GRADIENT_TOLERANCE = 1e-4
 
 
-def is_in_doubt(options: Options, norm: float) -> bool:
-    """An `atol` that is met, or an `rtol` looser than the default, is taken at its word."""
-    return norm > options.atol and options.rtol <= Options.rtol
+def typical_sizes(x0: Vector) -> Vector:
+    """Return the sizes that say what is near zero. A far start does not raise them."""
+    return np.where(x0 == 0, 1.0, np.minimum(np.abs(x0), 1.0))
 
 
-def relative_gradient(x: Vector, f: float, gradient: Vector) -> float:
-    """Return the relative change in f for one in x (Dennis and Schnabel, 1983, section 7.2)."""
-    return float((np.abs(gradient) * np.maximum(np.abs(x), 1.0)).max(initial=0.0)) / max(abs(f), 1)
+def relative_accuracy(options: Options) -> float:
+    """Return the share of x or f that may be in error: 10⁻⁶ by default, more for a looser rtol."""
+    return max(options.rtol, Options.rtol) ** 0.75
+
+
+def negligible_change(f: float, first_f: float, accuracy: float) -> float:
+    """Return a change in f that is too small to matter, also where f tends to zero."""
+    return accuracy * max(abs(f), accuracy**2 * min(1.0, max(abs(first_f), abs(first_f - f))))
 
 
 def follow_until(
@@ -44,7 +48,7 @@ def follow_until(
     def watching(norm: float) -> Stop | None:
         return done if is_done() else watch(norm) if watch else None
 
-    stop = driver.follow(steps, point, target=0.0, watch=watching)
+    stop = driver.follow(steps, point, target=-1.0, watch=watching)
     return None if stop is done else stop
 
 

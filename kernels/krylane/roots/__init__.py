@@ -1,1 +1,1 @@
-"""Nonlinear equations: Newton–Krylov, Broyden and the secant method."""
+"""Nonlinear equations: a trust region, Newton–Krylov, Broyden and the secant method."""

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from krylane.driver import Steps
-from krylane.optimize.objectives.differences import directional
 from krylane.roots.newton import newton_move
 from krylane.roots.search import RootSearch
 from krylane.space import LOCAL, Vector
@@ -70,6 +69,6 @@ def secant(search: RootSearch) -> Steps:
 def _probed_scale(search: RootSearch) -> float:
     """Return the α for which α I is most like the inverse Jacobian along F."""
     v = search.current.values / search.norm
-    Jv = directional(search.F.values, search.current.x, search.current.values, v)
+    Jv = search.F.along(search.current, v)
     size = LOCAL.norm(Jv)
     return math.copysign(1 / size, LOCAL.dot(v, Jv)) if 0 < size < math.inf else 1 / search.norm

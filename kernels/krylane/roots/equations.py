@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krylane.driver import Driver, Hooks, Step, Steps
+from krylane.driver import Driver, Hooks, Step, Steps, Stop
 from krylane.errors import InputError
+from krylane.operators.base import Operator
 from krylane.optimize.objectives.differences import Differences
 from krylane.optimize.objectives.user import check_start
 from krylane.optimize.objectives.vector_function import VectorFunction
@@ -15,45 +16,103 @@ from krylane.optimize.search import NOT_FINITE
 from krylane.optimize.stopping import follow_until
 from krylane.options import Options
 from krylane.problems import NonlinearSystem
-from krylane.result import Result
+from krylane.result import Result, Status
 from krylane.roots.broyden import broyden, secant
+from krylane.roots.dogleg import balanced_dogleg, dogleg
 from krylane.roots.newton import newton_krylov
 from krylane.roots.search import RootSearch
 
 _DEFAULT_ITERATIONS = 5000
 
 
+#: Up to this many unknowns, `auto` affords a whole Jacobian by differences.
+_FEW_UNKNOWNS = 100
+
+
 class _Method(NamedTuple):
-    steps: Callable[[RootSearch], Steps]
+    name: str
+    #: Each is tried from the start, if the one before it ended at a minimum of ‖F‖ that is no root.
+    runs: tuple[Callable[[RootSearch], Steps], ...]
     one_unknown_only: bool = False
+    takes_step_rule: bool = True
 
 
+_TRUST_REGION = _Method("trust-region", (dogleg, balanced_dogleg), takes_step_rule=False)
+_NEWTON = _Method("newton", (newton_krylov,))
 _METHODS = {
-    "newton": _Method(newton_krylov),
-    "broyden": _Method(broyden),
-    "secant": _Method(secant, one_unknown_only=True),
+    method.name: method
+    for method in (
+        _TRUST_REGION,
+        _NEWTON,
+        _Method("broyden", (broyden,)),
+        _Method("secant", (secant,), one_unknown_only=True),
+    )
 }
 
 
 def solve_equations(problem: NonlinearSystem, options: Options, hooks: Hooks) -> Result:
     driver, x0 = Driver(options, hooks), check_start(options.x0)
-    name = "newton" if options.method == "auto" else options.method
-    if _METHODS[name].one_unknown_only and len(x0) != 1:
-        raise InputError(f"{name} takes one unknown, not {len(x0)}; use broyden")
-    if options.step_size == 0:
-        raise InputError("step_size must be more than zero")
-    if options.step_size is not None and options.step_rule == "armijo":
-        raise InputError("the armijo step rule finds its own steps; leave out step_size")
+    _check_options(options, len(x0))
     F = VectorFunction(problem.fun, problem.jac, Differences(x0), length=len(x0))
     with np.errstate(all="ignore"):
         search = RootSearch(F, x0, driver)
         driver.start(search.norm, Step(search.norm), _DEFAULT_ITERATIONS)
-        stop = None if math.isfinite(search.norm) else NOT_FINITE
-        if search.norm > driver.tolerance and not stop:
-            steps = _METHODS[name].steps(search)
-            stop = follow_until(
-                driver, steps, lambda: search.best.x.copy(), search.is_done, search.watch
-            )
+        methods = _methods_for(search, options)
+        name, stop = methods[0].name, None if math.isfinite(search.norm) else NOT_FINITE
+        if not (stop or search.is_done()):
+            name, stop = _run(search, methods)
     return driver.finish(
-        search.best.x, search.best_norm, stop, method=name, evaluations=F.evaluations
+        search.best.x,
+        search.best_norm,
+        stop,
+        accurate=search.passed,
+        method=name,
+        evaluations=F.evaluations,
     )
+
+
+def _has_step_rule(options: Options) -> bool:
+    return options.step_rule != "auto" or options.step_size is not None
+
+
+def _check_options(options: Options, n: int) -> None:
+    if method := _METHODS.get(options.method):
+        if method.one_unknown_only and n != 1:
+            raise InputError(f"{method.name} takes one unknown, not {n}; use broyden")
+        if _has_step_rule(options) and not method.takes_step_rule:
+            raise InputError(
+                f"{method.name} finds its own steps; leave out step_rule and step_size"
+            )
+    if options.step_size == 0:
+        raise InputError("step_size must be more than zero")
+    if options.step_size is not None and options.step_rule == "armijo":
+        raise InputError("the armijo step rule finds its own steps; leave out step_size")
+
+
+def _methods_for(search: RootSearch, options: Options) -> tuple[_Method, ...]:
+    if options.method in _METHODS:
+        return (_METHODS[options.method],)
+    F, has_matrix = search.F, len(search.start.x) <= _FEW_UNKNOWNS
+    if F.has_jacobian and 0 < search.norm < math.inf:
+        has_matrix = not isinstance(F.jacobian(search.start), Operator)
+    return (_TRUST_REGION, _NEWTON) if has_matrix and not _has_step_rule(options) else (_NEWTON,)
+
+
+def _run(search: RootSearch, methods: tuple[_Method, ...]) -> tuple[str, Stop | None]:
+    """Return the name of the method that found the best point, and why the last one stopped."""
+    name = methods[0].name
+    for method in methods:
+        for run in method.runs:
+            search.restart()
+            best = search.best
+            stop = follow_until(
+                search.driver,
+                run(search),
+                lambda: search.best.x.copy(),
+                search.is_done,
+                search.watch,
+            )
+            name = name if search.best is best else method.name
+            if stop is None or stop.status is not Status.STAGNATED:
+                return name, stop
+    return name, stop

@@ -1,16 +1,19 @@
 """Inexact Newton steps, with the forcing terms of Eisenstat and Walker (1996)."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from krylane.driver import Steps, Stop
 from krylane.krylov.gmres import gmres
 from krylane.linear.least_squares import solve_least_squares
 from krylane.operators.base import Operator
-from krylane.optimize.methods.newton import hooks_within, solve_within
-from krylane.optimize.objective import Product
-from krylane.optimize.objectives.differences import directional
+from krylane.optimize.methods.newton import solve_within
+from krylane.optimize.objective import Product, times
 from krylane.optimize.objectives.vector_function import Sample
 from krylane.options import Options, default_restart
 from krylane.problems import LeastSquares
@@ -18,7 +21,9 @@ from krylane.result import Status
 from krylane.roots.search import RootSearch
 from krylane.space import LOCAL, Vector
 
-_NOT_FINITE = Stop(Status.NOT_FINITE, "The Jacobian is NaN or infinite at x. Start elsewhere.")
+JACOBIAN_NOT_FINITE = Stop(
+    Status.NOT_FINITE, "The Jacobian is NaN or infinite at x. Start elsewhere."
+)
 _GMRES_CYCLES = 10
 #: Up to this size, a Jacobian by differences is affordable as a last resort.
 _SMALL = 500
@@ -28,7 +33,7 @@ def newton_krylov(search: RootSearch) -> Steps:
     forcing = 0.01
     while True:
         if search.F.has_jacobian and search.F.jacobian(search.current) is None:
-            return _NOT_FINITE
+            return JACOBIAN_NOT_FINITE
         if (sample := newton_move(search, forcing)) is None:
             return search.diagnose()
         previous = search.norm
@@ -40,38 +45,48 @@ def newton_krylov(search: RootSearch) -> Steps:
 def newton_move(search: RootSearch, forcing: float) -> Sample | None:
     """Return a point along Newton's step, or, where J is singular, along a damped one."""
     F, here = search.F, search.current
-    forcing = max(forcing, min(search.driver.tolerance / search.norm, 1.0) / 10, 1e-12)
+    if search.norm > search.driver.tolerance:  # there is no use in going far below the tolerance
+        forcing = max(forcing, search.driver.tolerance / search.norm / 10)
+    forcing = max(forcing, 1e-12)
     if not F.has_jacobian:
-        J = Product(len(here.x), lambda v: directional(F.values, here.x, here.values, v))
-        d = _by_gmres(search, J, max(forcing, 1e-7))
+        d = _by_gmres(search, partial(F.along, here), max(forcing, 1e-7))
     elif (J := F.jacobian(here)) is None:
         return None
     elif isinstance(J, Operator):
-        d = _by_gmres(search, J, forcing)
+        d = _by_gmres(search, partial(times, J), forcing)
     else:
-        d = solve_within(search.driver, J, -here.values, min(forcing, 1e-4)).x
+        d = newton_direction(search, J, min(forcing, 1e-4))
     return (
         search.along(d, trials=12)
         or _damped_move(search)
         or search.along(1e-6 * d)
-        or _nudge(search)
+        or nudge(search)
     )
 
 
-def _by_gmres(search: RootSearch, J: Operator, forcing: float) -> Vector:
-    n = J.shape[0]
+def newton_direction(search: RootSearch, J: Any, rtol: float) -> Vector:
+    """Solve J d = −F. Weights spoil a matrix's symmetry, so they are used only if they differ."""
+    weights, b = search.weights, -search.current.values
+    if weights.max() > 100 * weights.min():
+        J, b = sp.diags_array(weights) @ J, weights * b
+    return solve_within(search.driver, J, b, rtol).x
+
+
+def _by_gmres(search: RootSearch, times_J: Callable[[Vector], Vector], forcing: float) -> Vector:
+    n, unit = len(search.weights), search.merit(search.current)
     d, restart = np.zeros(n), min(n, default_restart(n))
-    steps = gmres(J, None, d, search.current.values / -search.norm, restart=restart)
+    J = Product(n, lambda v: search.weights * times_J(v))
+    steps = gmres(J, None, d, search.weights * search.current.values / -unit, restart=restart)
     # A small system is solved outright: that costs little, and its rows may differ in units.
     target = min(forcing, 1e-7) if n <= 10 else forcing
     for norm, _ in islice(steps, _GMRES_CYCLES * restart):
         if norm <= target or search.driver.limit_reached():
             break
     steps.close()
-    return search.norm * d
+    return unit * d
 
 
-def _nudge(search: RootSearch) -> Sample | None:
+def nudge(search: RootSearch) -> Sample | None:
     """Where J is zero it shows no way, though ‖F‖ may be at a maximum."""
     d = max(1.0, LOCAL.norm(search.current.x)) / search.norm * search.current.values
     return None if search.fixed_step else search.along(-d, trials=2) or search.along(d, trials=2)
@@ -85,4 +100,4 @@ def _damped_move(search: RootSearch) -> Sample | None:
         return None
     damp = search.norm / max(1.0, LOCAL.norm(search.current.x))
     problem = LeastSquares(J, -values, damp=damp)
-    return search.along(solve_least_squares(problem, Options(), hooks_within(search.driver)).x)
+    return search.along(solve_least_squares(problem, Options(), search.driver.inner_hooks()).x)

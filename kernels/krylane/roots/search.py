@@ -1,12 +1,14 @@
-"""Where a search for a root stands, and how far it goes along a step."""
+"""Where a search for a root stands, whether it is accurate, and how far to step."""
 
 import math
 
 import numpy as np
 
 from krylane.driver import Driver, Step, Stop
+from krylane.operators.base import Operator
 from krylane.optimize.objectives.vector_function import Sample, VectorFunction
-from krylane.optimize.stopping import GRADIENT_TOLERANCE, is_in_doubt
+from krylane.optimize.stopping import typical_sizes
+from krylane.options import Options
 from krylane.result import Status
 from krylane.space import LOCAL, Vector
 
@@ -20,34 +22,104 @@ _DIVERGED = Stop(Status.DIVERGED, "Fixed steps lead away from a root. Use step_r
 
 
 class RootSearch:
-    """The state that a method moves, with the best point so far."""
+    """The state that a method moves, with the best point so far.
+
+    x is accurate if its componentwise backward error is small (Oettli and Prager, 1964): each
+    equation is missed by no more than a tiny relative change in the unknowns could make up. That
+    depends neither on the start nor on the units of any equation or unknown.
+    """
 
     def __init__(self, F: VectorFunction, x0: Vector, driver: Driver) -> None:
         self.F, self.driver = F, driver
-        self.current = self.best = F.at(x0)
-        self.norm = self.best_norm = self.first_norm = LOCAL.norm(self.current.values)
-        self._previous = x0
+        self.start = self.best = F.at(x0)
+        self.best_norm = self.first_norm = LOCAL.norm(self.start.values)
+        self.typical = typical_sizes(x0)
+        self.passed = False
         options = driver.options
+        #: The backward error allowed. It is below rtol, as the error in x is a multiple of it.
+        self._accuracy = max(options.rtol, Options.rtol) ** 1.25
+        self._least_error = math.inf
         fixed = options.step_rule == "fixed" or options.step_size is not None
         #: The share of each step that is taken, if that is not searched for.
         self.fixed_step = (options.step_size or 1.0) if fixed else None
+        self.restart()
+
+    def restart(self) -> None:
+        self.current = self._previous = self.start
+        self.norm = self.first_norm
+        #: Steps are to lower ‖weights F‖.
+        self.weights = np.ones_like(self.start.values)
+        #: The run is given up after so many moves, if they have not cut the norm by this factor.
+        self.stall_limit, self.least_gain = 50, 0.999
+        self._marks, self._idle = (self.norm, math.inf), 0
+
+    def merit(self, sample: Sample) -> float:
+        return LOCAL.norm(self.weights * sample.values)
 
     def move(self, sample: Sample) -> Step:
-        self._previous = self.current.x
-        self.current, self.norm = sample, LOCAL.norm(sample.values)
-        if self.norm < self.best_norm:
+        self._previous, self.current, self.norm = self.current, sample, LOCAL.norm(sample.values)
+        if self.norm < self.best_norm and self._least_error == math.inf:
             self.best, self.best_norm = sample, self.norm
+        self._idle += 1
+        gain = self.least_gain if self.norm > self.driver.tolerance else 0.5
+        if self.norm < gain * self._marks[0]:
+            self._marks, self._idle = (self.norm, self._marks[1]), 0
         return Step(self.norm)
 
     def is_done(self) -> bool:
-        """Say whether the norm passes, unless F is still large and x is still on the move."""
+        """Say whether the norm passes and x is accurate. A norm that passes balances the rows."""
         if not self.norm <= self.driver.tolerance:
             return False
-        x, large = self.current.x, np.abs(self.current.values).max() > GRADIENT_TOLERANCE
-        moving = (
-            np.abs(x - self._previous) > GRADIENT_TOLERANCE * np.maximum(np.abs(x), 1.0)
-        ).any()
-        return not (large and moving and is_in_doubt(self.driver.options, self.norm))
+        error = 0.0
+        if self.norm > self.driver.options.atol and not self._last_step_shows_accuracy():
+            error = float((self.balance() * np.abs(self.current.values)).max())
+        if error < self._least_error:
+            self.best, self.best_norm, self._least_error = self.current, self.norm, error
+        if error < self._marks[1] / 2:
+            self._marks, self._idle = (self._marks[0], error), 0
+        self.passed = error <= self._accuracy
+        return self.passed
+
+    def _is_at_rounding(self) -> bool:
+        """Say whether the best point misses each equation by no more than the noise in it."""
+        x = self.best.x
+        noise = self._response(self.best, self._accuracy * np.abs(x) + 1e-7 * self.typical, 6)
+        return bool((np.abs(self.best.values) <= 4 * noise).all())
+
+    def balance(self) -> Vector:
+        """Weigh each equation by the size of its terms, |J| |x|, and return the weights."""
+        sizes, missed = self._sizes(), np.abs(self.current.values)
+        J = self.F.jacobian(self.current) if self.F.has_jacobian else None
+        if J is None or isinstance(J, Operator):
+            terms = self._response(self.current, 1e-10 * sizes, 2) / 1e-10
+        else:
+            terms = abs(J) @ sizes
+        terms = np.maximum(terms, missed)
+        self.weights = 1 / np.where(terms > 1e-300, terms, terms.max() or 1.0)
+        return self.weights
+
+    def _sizes(self) -> Vector:
+        return np.maximum(np.abs(self.current.x), self.typical / 100)
+
+    def _response(self, sample: Sample, reach: Vector, probes: int) -> Vector:
+        """Return the most that each equation changes for a few random moves of about this reach."""
+        generator, most = np.random.default_rng(0), np.zeros_like(reach)
+        for _ in range(probes):
+            move = (
+                reach
+                * generator.uniform(0.5, 1, len(reach))
+                * generator.choice([-1, 1], len(reach))
+            )
+            change = np.abs(self.F.values(sample.x + move) - sample.values)
+            most = np.maximum(most, np.nan_to_num(change, posinf=0.0))
+        return most
+
+    def _last_step_shows_accuracy(self) -> bool:
+        """A short step bounds |J| |x| from below, at no cost."""
+        new, old = self.current, self._previous
+        length = (np.abs(new.x - old.x) / self._sizes()).max()
+        shown = np.abs(new.values) * length <= self._accuracy * np.abs(new.values - old.values)
+        return bool(0 < length <= 1e-3 and shown.all())
 
     def along(self, d: Vector, trials: int = 40) -> Sample | None:
         """Shorten the step until ‖F‖ falls, or for a fixed step until F is defined."""
@@ -57,7 +129,7 @@ class RootSearch:
             if np.array_equal(x, self.current.x) or not np.isfinite(x).all():
                 break
             sample = self.F.at(x)
-            ratio = LOCAL.norm(sample.values) / self.norm
+            ratio = self.merit(sample) / self.merit(self.current)
             if ratio < (math.inf if self.fixed_step else 1 - 1e-4 * t):
                 return sample
             # The minimum of the parabola that ‖F‖² would follow along a Newton step.
@@ -67,15 +139,15 @@ class RootSearch:
 
     def watch(self, norm: float) -> Stop | None:
         """Give up on a run that has left, or that has gained next to nothing for long."""
-        history = self.driver.history
         if norm > 1e30 * self.first_norm:
             return _DIVERGED
-        if len(history) % 50 == 0 and self.best_norm > 0.999 * min(history[:-49]):
-            return _DIVERGED if norm > self.first_norm else self.diagnose()
+        if self._idle >= self.stall_limit:
+            return _DIVERGED if norm > self.first_norm and self.fixed_step else self.diagnose()
         return None
 
     def diagnose(self) -> Stop:
-        """Say why no step helps: rounding, if moving x by a few digits changes F by as much."""
-        nudged = self.F.values(self.best.x * (1 + 1e-13)) - self.best.values
-        small = self.best_norm <= max(LOCAL.norm(nudged), 1e-13 * self.first_norm)
-        return _ROUNDING if small else _STAGNATED
+        """Say why no step helps. At the level of rounding, x is as accurate as it can be."""
+        if not self._is_at_rounding():
+            return _STAGNATED
+        self.passed = True
+        return _ROUNDING

@@ -83,16 +83,18 @@ class Bounds(_message.Message):
     def __init__(self, lower: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., upper: _Optional[_Union[_array_pb2.Array, _Mapping]] = ...) -> None: ...
 
 class Constraint(_message.Message):
-    __slots__ = ("bounds", "matrix", "fun", "jac")
+    __slots__ = ("bounds", "matrix", "fun", "jac", "hess")
     BOUNDS_FIELD_NUMBER: _ClassVar[int]
     MATRIX_FIELD_NUMBER: _ClassVar[int]
     FUN_FIELD_NUMBER: _ClassVar[int]
     JAC_FIELD_NUMBER: _ClassVar[int]
+    HESS_FIELD_NUMBER: _ClassVar[int]
     bounds: Bounds
     matrix: _matrix_pb2.Matrix
     fun: _matrix_pb2.Function
     jac: Derivative
-    def __init__(self, bounds: _Optional[_Union[Bounds, _Mapping]] = ..., matrix: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., fun: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., jac: _Optional[_Union[Derivative, _Mapping]] = ...) -> None: ...
+    hess: _matrix_pb2.Function
+    def __init__(self, bounds: _Optional[_Union[Bounds, _Mapping]] = ..., matrix: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., fun: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., jac: _Optional[_Union[Derivative, _Mapping]] = ..., hess: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ...) -> None: ...
 
 class Minimization(_message.Message):
     __slots__ = ("fun", "jac", "hessp", "hess", "bounds", "constraints", "projection")
@@ -113,12 +115,16 @@ class Minimization(_message.Message):
     def __init__(self, fun: _Optional[_Union[Objective, _Mapping]] = ..., jac: _Optional[_Union[Derivative, _Mapping]] = ..., hessp: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., hess: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., bounds: _Optional[_Union[Bounds, _Mapping]] = ..., constraints: _Optional[_Iterable[_Union[Constraint, _Mapping]]] = ..., projection: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ...) -> None: ...
 
 class NonlinearLeastSquares(_message.Message):
-    __slots__ = ("fun", "jac")
+    __slots__ = ("fun", "jac", "bounds", "jac_sparsity")
     FUN_FIELD_NUMBER: _ClassVar[int]
     JAC_FIELD_NUMBER: _ClassVar[int]
+    BOUNDS_FIELD_NUMBER: _ClassVar[int]
+    JAC_SPARSITY_FIELD_NUMBER: _ClassVar[int]
     fun: _matrix_pb2.Function
     jac: Derivative
-    def __init__(self, fun: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., jac: _Optional[_Union[Derivative, _Mapping]] = ...) -> None: ...
+    bounds: Bounds
+    jac_sparsity: _matrix_pb2.Matrix
+    def __init__(self, fun: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., jac: _Optional[_Union[Derivative, _Mapping]] = ..., bounds: _Optional[_Union[Bounds, _Mapping]] = ..., jac_sparsity: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ...) -> None: ...
 
 class NonlinearSystem(_message.Message):
     __slots__ = ("fun", "jac")

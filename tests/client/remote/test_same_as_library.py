@@ -264,6 +264,57 @@ def test_nonlinear_least_squares_and_root(api, wrap):
         np.testing.assert_allclose(result.x, target)
 
 
+def test_args_reach_every_function(api):
+    derivatives = {"jac": lambda x, c: 2 * (x - c), "hessp": lambda x, v, c: 2 * v}
+    for args in (([1, 2],), [1, 2]):  # as in SciPy, what is not a tuple is one argument
+        result = api.minimize(lambda x, c: np.sum((x - c) ** 2), [0, 0], args, **derivatives)
+        np.testing.assert_allclose(result.x, [1, 2])
+    for call in (api.least_squares, api.root):
+        result = call(lambda x, a, b: a * x - b, [0], args=(2, 6), jac=lambda x, a, b: [[a]])
+        np.testing.assert_allclose(result.x, 3)
+    with pytest.raises(InputError, match="no args"):
+        api.minimize(LinearModel(TALL, TALL_B, "squared"), args=(1,))
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, sp.csc_array])
+def test_least_squares_with_bounds_and_sparsity(api, wrap):
+    pattern = wrap(np.eye(2, dtype=bool))
+    result = api.least_squares(
+        lambda x: x**3 - 27, [1, 3], bounds=([0, 1], [2, 5]), jac_sparsity=pattern
+    )
+    np.testing.assert_allclose(result.x, [2, 3])
+
+
+def test_two_by_two_bounds_that_may_be_misread_draw_a_warning(api):
+    with pytest.warns(UserWarning, match="read as a .low, high. pair"):
+        assert api.lstsq(np.eye(2), [0.3, 0.6], bounds=([0, 0], [1, 1])).x.tolist() == [0, 1]
+    with pytest.warns(UserWarning, match="read as .lower, upper."):
+        api.least_squares(lambda x: x - 0.5, [0, 1], bounds=[(0, 1), (0, 1)])
+    with warnings.catch_warnings(action="error"):
+        result = api.lstsq(np.eye(2), [0.3, 0.6], bounds=[(0, 1), (0, 1)])
+    np.testing.assert_allclose(result.x, [0.3, 0.6])
+
+
+def test_a_constraints_hessian_is_used(api):
+    asked = []
+    disc = optimize.NonlinearConstraint(
+        lambda x: x @ x, 0, 2, lambda x: 2 * x, lambda x, v: asked.append(v) or 2 * v[0] * np.eye(2)
+    )
+    result = api.minimize(
+        np.sum, [0.5, 0], jac=np.ones_like, hess=lambda x: np.zeros((2, 2)), constraints=disc
+    )
+    np.testing.assert_allclose(result.x, -1)
+    assert asked[-1] == pytest.approx([0.5], rel=1e-3)
+
+
+def test_a_norm_that_passes_is_not_enough(api):
+    assert not api.root(lambda x: x**2 + 1, [2e4]).converged
+    far = api.minimize(optimize.rosen, [-1000, 1000], jac=optimize.rosen_der, max_iterations=30)
+    assert far.status == "max-iterations" and far.residual_norm < far.tolerance
+    levels = api.lstsq([[1, 0, 0], [-1, 1, 0], [0, -1, 1]], [100, 1, 1], weights=[1e8, 1, 1])
+    np.testing.assert_allclose(levels.x, [100, 101, 102])
+
+
 def test_root_of_a_list_of_two(api):
     result = api.root(lambda x: [x[0] + x[1] - 3, x[0] ** 2 - 4], [1.5, 0], method="broyden")
     np.testing.assert_allclose(result.x, [2, 1], atol=1e-6)

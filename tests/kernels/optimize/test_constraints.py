@@ -10,13 +10,12 @@ import krylane
 from krylane import Status
 from krylane.optimize.constraints.conditions import Constraints
 from krylane.optimize.constraints.merit import Merit
-from krylane.optimize.objectives.differences import Differences
 from krylane.optimize.objectives.user import UserObjective
 
 HALF_SQUARE = {"fun": lambda x: x @ x / 2, "jac": lambda x: x}
 BARRIERS = [{"method": "barrier", "barrier": kind} for kind in ("logarithmic", "inverse")]
 PENALTIES = [{"method": "penalty", "penalty": k} for k in ("augmented-lagrangian", "quadratic")]
-EVERY = pytest.mark.parametrize("settings", [{}, *BARRIERS, *PENALTIES], ids=str)
+EVERY = pytest.mark.parametrize("settings", [{"method": "sqp"}, *BARRIERS, *PENALTIES], ids=str)
 
 
 @pytest.mark.parametrize("method", ["auto", "lbfgs", "newton-cg", "gradient"])
@@ -81,7 +80,7 @@ def test_the_path_of_the_log_barrier(epsilon):
     x0 = np.array([3.0, 1.0])
     merit = Merit(
         UserObjective(krylane.Minimization(HALF_SQUARE["fun"], jac=lambda x: x), x0, None),
-        Constraints(LinearConstraint([1, 0], lb=2), x0, Differences(x0)),
+        Constraints(LinearConstraint([1, 0], lb=2), x0, None),
         np.zeros(1),
         1.0,
         "logarithmic",
@@ -185,7 +184,7 @@ def test_newton_solves_an_equality_constrained_quadratic_in_one_step(repeats):
     np.testing.assert_allclose(rows.T @ result.multipliers, result.x, atol=1e-9)
 
 
-@pytest.mark.parametrize("method", ["newton", "penalty"])
+@pytest.mark.parametrize("method", ["newton", "penalty", "sqp"])
 def test_maximum_entropy_from_an_infeasible_start(method):
     faces = np.arange(1.0, 7.0)
     result = krylane.minimize(
@@ -213,7 +212,9 @@ def test_newton_needs_curvature_only_along_the_constraints():
     np.testing.assert_allclose(result.x, 1, atol=1e-7)
 
 
-@pytest.mark.parametrize("settings", [*PENALTIES, {"method": "newton"}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{}, {"method": "sqp"}, *PENALTIES, {"method": "newton"}], ids=str
+)
 def test_infeasible(settings):
     both = LinearConstraint([[1, 0], [1, 0]], [1, 2], [1, 2])
     result = krylane.minimize(x0=[0, 1], **HALF_SQUARE, constraints=both, **settings)
@@ -221,7 +222,10 @@ def test_infeasible(settings):
 
 
 @pytest.mark.parametrize("x0", [[0, 0], [1e-12, 0]])
-def test_starting_at_the_unconstrained_minimum(x0):
-    result = krylane.minimize(x0=x0, **HALF_SQUARE, constraints=LinearConstraint([1, 0], lb=2))
-    assert result.converged and result.method == "penalty"
+@pytest.mark.parametrize(("asked", "used"), [("auto", "sqp"), ("penalty", "penalty")])
+def test_starting_at_the_unconstrained_minimum(x0, asked, used):
+    result = krylane.minimize(
+        x0=x0, **HALF_SQUARE, constraints=LinearConstraint([1, 0], lb=2), method=asked
+    )
+    assert result.converged and result.method == used
     np.testing.assert_allclose(result.x, [2, 0], atol=1e-7)

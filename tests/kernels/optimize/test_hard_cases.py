@@ -10,8 +10,9 @@ from krylane import Status
 
 BETAS = ("polak-ribiere-plus", "polak-ribiere", "fletcher-reeves", "hestenes-stiefel", "dai-yuan")
 NAMES = ("lbfgs", "newton-cg", "trust-cg", "cubic", "newton", "bfgs", "dfp", "gradient", "nesterov")
+CONSTRAINED = ("sqp", "barrier", "penalty")
 VARIANTS = {
-    **{name: {"method": name} for name in (*NAMES, "subgradient", "barrier", "penalty")},
+    **{name: {"method": name} for name in (*NAMES, "subgradient", *CONSTRAINED)},
     **{beta: {"method": "nonlinear-cg", "beta": beta} for beta in BETAS},
     "exact": {"method": "gradient", "step_rule": "exact"},
     **{f"boxed-{name}": {"method": name, "bounds": (-1e40, 1e40)} for name in NAMES[:2]},
@@ -24,7 +25,7 @@ def minimize(request):
     settings = VARIANTS[request.param]
 
     def call(fun, x0, **options):
-        if settings["method"] in ("barrier", "penalty"):  # a constraint that never binds
+        if settings["method"] in CONSTRAINED:  # a constraint that never binds
             options["constraints"] = LinearConstraint(np.eye(1, len(x0)), lb=-1e3)
         return krylane.minimize(fun, x0, **settings, **options)
 
@@ -129,7 +130,7 @@ def test_cut_short(minimize, limit, status):
     assert result.fun == rosen(result.x)
     assert [each.residual_norm for each in seen] == result.history.tolist()
     assert len(seen) == result.iterations + 1
-    if minimize.method in ("barrier", "penalty"):
+    if minimize.method in CONSTRAINED:
         assert result.residual_norm == result.history.min()
     else:
         assert result.fun == min(each.fun for each in seen)

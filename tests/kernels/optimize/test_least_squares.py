@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy import arctan, cos, exp, pi, sin
-from scipy.optimize import lsq_linear
+from scipy.optimize import least_squares, lsq_linear
 from scipy.sparse.linalg import aslinearoperator
 
 import krylane
+from benchmarks.functions import broyden_tridiagonal
 from krylane import InputError, Status
 from tests import corpus
 
@@ -107,6 +108,63 @@ def test_troubles_are_named():
 def test_trial_outside_the_domain_and_a_large_constant_residual():
     result = krylane.least_squares(lambda x: [np.log(100 * x[0]), 1e6], [0.5])
     assert result.converged and result.x[0] == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize("form", [None, np.asarray, sp.csr_array, aslinearoperator])
+@pytest.mark.parametrize("seed", range(4))
+def test_bounds_against_scipy(form, seed):
+    rng = np.random.default_rng(seed)
+    A, b = rng.standard_normal((30, 10)), rng.standard_normal(30)
+    lower, upper = -rng.random(10) / 4, rng.random(10) / 4
+
+    def fun(x):
+        assert (lower <= x).all() and (x <= upper).all()
+        return A @ np.sinh(x) - b
+
+    jac = form and (lambda x: form(A * np.cosh(x)))
+    result = krylane.least_squares(fun, np.ones(10), jac=jac, bounds=(lower, upper))
+    expected = lsq_linear(A, b, (np.sinh(lower), np.sinh(upper)), method="bvls", tol=1e-14)
+    assert result.converged and result.iterations < 20
+    np.testing.assert_allclose(result.x, np.arcsinh(expected.x), atol=1e-7)
+    assert np.sign(result.bound_multipliers).tolist() == (-expected.active_mask).tolist()
+
+
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (-np.inf, 0.9)])
+def test_jac_sparsity_takes_few_evaluations(bounds):
+    n = 2000
+    pattern = sp.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(n, n)).astype(bool)
+
+    def fun(x):
+        return broyden_tridiagonal(-1.4 * x)
+
+    result = krylane.least_squares(
+        fun, np.full(n, 0.8), jac_sparsity=pattern, bounds=(bounds[0], bounds[1] / 2)
+    )
+    expected = least_squares(
+        fun,
+        np.full(n, 0.4),
+        jac_sparsity=pattern,
+        bounds=(bounds[0], bounds[1] / 2),
+        gtol=1e-13,
+        ftol=1e-14,
+        xtol=1e-14,
+    )
+    assert result.converged and result.evaluations["fun"] < 200
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"jac_sparsity": np.ones((3, 3))}, "jac_sparsity has 3 columns"),
+        ({"jac_sparsity": np.ones((2, 2))}, "jac_sparsity has 2 rows"),
+        ({"jac_sparsity": [1, 1]}, "must be a matrix"),
+        ({"bounds": (1, 0)}, "no number lies"),
+    ],
+)
+def test_bad_bounds_and_sparsity(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        krylane.least_squares(chain, [0, 0], **arguments)
 
 
 OPTIMISERS = pytest.mark.parametrize("method", ["newton-cg", "lbfgs"])

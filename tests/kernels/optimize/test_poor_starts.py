@@ -24,10 +24,54 @@ def test_a_huge_first_gradient_does_not_end_the_search_early(method):
     assert_reaches(result, [np.log(2)])
 
 
-@pytest.mark.parametrize("options", [{"rtol": 1e-6}, {"atol": 1e6}])
-def test_a_loose_tolerance_that_was_asked_for_ends_the_call(options):
-    result = krylane.minimize(lambda x: np.exp(x[0]) - 2 * x[0], [30], **options)
+def test_an_absolute_tolerance_is_taken_at_its_word():
+    result = krylane.minimize(lambda x: np.exp(x[0]) - 2 * x[0], [30], atol=1e6)
     assert result.history[-1] <= result.tolerance < result.history[:-1].min()
+
+
+@pytest.mark.parametrize("rtol", [1e-7, 1e-4])
+def test_a_looser_rtol_gives_fewer_digits_of_the_same_answer(rtol):
+    assert_reaches(krylane.minimize(rosen, [-1000, 1000], jac=rosen_der, rtol=rtol), [1, 1])
+    result = krylane.minimize(lambda x: np.exp(x[0]) - 2 * x[0], [30], rtol=rtol)
+    assert result.converged and result.x[0] == pytest.approx(np.log(2), rel=rtol**0.5)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"method": "penalty", "constraints": inequality(lambda x: 1e4 - x[0])}]
+)
+@pytest.mark.parametrize(
+    ("limit", "status"),
+    [
+        ({"max_iterations": 30}, Status.MAX_ITERATIONS),
+        ({"callback": lambda progress: progress.iteration == 30}, Status.STOPPED_BY_CALLBACK),
+    ],
+)
+def test_a_limit_is_reported_though_the_norm_passes(settings, limit, status):
+    result = krylane.minimize(rosen, [-1000, 1000], jac=rosen_der, **settings, **limit)
+    assert rosen(result.x) > 100 and result.residual_norm <= result.tolerance
+    assert result.status is status and "accuracy" in result.message
+
+
+@pytest.mark.parametrize("start", [(1, 1), (1, 8), (150, 900)])
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_fit_leaves_a_plateau(start, exact):
+    t, y = np.array([1, 2, 3, 5, 7, 10]), np.array([109, 149, 149, 191, 213, 224])
+
+    def jac(p):
+        return np.c_[1 - np.exp(-p[1] * t), p[0] * t * np.exp(-p[1] * t)]
+
+    result = krylane.least_squares(
+        lambda p: p[0] * (1 - np.exp(-p[1] * t)) - y, start, jac=exact and jac
+    )
+    assert_reaches(result, [213.80941, 0.54723749])  # NIST's BoxBOD
+
+
+@pytest.mark.parametrize("method", ["auto", "newton", "broyden", "secant"])
+@pytest.mark.parametrize(
+    ("fun", "x0"), [(lambda x: x**2 + 1, 2e4), (lambda x: 1e-9 * np.cosh(x), 40)]
+)
+def test_no_root_is_never_converged(method, fun, x0):
+    assert krylane.root(fun, [x0], method=method).status is Status.STAGNATED
 
 
 def test_a_fit_from_a_start_with_huge_residuals():

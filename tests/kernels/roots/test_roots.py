@@ -2,15 +2,16 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import krylane
-from benchmarks import functions
+from benchmarks import functions, minpack
 from krylane import InputError, Status
 
-SYSTEMS = pytest.mark.parametrize("method", ["newton", "broyden"])
-EVERY = pytest.mark.parametrize("method", ["auto", "broyden", "secant"])
+SYSTEMS = pytest.mark.parametrize("method", ["trust-region", "newton", "broyden"])
+EVERY = pytest.mark.parametrize("method", ["auto", "newton", "broyden", "secant"])
 SQUARE = [each for each in functions.FUNCTIONS if len(each.residuals(each.x0)) == len(each.x0)]
 
 
@@ -100,7 +101,41 @@ def test_a_jacobian_that_is_singular_everywhere():
     assert result.converged and np.linalg.norm(result.x) == pytest.approx(2)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_minpack_from_far_starts_beside_hybr():
+    ours = theirs = 0
+    for system in minpack.SYSTEMS:
+        result = krylane.root(system.residuals, system.x0)
+        is_root = np.linalg.norm(system.residuals(result.x)) < 1e-6
+        assert result.converged == is_root, system.name
+        peer = scipy.optimize.root(system.residuals, system.x0, method="hybr")
+        ours, theirs = ours + is_root, theirs + (np.linalg.norm(peer.fun) < 1e-6)
+    assert ours >= theirs
+
+
+@SYSTEMS
+@pytest.mark.parametrize("x0", [[1e-6, 1e-8], [1e-3, 1e-4], [1, 1]])
+def test_an_equation_in_small_units(method, x0):
+    result = krylane.root(lambda x: [x[0] * x[1] - 1e-14, x[0] - x[1]], x0, method=method)
+    assert result.converged
+    np.testing.assert_allclose(result.x, 1e-7, rtol=1e-5)
+
+
+@EVERY
+@pytest.mark.parametrize(
+    ("fun", "answer"),
+    [(lambda x: x**3, 0), (lambda x: x * x - 2 * x + 1, 1), (lambda x: (1e6 + np.sin(x)) - 1e6, 0)],
+)
+def test_multiple_roots_and_noisy_values_still_converge(method, fun, answer):
+    result = krylane.root(fun, answer + 0.7, method=method)
+    assert result.converged and result.x[0] == pytest.approx(answer, abs=1e-6)
+
+
 def test_bad_input():
+    with pytest.raises(InputError, match="finds its own steps"):
+        krylane.root(np.sin, [1], method="trust-region", step_size=1)
+    with pytest.raises(InputError, match="return a matrix"):
+        krylane.root(np.sin, [1], jac=lambda x: aslinearoperator(np.eye(1)), method="trust-region")
     with pytest.raises(InputError, match="length 2"):
         krylane.root(lambda x: x[:1], [1, 2])
     with pytest.raises(InputError, match="one unknown"):

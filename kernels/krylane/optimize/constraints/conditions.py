@@ -12,8 +12,9 @@ from krylane.errors import InputError
 from krylane.operators.base import Operator
 from krylane.optimize.domains import check_range
 from krylane.optimize.objectives.differences import Differences
-from krylane.optimize.objectives.user import check_function
+from krylane.optimize.objectives.user import matrix_from
 from krylane.optimize.objectives.vector_function import Sample, VectorFunction
+from krylane.optimize.stopping import typical_sizes
 from krylane.space import Vector
 
 
@@ -35,16 +36,21 @@ class _Linear:
 class Constraints:
     """A row lower ≤ c(x) ≤ upper gives one condition for each finite side, or one equality."""
 
-    def __init__(self, given: Any, x0: Vector, differences: Differences) -> None:
+    def __init__(self, given: Any, x0: Vector, bounds: tuple[Vector, Vector] | None) -> None:
         listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
         self.blocks: list[_Linear | VectorFunction] = []
-        samples, limits = [], [np.empty((2, 0))]
+        #: By each nonlinear constraint's name: its `hess`, if it has one, and its rows.
+        self._hessians: dict[str, tuple[Any, slice]] = {}
+        samples, limits, first = [], [np.empty((2, 0))], 0
         for at, each in enumerate(listed):
-            block, lower, upper = _parsed(f"constraints[{at}]", each, len(x0), differences)
-            self.blocks.append(block)
-            samples.append(block.at(x0))
+            form = scipy_forms.constraint(name := f"constraints[{at}]", each)
+            self.blocks.append(_block(name, form, x0, bounds))
+            samples.append(self.blocks[-1].at(x0))
             rows = len(samples[-1].values)
-            limits.append(np.array(check_range(f"constraints[{at}]", lower, upper, rows)))
+            limits.append(np.array(check_range(name, form.lb, form.ub, rows)))
+            if form.A is None:
+                self._hessians[name] = (form.hess, slice(first, first + rows))
+            first += rows
         lower, upper = np.hstack(limits)
         below, above = np.isfinite(lower), np.isfinite(upper) & (lower < upper)
         self.row_count = len(lower)
@@ -55,12 +61,37 @@ class Constraints:
         self.factors = np.concatenate([np.ones(below.sum()), -np.ones(above.sum())])
         self.is_linear = all(isinstance(block, _Linear) for block in self.blocks)
         self.differenced = not all(block.has_jacobian for block in self.blocks)
-        self._x0, self._first, self._differences = x0, samples, differences
+        self._x0, self._first, self.bounds = (
+            x0,
+            samples,
+            bounds or (0 * x0 - np.inf, 0 * x0 + np.inf),
+        )
+        self.typical = typical_sizes(x0)
         self._constant_jacobian: sp.csr_array | None = None
 
     def at(self, x: Vector) -> "Conditions":
         samples = self._first if x is self._x0 else [block.at(x) for block in self.blocks]
         return Conditions(self, x, samples)
+
+    def violation(self, h: Vector) -> Vector:
+        return np.where(self.is_equality, h, np.minimum(h, 0.0))
+
+    @cached_property
+    def has_hessians(self) -> bool:
+        """Whether every nonlinear constraint's `hess` gives a matrix."""
+        if not all(hess for hess, _ in self._hessians.values()):
+            return False
+        return not any(
+            isinstance(H, Operator) for H in self.hessians(self._x0, np.ones(len(self.rows)))
+        )
+
+    def hessians(self, x: Vector, multipliers: Vector) -> list[Any]:
+        """Return Σ λᵢ ∇²hᵢ for each nonlinear constraint; None where it is not finite."""
+        weights, shape = self.row_multipliers(multipliers), (len(x), len(x))
+        return [
+            matrix_from(f"the value of {name}.hess", hess(x.copy(), weights[rows].copy()), shape)
+            for name, (hess, rows) in self._hessians.items()
+        ]
 
     def normalise(self) -> None:
         """Scale each condition so that doubling the start changes it by about 1."""
@@ -69,7 +100,10 @@ class Constraints:
         self._constant_jacobian = None
 
     def raise_order(self) -> bool:
-        return self.differenced and self._differences.raise_order()
+        return (
+            sum(block.raise_order() for block in self.blocks if isinstance(block, VectorFunction))
+            > 0
+        )
 
     def looks_linear(self) -> bool:
         """Say whether the Jacobian at the start foretells h at another point."""
@@ -105,7 +139,7 @@ class Conditions:
         self._constraints, self._x, self._samples = constraints, x, samples
         c = np.concatenate([np.empty(0), *(sample.values for sample in samples)])
         self.h = constraints.factors * (c[constraints.rows] - constraints.limits)
-        self.violation = np.where(constraints.is_equality, self.h, np.minimum(self.h, 0.0))
+        self.violation = constraints.violation(self.h)
 
     @cached_property
     def J(self) -> sp.csr_array:
@@ -123,12 +157,9 @@ class Conditions:
         return self.violation / np.where(self.sizes > 0, np.minimum(100 * self.sizes, 1.0), 1.0)
 
 
-def _parsed(
-    name: str, given: Any, n: int, differences: Differences
-) -> tuple[_Linear | VectorFunction, Any, Any]:
-    """Return a constraint's function and its lower and upper limits."""
-    lower, upper, A, fun, jac = scipy_forms.constraint(name, given)
-    if A is not None:
-        return _Linear(name, A, n), lower, upper
-    check_function(f"{name}.fun", fun)
-    return VectorFunction(fun, jac, differences, prefix=f"{name}."), lower, upper
+def _block(
+    name: str, form: scipy_forms.Constraint, x0: Vector, bounds: tuple[Vector, Vector] | None
+) -> _Linear | VectorFunction:
+    if form.A is not None:
+        return _Linear(name, form.A, len(x0))
+    return VectorFunction(form.fun, form.jac, Differences(x0, bounds), prefix=f"{name}.")

@@ -9,13 +9,8 @@ from krylane.driver import Driver, Step, Stop
 from krylane.linear.least_squares import solve_least_squares
 from krylane.optimize.constraints.conditions import Conditions, Constraints
 from krylane.optimize.domains import Domain
-from krylane.optimize.methods.newton import hooks_within
 from krylane.optimize.objective import Objective, Point
-from krylane.optimize.stopping import (
-    GRADIENT_TOLERANCE,
-    is_in_doubt,
-    relative_gradient,
-)
+from krylane.optimize.stopping import negligible_change, relative_accuracy
 from krylane.options import Options
 from krylane.problems import LeastSquares
 from krylane.result import Status
@@ -35,9 +30,9 @@ class Candidate(NamedTuple):
     point: Point
     conditions: Conditions
     multipliers: Vector
-    stationarity: float
+    stationarity: float = math.nan
     #: Violation and complementarity.
-    gap: float
+    gap: float = math.nan
 
     @property
     def norm(self) -> float:
@@ -61,40 +56,99 @@ class Kkt:
         constraints.normalise()
         point, conditions = objective.at(x0), constraints.at(x0)
         self.gradient_scale = self._typical_gradient(point, conditions)
+        #: Each unknown's largest residual so far.
+        self._peaks = np.zeros(len(x0))
         self.best = self.latest = self._measured(point, conditions, np.zeros_like(conditions.h))
         self.reference = self.best.norm
         self.decrement: float | None = None
+        self.first, self.passed = self.best, False
+        self._accuracy = relative_accuracy(driver.options)
         self._target = math.inf
 
     @property
     def tolerance(self) -> float:
+        """The norm to aim for, which falls whenever a point under it proves inaccurate."""
         return min(self._target, self.driver.tolerance)
 
     def is_done(self) -> bool:
-        """Say whether the norm passes, but lower the target where x is plainly no minimum."""
-        best = self.best
-        if not best.norm <= self.tolerance:
-            return False
-        if not is_in_doubt(self.driver.options, best.norm):
-            return True
-        x, f = best.point.x, best.point.f
-        residual = self.domain.residual(x, self.lagrangian_gradient(best))
-        duality_gap = float(np.abs(best.multipliers * best.conditions.h).sum()) / max(abs(f), 1)
-        excess = max(relative_gradient(x, f, residual), duality_gap) / GRADIENT_TOLERANCE
-        if excess > 1:
-            self._target = max(best.norm / excess / 2, self.driver.options.atol)
-        return not excess > 1
+        latest = self.latest
+        if latest.norm <= self.driver.tolerance and self._is_accurate(latest, self._accuracy / 100):
+            self.best, self.passed = latest, True
+        elif latest.norm <= self.tolerance:
+            self._target = latest.norm / 10
+        return self.passed
 
-    def visit(self, point: Point, conditions: Conditions, multipliers: Vector) -> Step:
+    def accept_stall(self) -> bool:
+        """Where a method can go no further, allow x the whole of its error. Say if it passes."""
+        for candidate in (self.latest, self.best):
+            if candidate.norm <= self.driver.tolerance and self._is_accurate(
+                candidate, self._accuracy
+            ):
+                self.best, self.passed = candidate, True
+                break
+        return self.passed
+
+    def _is_accurate(self, candidate: Candidate, error: float) -> bool:
+        """Test each condition and each unknown against its own terms at x.
+
+        An entry of the Lagrangian's gradient passes if its terms cancel, if it promises no gain in
+        f, or if this relative `error` in x would account for it.
+        """
+        if candidate.norm <= self.driver.options.atol:
+            return True
+        (point, conditions, multipliers, *_), accuracy = candidate, self._accuracy
+        x, h, J, typical = point.x, conditions.h, abs(conditions.J), self.constraints.typical
+        terms = J @ np.maximum(np.abs(x), typical)
+        # A condition must also hold in the user's own units, as far as rounding allows.
+        unit = np.abs(self.constraints.factors)
+        allowed = np.maximum(
+            min(accuracy, 10 * error) * np.minimum(terms, unit), 1e-6 * error * terms
+        )
+        if not (np.abs(conditions.violation) <= allowed).all():
+            return False
+        negligible = negligible_change(point.f, self.first.point.f, accuracy)
+        is_active = (h <= error * terms) | (np.abs(multipliers * h) <= negligible)
+        multipliers = multipliers * (self.constraints.is_equality | is_active)
+        gradient = self.lagrangian_gradient(
+            candidate := candidate._replace(multipliers=multipliers)
+        )
+        left = np.abs(self.domain.residual(x, gradient))
+        open_ = left > accuracy * (J.T @ np.abs(multipliers))
+        has_fallen = left <= math.sqrt(accuracy) * self._peaks
+        open_ &= ~(has_fallen & (left * np.abs(x) <= negligible))
+        if error < accuracy and left[open_].max(initial=0.0) > accuracy * max(1.0, abs(point.f)):
+            return False  # a user would question this gradient, so go on while that is possible
+        generator = np.random.default_rng(0)
+        for _ in range(2):
+            if open_.any():
+                move = error * np.maximum(np.abs(x), typical / 1e3) * generator.normal(size=len(x))
+                near = self.domain.nearest(x + move)
+                moved = self.at(near, multipliers)
+                open_ &= ~(left <= np.abs(self.lagrangian_gradient(moved) - gradient))
+        return not open_.any()
+
+    @property
+    def has_hessian_matrix(self) -> bool:
+        return self.objective.has_hessian_matrix and self.constraints.has_hessians
+
+    def at(self, x: Vector, multipliers: Vector) -> Candidate:
+        """Evaluate f and the conditions, but no derivative."""
+        return Candidate(self.objective.at(x), self.constraints.at(x), multipliers)
+
+    def raise_order(self) -> bool:
+        return self.objective.raise_order() | self.constraints.raise_order()
+
+    def restart(self) -> None:
+        self.latest, self._target = self.first, math.inf
+
+    def visit(
+        self, point: Point, conditions: Conditions, multipliers: Vector, *, refit: bool = False
+    ) -> Step:
         candidate, tolerance = self._measured(point, conditions, multipliers), self.tolerance
-        if candidate.gap < tolerance < candidate.norm < math.inf:
+        if refit and candidate.gap < tolerance < candidate.norm < math.inf:
             candidate = min(candidate, self._refitted(candidate), key=lambda each: each.norm)
-        if (
-            candidate.norm <= tolerance
-            and self.objective.raise_order() | self.constraints.raise_order()
-        ):
-            x = point.x.copy()
-            return self.visit(self.objective.at(x), self.constraints.at(x), candidate.multipliers)
+        if candidate.norm <= tolerance and self.raise_order():
+            return self.visit(*self.at(point.x.copy(), candidate.multipliers)[:3], refit=refit)
         self.latest = candidate
         if candidate.norm < self.best.norm:
             self.best = candidate
@@ -105,10 +159,11 @@ class Kkt:
         return self.objective.gradient(point) - conditions.J.T @ multipliers
 
     def _measured(self, point: Point, conditions: Conditions, multipliers: Vector) -> Candidate:
-        candidate = Candidate(point, conditions, multipliers, math.nan, math.nan)
+        candidate = Candidate(point, conditions, multipliers)
         if not math.isfinite(point.f):
             return candidate
         residual = self.domain.residual(point.x, self.lagrangian_gradient(candidate))
+        self._peaks = np.fmax(self._peaks, np.abs(residual))
         violated = conditions.violation != 0
         slack = self.gradient_scale * np.where(
             violated, conditions.relative_violation, conditions.h
@@ -129,7 +184,7 @@ class Kkt:
         problem = LeastSquares(conditions.J[active].T, residual, weights=face and face.free)
         options = Options(rtol=1e-10, max_iterations=500)
         fitted = multipliers.copy()
-        fitted[active] += solve_least_squares(problem, options, hooks_within(self.driver)).x
+        fitted[active] += solve_least_squares(problem, options, self.driver.inner_hooks()).x
         return self._measured(point, conditions, np.where(equality, fitted, np.maximum(fitted, 0)))
 
     def _typical_gradient(self, point: Point, conditions: Conditions) -> float:

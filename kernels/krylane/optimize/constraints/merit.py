@@ -80,6 +80,7 @@ class Merit(Objective):
         inner, conditions, multipliers, stiffness = point.cache
         H, J, Jt = self.objective.hessian(inner), conditions.J, conditions.J.T
         force = Jt @ multipliers
+        lengths = np.maximum(np.abs(point.x), self.constraints.typical / 10)
         accuracy = EPSILON ** (2 / 3) if self.constraints.differenced else EPSILON
 
         def force_at(x: Vector) -> Vector:
@@ -89,7 +90,7 @@ class Merit(Objective):
             image = times(H, v) + Jt @ (stiffness * (J @ v))
             if self.constraints.is_linear:
                 return image
-            return image - directional(force_at, point.x, force, v, accuracy)
+            return image - directional(force_at, point.x, force, v, lengths, accuracy)
 
         diagonal = H.diagonal()
         if diagonal is not None:

@@ -24,7 +24,7 @@ def equality_newton(kkt: Kkt) -> Steps:
         reached = search.point if t is None else line.point(t)
         if LOCAL.norm(reached.x) > 1e30 * kkt.length or reached.f == -math.inf:
             return UNBOUNDED
-        yield kkt.visit(reached.cache.inner, reached.cache.conditions, multipliers)
+        yield kkt.visit(reached.cache.inner, reached.cache.conditions, multipliers, refit=True)
         if t is None:
             break
         fallen = kkt.latest.point.f < lowest - merit.noise(reached)

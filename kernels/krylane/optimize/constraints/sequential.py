@@ -27,7 +27,7 @@ def penalty(kkt: Kkt) -> Steps:
 
 def _with_second_try(kkt: Kkt, barrier: str | None) -> Steps:
     """A weak penalty can let f pull x to where the constraints are flat, and so show no way."""
-    first = kkt.best
+    first = kkt.first
     stop = yield from _sequence(kkt, barrier, first, 10.0)
     if stop is not INFEASIBLE or kkt.constraints.is_linear:
         return stop
@@ -85,9 +85,9 @@ def _subproblem(kkt: Kkt, search: Search, method: Method) -> Generator[Step, Non
             stop = end.value
         else:
             moved = True
-            yield kkt.visit(*search.point.cache[:3])
+            yield kkt.visit(*search.point.cache[:3], refit=True)
     if not moved:
-        yield kkt.visit(*search.point.cache[:3])
+        yield kkt.visit(*search.point.cache[:3], refit=True)
     return stop
 
 

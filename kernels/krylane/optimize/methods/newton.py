@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.driver import Driver, Hooks, Steps
+from krylane.driver import Driver, Steps
 from krylane.krylov.lanczos import lowest_curvature
 from krylane.linear.system import PreparedSystem
 from krylane.optimize.methods.descent import Direction, descend
 from krylane.optimize.objective import Point, Product
 from krylane.optimize.search import Search
 from krylane.options import Options
-from krylane.result import Result, Status
+from krylane.result import Result
 from krylane.space import LOCAL, Vector
 
 
@@ -35,20 +35,9 @@ class Newton(Direction):
         """Each step starts afresh."""
 
 
-def hooks_within(driver: Driver) -> Hooks:
-    """Return hooks that end an inner solve when the driver's call must end."""
-
-    def interrupted() -> bool:
-        stop = driver.limit_reached()
-        return stop is not None and stop.status is not Status.MAX_ITERATIONS
-
-    # Each process runs an inner solve alone, and must not wait there for the others.
-    return Hooks(cancelled=interrupted if driver.space is LOCAL else None)
-
-
 def solve_within(driver: Driver, A: Any, b: Vector, rtol: float) -> Result:
     """Solve a linear system as part of the driver's call, whose limits apply."""
-    return PreparedSystem(A, Options(rtol=rtol)).solve_once(b, hooks_within(driver))
+    return PreparedSystem(A, Options(rtol=rtol)).solve_once(b, driver.inner_hooks())
 
 
 def newton_step(

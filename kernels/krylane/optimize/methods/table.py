@@ -7,6 +7,7 @@ from krylane.driver import Steps
 from krylane.optimize.constraints.kkt import Kkt
 from krylane.optimize.constraints.newton import equality_newton
 from krylane.optimize.constraints.sequential import barrier, penalty
+from krylane.optimize.constraints.sqp import sqp
 from krylane.optimize.lbfgs import lbfgs
 from krylane.optimize.methods.first_order import gradient, nesterov, subgradient
 from krylane.optimize.methods.newton import newton
@@ -44,6 +45,8 @@ class Optimiser:
     reports_decrement: bool = False
     linear_equalities_only: bool = False
     needs_interior_start: bool = False
+    #: Whether it needs the Lagrangian's Hessian as a matrix, which is dense if it is not given.
+    needs_hessian_matrix: bool = False
 
     def step_rule(self, options: Options) -> str:
         """Return the rule that the options ask for, or else the default."""
@@ -73,6 +76,7 @@ _ROWS = (
     Optimiser(
         "subgradient", subgradient, takes=(*_BOX, PROJECTION), step_rules=("diminishing", "fixed")
     ),
+    Optimiser("sqp", None, sqp, (BOUNDS, CONSTRAINTS), (), needs_hessian_matrix=True),
     Optimiser("barrier", None, barrier, (*_BOX, CONSTRAINTS), (), needs_interior_start=True),
     Optimiser("penalty", None, penalty, (*_BOX, CONSTRAINTS), ()),
     Optimiser(

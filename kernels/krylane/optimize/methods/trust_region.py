@@ -22,7 +22,7 @@ REFUSALS = 50
 def try_step(search: Search, s: Vector, predicted: float) -> tuple[Point, float]:
     """Return the point x + s, and the fall in f as a share of that predicted."""
     objective, old = search.objective, search.point
-    new = objective.at(old.x + s)
+    new = search.line(s).point(1.0)
     fall = old.f - new.f
     if abs(fall) <= objective.noise(old):
         fall = -LOCAL.dot(search.gradient + objective.gradient(new), s) / 2

@@ -19,6 +19,7 @@ from krylane.optimize.unconstrained import run
 from krylane.options import Options
 from krylane.problems import LeastSquares
 from krylane.result import Result
+from krylane.scipy_forms import warn_if_ambiguous
 from krylane.space import LOCAL, Space, Vector
 
 
@@ -36,7 +37,10 @@ class Misfit(Objective):
     def at(self, x: Vector) -> Point:
         u, descent = self.B.residual(self.b, self.B.D * x.view(self.b.dtype))
         misfit = self.B.norm(u)
-        return Point(x, misfit * misfit / 2, (-self.B.D * descent).view(float))
+        return Point(x, misfit * misfit / 2, (-self.B.D * descent).view(float), u)
+
+    def linearised(self, point: Point) -> tuple[Operator, Vector]:
+        return _Real(self.B, self.b.dtype), -point.cache.view(float)
 
     def hessian(self, point: Point) -> Operator:
         u = np.zeros(self.B.height, self.b.dtype)
@@ -49,6 +53,20 @@ class Misfit(Objective):
         return Product(len(point.x), product)
 
 
+class _Real(Operator):
+    """B, on vectors of this type seen as real ones."""
+
+    def __init__(self, B: Design, dtype: np.dtype) -> None:
+        self._B, self._type, parts = B, dtype, 2 if dtype.kind == "c" else 1
+        self.shape, self.dtype = (parts * B.height, parts * len(B.D)), np.dtype(float)
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        self._B.forward(x.view(self._type), out.view(self._type))
+
+    def apply_adjoint(self, y: Vector, out: Vector) -> None:
+        self._B.backward(y.view(self._type), out.view(self._type))
+
+
 def minimize_misfit(
     problem: LeastSquares, options: Options, hooks: Hooks, rows: Space = LOCAL
 ) -> Result:
@@ -59,6 +77,7 @@ def minimize_misfit(
     if not isinstance(options.preconditioner, str):
         raise InputError("the preconditioner of lstsq must be a name: auto, none or jacobi")
     A, b, weights, damp = check_least_squares(problem)
+    warn_if_ambiguous(problem.bounds)
     bounds = None if problem.bounds is None else check_bounds(problem.bounds, A.shape[1])
     columns = Columns(b, options.x0, A.shape[1], hooks, A.dtype)
     with np.errstate(all="ignore"):

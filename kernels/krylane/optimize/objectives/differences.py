@@ -1,86 +1,161 @@
 """Derivatives by differences, for functions with scalar or vector values."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from krylane.optimize.objective import EPSILON
+from krylane.optimize.objectives.sparsity import Pattern
+from krylane.optimize.stopping import typical_sizes
 from krylane.space import LOCAL, Vector
 
 _CENTRAL_STEP = EPSILON ** (1 / 3)
+#: A step suits an unknown if a parabola follows the function this closely across it.
+_PARABOLIC = 1e-5
+#: The shortest length, as a share of |x|, whose steps still span hundreds of doubles.
+_SHORTEST = 1e-8
+
+#: Gives the change in the values for a step in each unknown, as the entries of a Jacobian.
+Changes = Callable[[Vector], np.ndarray]
+
+
+class _Parabola(NamedTuple):
+    """slope t + bend t², for each entry. For each unknown: a step, and the largest change."""
+
+    slope: np.ndarray
+    bend: np.ndarray
+    step: Vector
+    change: Vector
 
 
 class Differences:
-    """Second-order differences that stay within the bounds and the function's domain."""
+    """Second-order differences of one function, within the bounds and the function's domain.
 
-    def __init__(self, x0: Vector, bounds: tuple[Vector, Vector] | None = None) -> None:
-        # The start tells of an unknown's units; steps shrink no further as it passes zero.
-        self._typical = np.where(x0 == 0, 1.0, np.minimum(np.abs(x0), 1.0)) / 10
+    A step is a share of the length over which the function changes its shape. That is taken to be
+    |x|, unless a trial shows it to be less, as for a date or a map coordinate.
+    """
+
+    def __init__(
+        self,
+        x0: Vector,
+        bounds: tuple[Vector, Vector] | None = None,
+        pattern: Pattern | None = None,
+    ) -> None:
+        # Steps shrink no further as an unknown passes zero.
+        self._typical = typical_sizes(x0) / 10
         self._lower, self._upper = bounds or (np.full(len(x0), -np.inf), np.full(len(x0), np.inf))
-        self._sharp = False
+        self.pattern = pattern or Pattern()
+        self._measured: Vector | None = None
+        self._extrapolates = False
 
     def raise_order(self) -> bool:
         """Go on to a higher order, at twice the cost. Say whether that is a change."""
-        was_sharp, self._sharp = self._sharp, True
-        return not was_sharp
+        if self._extrapolates:
+            return False
+        self._extrapolates, self._measured = True, None
+        return True
 
-    def partials(
-        self, function: Callable[[Vector], Any], x: Vector, value: Any, rounding: float = 0.0
-    ) -> Iterator[tuple[Any, float]]:
-        """Yield the derivative by each unknown, with the step that gave it.
+    def lengths(self, x: Vector) -> Vector:
+        lengths = np.maximum(np.abs(x), self._typical)
+        if self._measured is None:
+            return lengths
+        return np.maximum(np.minimum(lengths, self._measured), _SHORTEST * np.abs(x))
+
+    def jacobian(
+        self, function: Callable[[Vector], Any], x: Vector, value: Vector, rounding: float = 0.0
+    ) -> tuple[Any, Vector]:
+        """Return the Jacobian, and the step taken in each unknown.
 
         `rounding` is that of the values, if it is coarser than double precision's.
         """
-        drowned = 5e6 * max(EPSILON * _peak(value), rounding)
-        for i in range(len(x)):
-            h = _CENTRAL_STEP * max(abs(x[i]), self._typical[i])
-            longest = 0.01 * max(abs(x[i]), 1.0)
-            while True:
-                derivative, change = self._partial(function, x, value, i, h)
-                # Where the change drowns in the value's rounding, a longer step is more accurate.
-                if not change <= drowned or h >= longest:
-                    break
-                h = min(30 * h, longest)
-            if self._sharp:  # Richardson's extrapolation
-                finer = self._partial(function, x, value, i, self._room(x, i, h) / 2)[0]
-                derivative = finer + (finer - derivative) / 3
-            yield derivative, h
 
-    def jacobian(self, function: Callable[[Vector], Any], x: Vector, value: Vector) -> np.ndarray:
-        J = np.empty((len(value), len(x)))
-        for i, (column, _) in enumerate(self.partials(function, x, value)):
-            J[:, i] = column
-        return J
+        def changes(steps: Vector) -> np.ndarray:
+            return self.pattern.changes(
+                function, x, np.clip(x + steps, self._lower, self._upper), value
+            )
 
-    def _room(self, x: Vector, i: int, h: float) -> float:
-        """Shorten a step until two of it fit on one side of x."""
-        return min(h, max(x[i] - self._lower[i], self._upper[i] - x[i]) / 2)
+        spread, rounding = self.pattern.spread, max(EPSILON * _peak(value), rounding)
+        h = _CENTRAL_STEP * self.lengths(x)
+        fit = self._parabola(changes, x, h)
+        if self._measured is None and self._measure(changes, x, fit, rounding):
+            fit = self._parabola(changes, x, h := _CENTRAL_STEP * self.lengths(x))
+        slope, change, longest = fit.slope, fit.change, 0.01 * np.maximum(np.abs(x), 1.0)
+        # Where the change is lost in the value's rounding, a longer step is more accurate.
+        while (lost := (change <= 5e6 * rounding) & (h < longest)).any():
+            h = np.where(lost, np.minimum(30 * h, longest), h)
+            fit = self._parabola(changes, x, h * lost)
+            slope, change = (
+                np.where(spread(lost), fit.slope, slope),
+                np.where(lost, fit.change, change),
+            )
+        if self._extrapolates:  # after Richardson
+            finer = self._parabola(changes, x, self._room(x, h) / 2).slope
+            slope = finer + (finer - slope) / 3
+        return self.pattern.matrix(slope), h
 
-    def _partial(
-        self, function: Callable[[Vector], Any], x: Vector, value: Any, i: int, h: float
-    ) -> tuple[Any, float]:
-        below, above = x[i] - self._lower[i], self._upper[i] - x[i]
-        h = self._room(x, i, h)
-        rises: dict[float, tuple[float, Any]] = {}
+    def _measure(self, changes: Changes, x: Vector, fit: _Parabola, rounding: float) -> bool:
+        """Try ever shorter lengths, and keep those that fit best. Say whether any was shorter."""
+        lengths, self._measured = self.lengths(x), np.full(len(x), np.inf)
+        shortest = _SHORTEST * np.maximum(np.abs(x), _SHORTEST * self._typical)
+        least = self._misfit(changes, x, fit, rounding)
+        open_ = least > _PARABOLIC
+        while (open_ := open_ & (lengths / 10 >= shortest)).any():
+            lengths = lengths / 10
+            fit = self._parabola(changes, x, _CENTRAL_STEP * lengths * open_)
+            misfit = self._misfit(changes, x, fit, rounding)
+            # Truncation falls with the step, and noise rises. A misfit near 1 tells nothing.
+            resolved = open_ & (fit.change > 1e3 * rounding)
+            better = resolved & (misfit < np.minimum(least / 3, 1e-2))
+            self._measured[better], least[better] = lengths[better], misfit[better]
+            open_ &= (least > _PARABOLIC) & (better | (least > 1e-2))
+        return bool(np.isfinite(self._measured).any())
 
-        def rise(step: float) -> tuple[float, Any]:
-            if step not in rises:
-                moved = x.copy()
-                moved[i] = min(max(x[i] + step, self._lower[i]), self._upper[i])
-                rises[step] = moved[i] - x[i], function(moved) - value
-            return rises[step]
+    def _misfit(self, changes: Changes, x: Vector, fit: _Parabola, rounding: float) -> Vector:
+        """Return by what share of the change each parabola misses a fourth point."""
+        step = (x + 0.4 * fit.step) - x
+        t = self.pattern.spread(step)
+        missed = self.pattern.peaks(changes(step) - t * (fit.slope + t * fit.bend))
+        return np.nan_to_num(np.where(missed <= 4 * rounding, 0.0, missed / fit.change), nan=1.0)
 
-        if x[i] + h == x[i]:
-            return 0.0 * value, math.inf
-        for near, far in ((h, -h), (h, 2 * h), (-h, -2 * h)):
-            if -below <= min(near, far) and max(near, far) <= above:
-                (a, rise_a), (b, rise_b) = rise(near), rise(far)
-                derivative = (rise_a * (b / a) - rise_b * (a / b)) / (b - a)
-                if math.isfinite(_peak(derivative)):
-                    return derivative, max(_peak(rise_a), _peak(rise_b))
-        return math.nan * value, math.inf
+    def _room(self, x: Vector, h: Vector) -> Vector:
+        """Shorten each step until two of it fit on one side of x."""
+        return np.minimum(h, np.maximum(x - self._lower, self._upper - x) / 2)
+
+    def _parabola(self, changes: Changes, x: Vector, h: Vector) -> _Parabola:
+        """Use a point on each side where the function is defined there, or else two on one side."""
+        h, spread, peaks = self._room(x, h), self.pattern.spread, self.pattern.peaks
+        zeros, open_ = changes(np.zeros_like(x)), x + h != x
+        fit = _Parabola(zeros + spread(np.where(open_, np.nan, 0)), zeros, 0 * x, 0 * x + np.inf)
+        for near, far in ((1, -1), (1, 2), (-1, -2)):
+            inside = (self._lower - x <= min(near, far) * h) & (
+                max(near, far) * h <= self._upper - x
+            )
+            if not (tried := open_ & inside).any():
+                continue
+            steps = [np.clip(x + k * h * tried, self._lower, self._upper) - x for k in (near, far)]
+            (a, b), (at_a, at_b) = map(spread, steps), map(changes, steps)
+            slope = (at_a * (b / a) - at_b * (a / b)) / (b - a)
+            found = tried & np.isfinite(peaks(slope))
+            fit = _Parabola(
+                np.where(spread(found), slope, fit.slope),
+                np.where(spread(found), (at_b / b - at_a / a) / (b - a), fit.bend),
+                np.where(found, steps[0], fit.step),
+                np.where(found, np.maximum(peaks(at_a), peaks(at_b)), fit.change),
+            )
+            open_ &= ~found
+        return fit
+
+
+def unit_step(lengths: Vector, v: Vector) -> float:
+    """Return the t for which t v is as long as the unknowns that v moves.
+
+    Large unknowns must not make it a leap for a small one.
+    """
+    size = LOCAL.norm(v)
+    v = np.abs(v) / size
+    return min(LOCAL.dot(lengths, v), 100 / (v / np.maximum(lengths, 1.0)).max()) / size
 
 
 def directional(
@@ -88,15 +163,14 @@ def directional(
     x: Vector,
     value: Vector,
     v: Vector,
+    lengths: Vector,
     accuracy: float = EPSILON,
     bounds: tuple[Vector, Vector] | None = None,
 ) -> Vector:
     """Return the derivative along v of a function whose values have this relative accuracy."""
-    if (length := LOCAL.norm(v)) == 0:
+    if not v.any():
         return np.zeros_like(value)
-    # The step is relative to the unknowns that v moves.
-    extent = LOCAL.dot(np.abs(x), np.abs(v)) / length
-    h = math.sqrt(accuracy) * max(extent, 0.1) / length
+    h = max(math.sqrt(accuracy) * unit_step(lengths, v), 1e3 * EPSILON * unit_step(np.abs(x), v))
     if bounds is not None:
         lower, upper = bounds
         ahead = x + h * v
@@ -111,5 +185,5 @@ def directional(
     return derivative
 
 
-def _peak(value: Any) -> float:
-    return abs(value) if isinstance(value, float) else float(np.abs(value).max(initial=0.0))
+def _peak(value: Vector) -> float:
+    return float(np.abs(value).max(initial=0.0))

@@ -5,6 +5,7 @@ They may keep or overwrite their argument, and may return it, or a buffer that t
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -97,10 +98,15 @@ class UserObjective(Objective):
         self._hess = check_derivative("hess", problem.hess)
         self._hessp = check_derivative("hessp", problem.hessp)
         self.has_hessian = bool(self._hess or self._hessp)
+        self._x0 = x0 if bounds is None else np.clip(x0, *bounds)
         self.differenced, self._bounds = not self._jac, bounds
-        self._differences = None if self._jac else Differences(x0, bounds)
+        self._differences = Differences(x0, bounds)
         self._resolution = math.inf
         self._values: set[float] = set()
+
+    @cached_property
+    def has_hessian_matrix(self) -> bool:
+        return bool(self._hess) and not isinstance(self._given_hessian(self._x0), Operator)
 
     def at(self, x: Vector) -> Point:
         self.count("fun")
@@ -117,13 +123,13 @@ class UserObjective(Objective):
             return point.g
         if not math.isfinite(point.f):
             point.g = np.full_like(point.x, np.nan)
-        elif self._differences is None:
+        elif not self.differenced:
             point.g = self._gradient_at(point.x)
         else:
-            partials = self._differences.partials(
-                lambda x: self.at(x).f, point.x, point.f, self._rounding(point)
+            row, point.cache = self._differences.jacobian(
+                lambda x: self.at(x).f, point.x, np.array([point.f]), self._rounding(point)
             )
-            point.g, point.cache = np.array(list(partials)).reshape(-1, 2).T.copy()
+            point.g = row[0].copy()
         return point.g
 
     def gradient_error(self, point: Point) -> float:
@@ -132,7 +138,7 @@ class UserObjective(Objective):
         return self._rounding(point) / 4 * LOCAL.norm(1 / point.cache)
 
     def raise_order(self) -> bool:
-        return self._differences is not None and self._differences.raise_order()
+        return self.differenced and self._differences.raise_order()
 
     def hessian(self, point: Point) -> Operator:
         x, n = point.x, len(point.x)
@@ -140,7 +146,7 @@ class UserObjective(Objective):
             return Product(n, lambda v: self._hessian_product(x, v))
         if self._hess is None:
             g, accuracy = self.gradient(point), EPSILON if self._jac else EPSILON ** (2 / 3)
-            settings = (accuracy, self._bounds)
+            settings = (self._differences.lengths(x), accuracy, self._bounds)
             return Product(n, lambda v: directional(self._gradient_at, x, g, v, *settings))
         H = self._given_hessian(x)
         if H is None:

@@ -3,12 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from krylane.errors import InputError
-from krylane.operators.base import Operator
 from krylane.optimize.objective import LARGEST_DENSE
-from krylane.optimize.objectives.differences import Differences
+from krylane.optimize.objectives.differences import Differences, directional
 from krylane.optimize.objectives.user import (
     check_derivative,
     check_function,
@@ -43,7 +40,7 @@ class VectorFunction:
     ) -> None:
         check_function(f"{prefix}fun", fun)
         self._fun, self._jac = fun, check_derivative(f"{prefix}jac", jac, joint=True)
-        self._differences, self._length, self._prefix = differences, length, prefix
+        self.differences, self._length, self._prefix = differences, length, prefix
         self.has_jacobian = self._jac is not None
         self.evaluations = {"fun": 0}
 
@@ -67,27 +64,27 @@ class VectorFunction:
             sample.jacobian = self._checked(self._derivative(sample), sample)
         return sample.jacobian
 
+    def along(self, sample: Sample, v: Vector) -> Vector:
+        """Return J v by one difference."""
+        return directional(
+            self.values, sample.x, sample.values, v, self.differences.lengths(sample.x)
+        )
+
     def raise_order(self) -> bool:
-        return not self.has_jacobian and self._differences.raise_order()
+        return not self.has_jacobian and self.differences.raise_order()
 
     def _derivative(self, sample: Sample) -> Any:
         if self._jac:
             self.evaluations["jac"] = self.evaluations.get("jac", 0) + 1
             return self._jac(copy_of(sample.x))
-        if len(sample.x) * len(sample.values) > LARGEST_DENSE**2:
+        entries = len(sample.x) * len(sample.values)
+        if entries > LARGEST_DENSE**2 and not self.differences.pattern.is_sparse:
             raise InputError(
                 f"a Jacobian by differences is dense, with at most {LARGEST_DENSE**2} entries; "
                 f"give {self._prefix}jac, returning a sparse matrix"
             )
-        return self._differences.jacobian(self.values, sample.x, sample.values)
+        return self.differences.jacobian(self.values, sample.x, sample.values)[0]
 
     def _checked(self, derivative: Any, sample: Sample) -> Any:
         shape = (len(sample.values), len(sample.x))
         return matrix_from(f"the value of {self._prefix}jac", derivative, shape)
-
-
-def transposed_times(J: Any, r: Vector) -> Vector:
-    if isinstance(J, Operator):
-        J.apply_adjoint(r, out := np.empty(J.shape[1]))
-        return out
-    return J.T @ r

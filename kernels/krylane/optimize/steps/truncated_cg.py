@@ -29,7 +29,7 @@ def truncated_cg(
     """
     unit, scale = power_of_two(LOCAL.norm(r)), search.objective.scale
     d, r = np.zeros_like(r), r / unit
-    size = _size_under(M)
+    size = size_under(M)
     target, ample = forcing * size(r), search.tolerance / unit / 2
     steps = cg(H, M, d, r, radius=radius / unit)
     for _, (norm, _) in zip(range(max(50, 5 * len(r))), steps, strict=False):
@@ -39,7 +39,7 @@ def truncated_cg(
     return unit * d, unit * r
 
 
-def _size_under(M: Operator | None) -> Callable[[Vector], float]:
+def size_under(M: Operator | None) -> Callable[[Vector], float]:
     """Return the norm that M defines, in which the units of the unknowns do not matter."""
     if M is None:
         return LOCAL.norm
@@ -54,7 +54,7 @@ def step_on_face(
     The model falls at each stage, so the step leads downhill.
     """
     d, r, free = np.zeros_like(search.residual), -search.residual, face.free
-    size = _size_under(M)
+    size = size_under(M)
     target = forcing * size(r)
     for _ in range(_FACES):
         remaining = size(free * r)

@@ -1,0 +1,73 @@
+"""Steps that minimise ‖r + J s‖, for a Jacobian that is dense, sparse or an Operator."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from krylane.driver import Driver
+from krylane.linear.least_squares import solve_least_squares
+from krylane.operators.base import Operator
+from krylane.optimize.objective import EPSILON, times
+from krylane.options import Options
+from krylane.problems import LeastSquares
+from krylane.space import Vector
+
+#: Gives, for r and a damping λ, the s that minimises ‖r + J s‖² + λ‖D s‖².
+DampedSolver = Callable[[Vector, float], Vector]
+
+
+def damped_solver(J: Any, D: Vector, free: np.ndarray, rtol: float, driver: Driver) -> DampedSolver:
+    """Only the `free` unknowns move. `rtol` is for LSMR, where J is not dense."""
+    scale = free / np.where(D > 0, D, 1.0)
+    if isinstance(J, np.ndarray):
+        U, values, Vt = np.linalg.svd(J * scale, full_matrices=False)
+        rank = np.count_nonzero(values > EPSILON * values.max(initial=0.0))
+        U, values, Vt = U[:, :rank], values[:rank], Vt[:rank]
+        return lambda r, damping: scale * ((-values * (r @ U) / (values**2 + damping)) @ Vt)
+    scaled = _Scaled(J, scale) if isinstance(J, Operator) else J @ sp.diags_array(scale)
+
+    def solve(r: Vector, damping: float) -> Vector:
+        problem = LeastSquares(scaled, -r, damp=math.sqrt(damping))
+        return scale * solve_least_squares(problem, Options(rtol=rtol), driver.inner_hooks()).x
+
+    return solve
+
+
+class _Scaled(Operator):
+    """J diag(scale)"""
+
+    def __init__(self, J: Operator, scale: Vector) -> None:
+        self.J, self.scale, self.shape, self.dtype = J, scale, J.shape, J.dtype
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        self.J.apply(self.scale * x, out)
+
+    def apply_adjoint(self, y: Vector, out: Vector) -> None:
+        self.J.apply_adjoint(y, out)
+        out *= self.scale
+
+    def column_squares(self, weights: Vector) -> Vector:
+        """The columns are balanced already, which spares probing them again."""
+        return np.ones(self.shape[1])
+
+
+def product(J: Any, v: Vector) -> Vector:
+    return times(J, v) if isinstance(J, Operator) else J @ v
+
+
+def transposed_product(J: Any, r: Vector) -> Vector:
+    if isinstance(J, Operator):
+        J.apply_adjoint(r, out := np.empty(J.shape[1]))
+        return out
+    return J.T @ r
+
+
+def column_norms(J: Any) -> Vector:
+    """For an Operator, these are estimates."""
+    if not isinstance(J, Operator):
+        return np.sqrt((J * J).sum(axis=0))
+    probes = np.random.default_rng(0).standard_normal((6, J.shape[0]))
+    return np.hypot.reduce([transposed_product(J, probe) for probe in probes]) / math.sqrt(6)
