@@ -108,6 +108,8 @@ class AccuracyTest:
         is_fresh = self._newton is None
         self._newton = self._newton or NewtonStep(search)
         d, previous = self._newton(lagging), math.inf if is_fresh else self._length
+        if search.driver.is_interrupted():  # a solve that was cut short gives too short a step
+            return False
         self._length = length = float((np.abs(d) / np.maximum(np.abs(x), self._zero)).max())
         gain = -LOCAL.dot(v, d) / 2
         # A curved valley also makes the step short. There, f is neither level nor about to vanish.

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.optimize import rosen, rosen_der
 
 import krylane
@@ -72,6 +73,19 @@ def test_a_fit_leaves_a_plateau(start, exact):
 )
 def test_no_root_is_never_converged(method, fun, x0):
     assert krylane.root(fun, [x0], method=method).status is Status.STAGNATED
+
+
+def test_a_callback_does_not_cut_short_the_estimate_of_the_error_into_a_success():
+    def jac(x):
+        return sp.csr_array([[-20 * x[0], 10], [-1, 0]])
+
+    result = krylane.least_squares(
+        lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]],
+        [-1e4, 1e4],
+        jac=jac,
+        callback=lambda progress: progress.residual_norm <= progress.tolerance,
+    )
+    assert result.fun > 1 and result.status is Status.STOPPED_BY_CALLBACK
 
 
 def test_a_fit_from_a_start_with_huge_residuals():

@@ -85,6 +85,6 @@ class NewtonStep:
         d, r, size = np.zeros_like(r), r / unit, size_under(M)
         target = size(left := r.copy()) / 100
         for _ in islice(cg(restricted(H, free), M, d, left), max(50, search.moves)):
-            if size(left) <= target or search.driver.limit_reached():
+            if size(left) <= target or search.driver.is_interrupted():
                 break
         return unit * d if d.any() else r * max(1.0, LOCAL.norm(search.point.x * free))
