@@ -78,7 +78,7 @@ def run(scale: float) -> None:
             for ranks, (iterations, peak, _, *sent, size) in runs.items()
         ),
     )
-    petsc, name = petsc_time("poisson3d", scale, "cg", "hypre-aggressive", "gamg")
+    petsc, name = petsc_time(workload_folder("poisson3d", scale), "cg", "hypre-aggressive", "gamg")
     header = ["Krylane on 2 ranks, s", "PETSc on 2 ranks, s", "Ratio"]
     table(header, [[runs[2][2], f"{petsc:.2f} {name}", petsc / runs[2][2]]])
 

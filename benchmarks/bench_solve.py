@@ -21,6 +21,7 @@ from benchmarks.harness import (
     table,
     verified,
     workload,
+    workload_folder,
 )
 
 _MULTIGRID = ("cg", "hypre-aggressive", "hypre", "gamg")
@@ -83,7 +84,7 @@ def run(scale: float) -> None:
     def rows() -> Iterator[list[Any]]:
         for name, configurations in PETSC.items():
             A, b, modes = workload(name, scale)
-            petsc, its_best = petsc_time(name, scale, *configurations)
+            petsc, its_best = petsc_time(workload_folder(name, scale), *configurations)
             krylane.solve(A, b, near_nullspace=modes)  # compiles
             ours, result = best_time(partial(krylane.solve, A, b, near_nullspace=modes))
             assert verified(A, b, result.x)

@@ -1,5 +1,6 @@
 """What the benchmarks share: workloads kept on disk, timing, and tables."""
 
+import ctypes
 import json
 import math
 import os
@@ -36,6 +37,36 @@ def workload(name: str, scale: float) -> tuple[sp.csr_matrix, np.ndarray, np.nda
     folder = workload_folder(name, scale)
     modes = np.load(folder / "B.npy") if (folder / "B.npy").exists() else None
     return sp.load_npz(folder / "A.npz"), np.load(folder / "b.npy"), modes
+
+
+def field_folder(name: str, fineness: int = 1) -> Path:
+    """Return the folder with a field problem's A.npz and b.npy, made if need be."""
+    folder = CACHE / f"{name}-{fineness}"
+    if not (folder / "b.npy").exists():
+        command = [sys.executable, HERE / "field.py", name, folder, str(fineness)]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    return folder
+
+
+def system_in(folder: Path) -> tuple[sp.csr_array, np.ndarray, float]:
+    """Return A, b and the tolerance. On the thin sheet rounding stops every solver near 2e-7."""
+    rtol = 1e-6 if folder.name.startswith("ng_thin_sheet") else 1e-8
+    return sp.csr_array(sp.load_npz(folder / "A.npz")), np.load(folder / "b.npy"), rtol
+
+
+def pardiso(
+    folder: Path, rtol: float, repeats: int = 2, timeout: float = 90
+) -> dict[str, Any] | None:
+    """Return the report of PARDISO's fastest run, or None if it takes too long."""
+    command = [sys.executable, "-m", "benchmarks.pardiso_solve", str(folder), str(rtol)]
+    try:
+        runs = [
+            json.loads(subprocess.check_output(command, timeout=timeout)) for _ in range(repeats)
+        ]
+    except subprocess.TimeoutExpired:
+        return None
+    fastest = min(runs, key=lambda run: run["seconds"])
+    return fastest | {"factor_again": min(run["factor_again"] for run in runs)}
 
 
 def best_time(function: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
@@ -90,26 +121,33 @@ def beside_triad(function: Callable[[], Any]) -> tuple[float, float]:
     return float(seconds), 3 * a.nbytes / float(triad)
 
 
-def petsc_time(name: str, scale: float, method: str, *configurations: str) -> tuple[float, str]:
+def petsc_time(
+    folder: Path, method: str, *configurations: str, timeout: float | None = None
+) -> tuple[float, str]:
     """Return the seconds and name of PETSc's best configuration on two ranks; NaN without PETSc."""
     homes = sorted(Path("/usr/lib/petscdir").glob("petsc3.*/*-real"))
     if not homes or not shutil.which("mpirun.openmpi"):
         return math.nan, "not installed"
     command = ["mpirun.openmpi", "--allow-run-as-root", "-n", "2", "/usr/bin/python3"]
-    command += [str(HERE / "petsc_solve.py"), str(workload_folder(name, scale)), method]
+    command += [str(HERE / "petsc_solve.py"), str(folder), method]
     environment = os.environ | {"PETSC_DIR": str(homes[-1]), "OMP_NUM_THREADS": "1"}
 
     def runs(*names: str) -> list[dict[str, Any]]:
-        text = subprocess.check_output([*command, *names], env=environment, text=True)
-        return [run for run in map(json.loads, text.splitlines()) if run["residual"] < 1.5e-8]
+        limit = [] if timeout is None else ["--timeout", str(math.ceil(timeout * len(names)))]
+        whole = [command[0], *limit, *command[1:], *names]
+        text = subprocess.run(whole, env=environment, text=True, capture_output=True).stdout
+        lines = (line for line in text.splitlines() if line.startswith("{"))
+        return [run for run in map(json.loads, lines) if run["residual"] < 1.5e-8]
 
-    best = min(runs(*configurations), key=lambda run: run["seconds"])
+    if not (solved := [run for name in configurations for run in runs(name)]):
+        return math.inf, "none in time"
+    best = min(solved, key=lambda run: run["seconds"])
     again = runs(*[best["configuration"]] * 2)  # the best of three, as for Krylane
     return min(run["seconds"] for run in (best, *again)), best["configuration"]
 
 
-def verified(A: Any, b: np.ndarray, x: np.ndarray) -> bool:
-    return bool(np.linalg.norm(b - A @ x) <= 1.001e-8 * np.linalg.norm(b))
+def verified(A: Any, b: np.ndarray, x: np.ndarray, rtol: float = 1e-8) -> bool:
+    return bool(np.linalg.norm(b - A @ x) <= 1.001 * rtol * np.linalg.norm(b))
 
 
 def geometric_mean(ratios: Iterable[float]) -> float:
@@ -122,6 +160,7 @@ def peak_above(function: Callable[[], Any]) -> int:
     def status(field: str) -> int:
         return 1024 * int(Path("/proc/self/status").read_text().partition(field)[2].split()[0])
 
+    ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse freed memory unseen
     Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
     before = status("VmRSS:")
     function()

@@ -157,8 +157,10 @@ def endless(n=300_000):
 
 
 def stuck():
-    """A, b and options for a solve that spends minutes, and gigabytes, in one factorisation."""
-    return laplacian(70, 70, 70), np.ones(70**3), {"method": "direct"}
+    """A, b and options for a solve that spends minutes in PyAMG's set-up, which cannot pause."""
+    links = sp.random_array((60_000, 60_000), density=1e-4, rng=0)
+    network = sp.diags_array((links + links.T).sum(axis=1) + 0.01) - links - links.T
+    return sp.csr_array(network), np.ones(60_000), {"preconditioner": "pyamg-rs"}
 
 
 def assert_solves(result, A, b, rtol=1e-8):

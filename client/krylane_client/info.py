@@ -58,6 +58,8 @@ class JobInfo:
     queue_position: int | None = None
     #: The latest entry of its history, until it has ended.
     progress: Progress | None = None
+    #: The name of a long set-up's phase and its share done, while it is in one.
+    phase: tuple[str, float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +74,7 @@ class CallInfo:
     #: Whether the server is waiting for the value of one of the client's functions.
     waits_on_client: bool
     progress: Progress | None
+    phase: tuple[str, float] | None
 
 
 def server_info(message: Any) -> ServerInfo:
@@ -117,4 +120,5 @@ def _shared_fields(message: Any) -> dict[str, Any]:
         "unknowns": message.unknowns,
         "queue_position": message.queue_position or None,
         "progress": progress if message.HasField("progress") else None,
+        "phase": (message.phase.name, message.phase.share) if message.HasField("phase") else None,
     }

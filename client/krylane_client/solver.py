@@ -9,21 +9,34 @@ from typing import Any, Self
 import numpy as np
 
 from krylane.calls import Callback, check_callback, warn_unless_converged
-from krylane.checks import as_csr, copy_of_csr, csr_from_arrays, is_matrix_free, same_pattern
+from krylane.checks import (
+    as_csr,
+    copy_of_csr,
+    csr_from_arrays,
+    is_matrix_free,
+    number_type,
+    same_pattern,
+)
 from krylane.errors import InputError
-from krylane.options import Options
+from krylane.options import Options, checked_trans
 from krylane.result import Result
-from krylane.solver import PER_SOLVE, options_for_solve
+from krylane.solver import PER_SOLVE, inverse_operator, options_for_solve
 from krylane_client.blocking import run
 from krylane_client.connection import Connection
 from krylane_client.errors import ServerError, ServerUnavailable
 from krylane_client.streaming import exchange, send
 from krylane_proto.encoder import Encoder, Functions
 from krylane_proto.v1 import solver_service_pb2 as pb
+from krylane_proto.v1 import task_pb2
 
 __all__ = ["AsyncRemoteSolver", "RemoteSolver"]
 
 _RELEASE_SECONDS = 2.0
+_QUERIES = {
+    "N": task_pb2.QUERY_UNSPECIFIED,
+    "T": task_pb2.QUERY_TRANSPOSE,
+    "H": task_pb2.QUERY_ADJOINT,
+}
 
 
 class MatrixIds:
@@ -82,22 +95,20 @@ class AsyncRemoteSolver:
     def __repr__(self) -> str:
         return f"{self._cached.description}\n  on {self._connection.address}"
 
-    async def solve(self, b: Any, *, callback: Callback = None, **options: Any) -> Result:
+    async def solve(
+        self, b: Any, *, trans: str = "N", callback: Callback = None, **options: Any
+    ) -> Result:
         check_callback(callback)
         merged = options_for_solve(self._options, options)
         per_solve = Options(**{name: getattr(merged, name) for name in PER_SOLVE})
+        query = _QUERIES[checked_trans(trans)]
+        return warn_unless_converged(await self._ask(query, b, per_solve, callback))
 
-        async def attempt() -> Result:
-            request = pb.SolveRequest(omit_progress=callback is None)
-            encoder, task, connection = Encoder(self._functions), request.task, self._connection
-            task.kept_system.matrix_id = self._cached.id
-            encoder.array("b", b, task.kept_system.b)
-            encoder.options(per_solve, task.options)
-            task.payload_size = encoder.payload.size
-            return await exchange(connection, connection.solver.Solve, request, encoder, callback)
+    async def slogdet(self) -> tuple[Any, float]:
+        return await self._ask(task_pb2.QUERY_DETERMINANT, np.empty(0), Options(), None)
 
-        async with self._lock:
-            return warn_unless_converged(await self._while_cached(attempt))
+    async def inertia(self) -> tuple[int, int, int]:
+        return await self._ask(task_pb2.QUERY_INERTIA, np.empty(0), Options(), None)
 
     async def update(self, A: Any) -> None:
         async with self._lock:
@@ -115,6 +126,23 @@ class AsyncRemoteSolver:
     async def close(self) -> None:
         await self._ids.release(self._cached.id)
         self._cached.id = ""
+
+    async def _ask(self, query: Any, b: Any, options: Options, callback: Callback) -> Any:
+        async def attempt() -> Any:
+            if query and not self._cached.takes_queries:
+                raise ServerError(
+                    "this server is too old for trans, slogdet or inertia", "UNIMPLEMENTED"
+                )
+            request = pb.SolveRequest(omit_progress=callback is None)
+            encoder, task, connection = Encoder(self._functions), request.task, self._connection
+            task.kept_system.matrix_id, task.query = self._cached.id, query
+            encoder.array("b", b, task.kept_system.b)
+            encoder.options(options, task.options)
+            task.payload_size = encoder.payload.size
+            return await exchange(connection, connection.solver.Solve, request, encoder, callback)
+
+        async with self._lock:
+            return await self._while_cached(attempt)
 
     async def _while_cached(self, attempt: Callable[[], Awaitable[Any]]) -> Any:
         try:
@@ -172,9 +200,24 @@ class RemoteSolver:
     def __repr__(self) -> str:
         return repr(self._solver)
 
-    def solve(self, b: Any, *, callback: Callback = None, **options: Any) -> Result:
-        """Solve A x = b. Takes x0, rtol, atol, max_iterations, time_limit and threads."""
-        return run(self._solver.solve(b, callback=callback, **options))
+    def solve(
+        self, b: Any, *, trans: str = "N", callback: Callback = None, **options: Any
+    ) -> Result:
+        """As `krylane.Solver.solve`."""
+        return run(self._solver.solve(b, trans=trans, callback=callback, **options))
+
+    def inverse(self) -> Any:
+        """Return A⁻¹ as a `LinearOperator`, each of whose products is a call of the server."""
+        A = self._solver._A
+        return inverse_operator(self.solve, A.shape[0], number_type("A", A.dtype))
+
+    def slogdet(self) -> tuple[Any, float]:
+        """Return the sign and the logarithm of |det A|."""
+        return run(self._solver.slogdet())
+
+    def inertia(self) -> tuple[int, int, int]:
+        """Count the positive, negative and zero eigenvalues of a symmetric or Hermitian A."""
+        return run(self._solver.inertia())
 
     def update(self, A: Any) -> None:
         """Take a new matrix of the same shape. With the same pattern, only its values are sent."""

@@ -1,5 +1,6 @@
 """One streaming call: the upload, then the server's progress and questions, then its answer."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import chain
@@ -9,12 +10,13 @@ import numpy as np
 
 from krylane.calls import Callback
 from krylane.checks import asks_to_stop
-from krylane.result import Progress, Result
+from krylane.phases import LOGGER, log_phase
+from krylane.result import Progress
 from krylane_client.connection import Connection, Read
 from krylane_client.errors import ServerError, ServerUnavailable
 from krylane_proto.arrays import Payload, unpack
 from krylane_proto.encoder import Encoder, Functions
-from krylane_proto.results import decode_outcome, decode_progress
+from krylane_proto.results import decode_answer, decode_progress
 from krylane_proto.v1.evaluation_pb2 import Question
 from krylane_proto.v1.solver_service_pb2 import SolveRequest
 
@@ -109,6 +111,7 @@ async def exchange(
     """Return the Result or the cached matrix. The user's functions run in the caller."""
     repeatable = not encoder.functions and encoder.payload.size <= _CHEAP_BYTES
     relay = _CallbackRelay(callback, repeatable) if callback else None
+    first.report_phases = LOGGER.isEnabledFor(logging.INFO)
     answer = await _exchange_once(connection, method, first, encoder, relay)
     if relay and relay.overshot:
         # The same call gives the same bits, so this is the Result that the library would give.
@@ -132,6 +135,8 @@ async def _exchange_once(
                     case "progress" if relay:
                         for progress in decode_progress(response.progress):
                             await relay.deliver(connection, progress, upload)
+                    case "phase":
+                        log_phase(response.phase.name, response.phase.share)
                     case "question":
                         await _answer(connection, response.question, read, functions, upload)
                     case "outcome":
@@ -141,8 +146,8 @@ async def _exchange_once(
     raise ServerError("the server ended the call without an answer", "INTERNAL")
 
 
-async def read_result(outcome: Any, read: Read) -> Result:
-    result = decode_outcome(outcome, await _read_payload(outcome.payload_size, read))
+async def read_result(outcome: Any, read: Read) -> Any:
+    result = decode_answer(outcome, await _read_payload(outcome.payload_size, read))
     await read()  # the call ends as a success, not as one that was cancelled
     return result
 

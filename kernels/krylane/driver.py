@@ -55,6 +55,8 @@ class Hooks:
     callback: Callable[[Progress], Any] | None = None
     #: Polled at each iteration.
     cancelled: Callable[[], bool] | None = None
+    #: Told now and then of a long set-up's phase and its share done, which are otherwise logged.
+    phase: Callable[[str, float], None] | None = None
     #: Given, every `checkpoint_seconds`, a point that can serve as x0 for a later run.
     checkpoint: Callable[[np.ndarray], None] | None = None
     checkpoint_seconds: float = 30.0
@@ -171,27 +173,22 @@ class Driver:
         method: str,
         preconditioner: str = "none",
         fun: float | None = None,
-        unfinished: bool = False,
         accurate: bool = True,
         **details: Any,
     ) -> Result:
         """Give the verdict. `residual_norm` must have been recomputed from x.
 
         A norm that passes is not enough unless the call's own test found x `accurate`.
-        `unfinished` withholds it from a norm that passes only because a penalty inflates ‖b‖.
         """
         passes = bool(residual_norm <= self.tolerance)
-        converged = passes and accurate and not (unfinished or (fun and math.isnan(fun)))
+        converged = passes and accurate and not (fun and math.isnan(fun))
         if converged:
             plural = "" if self.iterations == 1 else "s"
             status, message = Status.CONVERGED, f"Converged in {self.iterations} iteration{plural}."
         else:
             status, message = stop or _ROUNDING
             message += f" The residual norm is {residual_norm:.3g}, against a tolerance of "
-            message += f"{self.tolerance:.3g}"
-            message += (
-                ", but that says nothing of the rows without a penalty." if unfinished else "."
-            )
+            message += f"{self.tolerance:.3g}."
             if passes and not accurate:
                 message += " That norm passes, but x fails the test of its own accuracy."
         total = time.perf_counter() - self.started

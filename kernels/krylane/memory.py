@@ -1,21 +1,23 @@
 """How much memory this process can still take."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
 from krylane.threads import cgroups
 
-_allowance: ContextVar[float] = ContextVar("krylane_memory", default=math.inf)
+_allowance: ContextVar[tuple[float, Callable[[int], bool] | None]] = ContextVar(
+    "krylane_memory", default=(math.inf, None)
+)
 
 
 def available() -> float:
     """Return the bytes left by the machine, our cgroups, `ulimit` and `limited_to`."""
     import psutil
 
-    room = min(psutil.virtual_memory().available, _allowance.get(), cgroup_room())
+    room = min(psutil.virtual_memory().available, _allowance.get()[0], cgroup_room())
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         used = process.memory_info()
@@ -42,13 +44,19 @@ def cgroup_room(root: Path = Path("/")) -> float:
 
 
 @contextmanager
-def limited_to(nbytes: float) -> Iterator[None]:
-    """Let the factors of the calls inside take no more than this."""
-    token = _allowance.set(nbytes)
+def limited_to(nbytes: float, reserve: Callable[[int], bool] | None = None) -> Iterator[None]:
+    """Let the factors of the calls inside take no more than this, once `reserve` has agreed."""
+    token = _allowance.set((nbytes, reserve))
     try:
         yield
     finally:
         _allowance.reset(token)
+
+
+def reserve(nbytes: int) -> bool:
+    """Say whether this much may be taken now. If not, others hold it, and will let go."""
+    ask = _allowance.get()[1]
+    return ask is None or ask(nbytes)
 
 
 def show(nbytes: float) -> str:

@@ -39,6 +39,9 @@ class Method(_Row):
     estimates: bool = False
     #: Its M is a complete factorisation, and no preconditioner of the user's choice.
     factorises: bool = False
+    #: An iteration's products with A, each with one by M, and its passes over vectors.
+    products: int = 1
+    passes: int = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,35 +55,47 @@ class Preconditioner(_Row):
     positive: bool = True
     #: How its careful variant differs, if it has one.
     careful: str = ""
+    #: What building it costs, and applying it, in products with A.
+    set_up: float = 100.0
+    cost: float = 4.0
 
 
 KRYLOV_METHODS = {
-    "cg": Method("krylov.cg:cg", {"sign": 0.0}, symmetric=True, definite=True, estimates=True),
+    "cg": Method(
+        "krylov.cg:cg", {"sign": 0.0}, symmetric=True, definite=True, estimates=True, passes=10
+    ),
     "minres": Method("krylov.minres:minres", symmetric=True, positive_preconditioner=True),
-    "gmres": Method("krylov.gmres:gmres", restarts=True),
-    "bicgstab": Method("krylov.bicgstab:bicgstab"),
+    "gmres": Method("krylov.gmres:gmres", restarts=True, passes=30),
+    "bicgstab": Method("krylov.bicgstab:bicgstab", products=2),
     "direct": Method("krylov.refinement:refine", factorises=True),
 }
 
 
 def _pyamg(name: str, *, symmetric: bool = True) -> Preconditioner:
     code = "preconditioners.multigrid.set_up:build_by_pyamg"
-    return Preconditioner(code, {"name": name}, symmetric=symmetric)
+    return Preconditioner(code, {"name": name}, symmetric=symmetric, set_up=400)
 
 
 PRECONDITIONERS = {
-    "none": Preconditioner("preconditioners.base:identity", reads="nothing"),
-    "jacobi": Preconditioner("preconditioners.jacobi:build", reads="diagonal"),
-    "block-jacobi": Preconditioner("preconditioners.block_jacobi:build"),
-    "ic": Preconditioner("preconditioners.ic:build"),
+    "none": Preconditioner("preconditioners.base:identity", reads="nothing", set_up=0, cost=0),
+    "jacobi": Preconditioner("preconditioners.jacobi:build", reads="diagonal", set_up=1, cost=0.2),
+    "block-jacobi": Preconditioner("preconditioners.block_jacobi:build", cost=0.5),
+    "ic": Preconditioner("preconditioners.ic:build", set_up=80, cost=5),
     "ilu": Preconditioner(
-        "preconditioners.ilu:build", symmetric=False, careful="incomplete factors with more fill"
+        "preconditioners.ilu:build",
+        symmetric=False,
+        careful="incomplete factors with more fill",
+        set_up=1500,
+        cost=12,
     ),
     "amg": Preconditioner(
         "preconditioners.multigrid.set_up:build",
         positive=False,
+        set_up=40,
+        cost=2.2,
         careful="multigrid again, in double precision",
     ),
+    "schur": Preconditioner("preconditioners.schur:build", symmetric=False, set_up=120, cost=3),
     "pyamg-sa": _pyamg("pyamg-sa"),
     "pyamg-rs": _pyamg("pyamg-rs"),
     "pyamg-rootnode": _pyamg("pyamg-rootnode"),

@@ -82,7 +82,9 @@ class Result:
     """The best point found, and how it was reached.
 
     `converged` says that `residual_norm`, recomputed in double precision from `x`, is at most
-    `tolerance`. With several right-hand sides, `columns` has a Result for each, `x` has them
+    `tolerance`, and that x passed the call's test of its accuracy.
+
+    With several right-hand sides, `columns` has a Result for each, `x` has them
     all, and the other fields describe the column that fared worst.
     """
 

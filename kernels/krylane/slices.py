@@ -1,5 +1,6 @@
 """Long set-ups in slices, between which Ctrl-C, the time limit and cancellation are seen."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,11 +11,15 @@ import numpy as np
 
 from krylane import threads
 from krylane.driver import Driver, Stop
-from krylane.result import Status
+from krylane.phases import log_phase
 from krylane.space import LOCAL
 
-_observer: ContextVar[Driver | None] = ContextVar("krylane_observer", default=None)
+_observer: ContextVar[Callable[[str, float], None] | None] = ContextVar(
+    "krylane_observer", default=None
+)
 _POLL_SECONDS = 0.05
+#: A set-up's progress is reported this often, and so not at all if it is shorter.
+_REPORT_SECONDS = 0.5
 
 
 class SetUpFailed(Exception):
@@ -33,10 +38,22 @@ class Interrupted(Exception):
         self.stop = stop
 
 
+class _Observer:
+    def __init__(self, driver: Driver) -> None:
+        self._driver, self._reported = driver, time.perf_counter()
+
+    def __call__(self, phase: str, share: float) -> None:
+        if (now := time.perf_counter()) - self._reported >= _REPORT_SECONDS:
+            self._reported = now
+            (self._driver.hooks.phase or log_phase)(phase, share)
+        if self._driver.is_interrupted() and (stop := self._driver.limit_reached()):
+            raise Interrupted(stop)
+
+
 @contextmanager
 def observed_by(driver: Driver) -> Iterator[None]:
     """Hold the set-ups inside to this driver's limits. MPI ranks agree only between iterations."""
-    token = _observer.set(driver if driver.space is LOCAL else None)
+    token = _observer.set(_Observer(driver) if driver.space is LOCAL else None)
     try:
         yield
     finally:
@@ -45,9 +62,8 @@ def observed_by(driver: Driver) -> Iterator[None]:
 
 def pause(phase: str, share: float) -> None:
     """End a slice: report progress, and raise Interrupted if the call must end."""
-    driver = _observer.get()
-    if driver and (stop := driver.limit_reached()) and stop.status is not Status.MAX_ITERATIONS:
-        raise Interrupted(stop)
+    if observer := _observer.get():
+        observer(phase, share)
 
 
 def ranges(phase: str, length: int, step: int) -> Iterator[tuple[int, int]]:

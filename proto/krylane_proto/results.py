@@ -10,7 +10,14 @@ from krylane_proto.arrays import Payload, unpack
 from krylane_proto.schema import STATUS_CODES, STATUSES, paired_fields
 from krylane_proto.v1 import result_pb2 as pb
 
-__all__ = ["decode_outcome", "decode_progress", "encode_outcome"]
+__all__ = [
+    "decode_answer",
+    "decode_outcome",
+    "decode_progress",
+    "encode_determinant",
+    "encode_inertia",
+    "encode_outcome",
+]
 
 _RECORDS = {record.__name__: record for record in (Attempt, Estimates, Result)}
 
@@ -27,6 +34,27 @@ def decode_outcome(outcome: pb.Outcome, payload: Any) -> Result:
     result = _read(Result, outcome.result, payload)
     columns = tuple(replace(column, x=result.x[:, k]) for k, column in enumerate(result.columns))
     return replace(result, columns=columns) if columns else result
+
+
+def encode_determinant(sign: complex, logarithm: float) -> pb.Outcome:
+    imaginary = sign.imag if isinstance(sign, complex) else None
+    determinant = pb.Determinant(sign_real=sign.real, sign_imag=imaginary, logarithm=logarithm)
+    return pb.Outcome(determinant=determinant)
+
+
+def encode_inertia(positive: int, negative: int, zero: int) -> pb.Outcome:
+    return pb.Outcome(inertia=pb.Inertia(positive=positive, negative=negative, zero=zero))
+
+
+def decode_answer(outcome: pb.Outcome, payload: Any) -> Any:
+    """Return the determinant, the inertia or the Result, whichever the outcome holds."""
+    if outcome.HasField("determinant"):
+        real, imaginary = outcome.determinant.sign_real, outcome.determinant.sign_imag
+        sign = complex(real, imaginary) if outcome.determinant.HasField("sign_imag") else real
+        return np.array(sign)[()], outcome.determinant.logarithm
+    if outcome.HasField("inertia"):
+        return outcome.inertia.positive, outcome.inertia.negative, outcome.inertia.zero
+    return decode_outcome(outcome, payload)
 
 
 def decode_progress(batch: pb.ProgressBatch) -> list[Progress]:

@@ -3,6 +3,7 @@
 The records below are pickled. What a client sent lies in them only as the bytes of a header.
 """
 
+import math
 import pickle
 import struct
 from enum import Enum, auto
@@ -49,6 +50,8 @@ class Assignment(NamedTuple):
     stop: Stop | None = None
     #: The index of the entry of the history at which the client's callback stops the run.
     stop_at: int | None = None
+    #: The bytes that factors may take, beyond the run's estimate.
+    allowance: float = math.inf
 
 
 class EvaluationReply(NamedTuple):
@@ -67,6 +70,12 @@ class Evict(NamedTuple):
     matrix_id: str
 
 
+class MemoryReply(NamedTuple):
+    """To the worker: whether it may take the memory now, or must ask again."""
+
+    granted: bool
+
+
 class Ready(NamedTuple):
     """From the worker: it has warmed up."""
 
@@ -76,6 +85,19 @@ class ProgressUpdate(NamedTuple):
 
     first_index: int
     records: bytes
+
+
+class PhaseUpdate(NamedTuple):
+    """From the worker: how far a long set-up has come."""
+
+    name: str
+    share: float
+
+
+class MemoryRequest(NamedTuple):
+    """From the worker: the exact bytes of the factors that it is about to make."""
+
+    nbytes: int
 
 
 class EvaluationRequest(NamedTuple):

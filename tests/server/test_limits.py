@@ -13,7 +13,6 @@ from tests.servers import (
     assert_solves,
     command_after,
     endless,
-    laplacian,
     stuck,
     tridiagonal,
     wait_until,
@@ -93,7 +92,10 @@ def test_options_count_towards_memory(client):
 
 def test_memory_that_no_estimate_foresees_is_contained(client):
     with refused("had taken .* of memory.*--max-memory"):
-        client.solve(laplacian(66, 66, 66), np.ones(66**3), method="direct")
+        # PyAMG's levels fill in without bound on a network.
+        links = sp.random_array((150_000, 150_000), density=4e-5, rng=0)
+        network = sp.diags_array((links + links.T).sum(axis=1) + 0.01) - links - links.T
+        client.solve(network, np.ones(150_000), preconditioner="pyamg-rs")
 
 
 def test_the_queue_of_jobs(client):

@@ -145,6 +145,8 @@ def _print_table(rows: Sequence[dict[str, str]], with_owners: bool) -> None:
 def _progress(work: JobInfo | CallInfo) -> str:
     if work.queue_position:
         return f"number {work.queue_position} in the queue"
+    if work.phase:
+        return f"{work.phase[0]}, {work.phase[1]:.0%}"
     if latest := work.progress:
         return f"iteration {latest.iteration:,}, residual {latest.residual_norm:.2e}"
     return ""

@@ -27,6 +27,7 @@ class LiveView(View):
         self._title, self._detail = "", ""
         self._fraction: float | None = None
         self._norms: list[float] = []
+        self._phase: tuple[str, float] | None = None
         self._span: tuple[Progress, Progress] | None = None
         self._live = Live(
             console=self._console,
@@ -52,7 +53,11 @@ class LiveView(View):
     def advance(self, fraction: float, detail: str = "") -> None:
         self._fraction, self._detail = fraction, detail
 
+    def phase(self, name: str, share: float) -> None:
+        self._phase = printable(name), share
+
     def iteration(self, progress: Progress) -> None:
+        self._phase = None
         if self._span is None or progress.iteration == 0:
             self._norms, self._span = [progress.residual_norm], (progress, progress)
         else:
@@ -60,6 +65,8 @@ class LiveView(View):
             self._span = self._span[0], progress
 
     def _draw(self) -> RenderableType:
+        if phase := self._phase:
+            return self._bar(*phase, "")
         if (span := self._span) is None:
             return self._bar(self._title, self._fraction, self._detail)
         first, latest = span

@@ -20,7 +20,7 @@ def solve(arguments: Namespace) -> Exit:
         return ranks.solve(arguments)
     address = None if arguments.local else connection.address(arguments)
     check_arguments(arguments, remote=address is not None)
-    with open_view(arguments.quiet) as view:
+    with open_view(arguments.quiet) as view, view.showing_phases():
         problem, options = _read(arguments, view)
         if address is None:
             view.stage("setting up")

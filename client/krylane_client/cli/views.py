@@ -1,10 +1,14 @@
 """What the user sees on standard error while a command runs."""
 
+import logging
 import sys
-from typing import Self
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
 
 from krylane import Progress
 from krylane.display import duration
+from krylane.phases import LOGGER
 
 _SECONDS_BETWEEN_LINES = 1.0
 
@@ -43,8 +47,32 @@ class View:
     def event(self, text: str) -> None:
         """Give a line for a log, which a live view may leave out."""
 
+    def phase(self, name: str, share: float) -> None:
+        """Say how far a long set-up has come."""
+        self.event(f"{name}: {share:.0%}")
+
+    @contextmanager
+    def showing_phases(self) -> Iterator[None]:
+        handler, level = _PhaseHandler(self), LOGGER.level
+        LOGGER.addHandler(handler)
+        LOGGER.setLevel(logging.INFO)
+        try:
+            yield
+        finally:
+            LOGGER.removeHandler(handler)
+            LOGGER.setLevel(level)
+
     def iteration(self, progress: Progress) -> None:
         """Take one entry of the history."""
+
+
+class _PhaseHandler(logging.Handler):
+    def __init__(self, view: View) -> None:
+        super().__init__()
+        self._view = view
+
+    def emit(self, record: Any) -> None:
+        self._view.phase(record.phase, record.share)
 
 
 class PlainView(View):

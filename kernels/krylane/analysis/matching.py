@@ -1,23 +1,16 @@
 """The matching of rows to columns that makes the diagonal large, with its scaling (as in MC64)."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from krylane.driver import Stop
 from krylane.jit.analysis import matching
 from krylane.operators.csr import Csr
 from krylane.result import Status
-from krylane.slices import SetUpFailed
+from krylane.slices import SetUpFailed, ranges
 
 _NO_MATCHING = Stop(
     Status.SINGULAR, "A is singular by its pattern of zeros alone. Use lstsq for a best fit."
 )
-
-
-def slices(n: int) -> list[tuple[int, int]]:
-    """Cut a long serial job into calls, between which Ctrl-C is seen."""
-    return list(pairwise([*range(0, n, 2000), n]))
 
 
 def weighted_matching(A: Csr) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -39,7 +32,7 @@ def weighted_matching(A: Csr) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     row_of, column_of = np.full((2, n), -1)
     row_of[settled] = column_of[settled] = settled
     scratch = (np.full(n, np.inf), np.empty(n, np.int64), np.zeros(n, bool))
-    for ends in slices(n):
+    for ends in ranges("matching", n, 500):
         if not matching.match(*ends, A.indptr, A.indices, costs, row_of, column_of, u, v, *scratch):
             raise SetUpFailed(_NO_MATCHING)
     middle = (u.mean() - v.mean()) / 2  # shares the units out, so that neither scale overflows

@@ -2,12 +2,11 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from krylane import threads
-from krylane.jit.analysis import pattern, row_statistics
+from krylane.jit.analysis import nesting, pattern, row_statistics
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.space import LOCAL, Space
@@ -16,13 +15,6 @@ from krylane.space import LOCAL, Space
 _SYMMETRIC = 1e-9
 #: The size of the neighbourhood whose surface tells a mesh from a network.
 _BALL = 8000
-
-
-class Factorisation(NamedTuple):
-    """A rough forecast of a complete factorisation, from the widths of breadth-first levels."""
-
-    seconds: float
-    nbytes: float
 
 
 class Properties:
@@ -94,7 +86,8 @@ class MatrixProperties(Properties):
                 break
             A = A.tidied()
         #: The matrix, with sorted columns and no repeats.
-        self.A, self.assembled, self.suits_multigrid = A, True, A.dtype.kind != "c"
+        self.A, self.assembled, self.suits_multigrid = A, True, True
+        self.stored_zeros = rows.stored_zeros
         self.positive, self.negative, self.zero = rows.positive, rows.negative, rows.zero
         #: Whether some positive coupling rivals its diagonal, as in a badly shaped element.
         self.may_have_slivers = rows.opposed > 0
@@ -172,6 +165,26 @@ class MatrixProperties(Properties):
         return pattern.leaving_share(*graph, depth, ball[:count]) > 0.45
 
     @cached_property
+    def has_nested_rows(self) -> bool:
+        """Whether rows lie within their neighbours', as in vector problems and high-order elements.
+
+        A sample decides. On a mesh, each such row lies within two others or more, but for the
+        pairs of a plane vector problem.
+        """
+        if self.dominance_deficit < 0.01 or len(self.A.data) < 8 * self.size:
+            return False
+        indptr, indices = self.A.signed_pattern()
+        marks, sample = np.full(self.size, -1, np.int32), range(0, self.size, self.size // 50 | 1)
+        found = rows = 0
+        for start in sample:
+            stop = min(start + 4, self.size)
+            nested = np.empty(min(indptr[stop] - indptr[start], 4000), np.uint8)
+            if len(nested) < 4000:  # a dense row would take long, and says nothing
+                nesting.find_nested_rows(start, stop, indptr, indices, 1, marks, nested)
+                found, rows = found + int(nested.sum()), rows + stop - start
+        return found > 0.9 * rows
+
+    @cached_property
     def block_size(self) -> int:
         """The number of consecutive unknowns that share their neighbours, as at a mesh node."""
         if len(self.A.data) < 8 * self.size:
@@ -187,22 +200,6 @@ class MatrixProperties(Properties):
             size for size, fill in fills.items() if fill > max(least, 0.76 if size == 2 else 0.62)
         )
         return max(full, default=1)
-
-    @cached_property
-    def factorisation(self) -> Factorisation:
-        """Forecast the cheaper of a band solver and dissection across the widest level."""
-        graph = self.A
-        if not self.symmetric:
-            ones = self.A.with_values(np.ones(len(self.A.data), bool)).matrix
-            graph = Csr(ones + ones.T)
-        depth, order = graph.by_levels()
-        squares, cubes, widest_squares, widest_cubes = pattern.level_costs(depth, order)
-        border, entries = self.size - len(order), len(self.A.data)
-        fill = min(2 * squares, 12 * widest_squares + 8 * entries) + 2 * border * self.size
-        fill = min(fill + entries, self.size**2)
-        work = min(2 * cubes, 30 * widest_cubes) + border**2 * self.size
-        work = min(work, self.size**3)
-        return Factorisation(4e-7 * self.size + 2e-8 * fill + 1e-10 * work, 1.5 * 12 * fill)
 
 
 def examine(A: Operator) -> Properties:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from krylane.analysis.graph import Graph
 from krylane.analysis.matching import weighted_matching
 from krylane.analysis.properties import MatrixProperties
 from krylane.checks import same_pattern
@@ -12,7 +13,6 @@ from krylane.direct.structure import Structure, inverse_of
 from krylane.direct.tree import EliminationTree, cheapest_tree
 from krylane.jit.direct import scaling
 from krylane.operators.csr import Csr
-from krylane.ordering.graph import Graph
 
 
 class Analysis:

@@ -66,6 +66,10 @@ class Factors:
     ) -> None:
         if stop := shortage(analysis, dtype):
             raise SetUpFailed(stop)
+        needed = bytes_needed(analysis, dtype) + analysis.structure.nbytes
+        while needed > _TRIFLING_BYTES and not memory.reserve(needed):
+            slices.pause("waiting for memory", 0.0)
+            time.sleep(0.1)
         self.analysis, self.dtype, self.structure = (
             analysis,
             dtype,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krylane import threads
+from krylane.analysis import saddle_point
 from krylane.analysis.matching import weighted_matching
 from krylane.analysis.properties import MatrixProperties
 from krylane.jit.direct import scaling
@@ -15,8 +16,6 @@ from krylane.slices import SetUpFailed
 
 #: A scaled diagonal entry below this is no safe pivot by itself.
 _WEAK = 0.01
-#: A diagonal entry below this share of its row is a regularisation, and no measure of its units.
-_REGULARISATION = 1e-6
 _MOST_SWEEPS = 12
 
 
@@ -48,9 +47,7 @@ class Scaled(NamedTuple):
 def scale_symmetric(A: MatrixProperties) -> Scaled:
     """Ruiz's iteration (2001), from a start that leaves a definite block with a unit diagonal."""
     sizes = np.abs(A.diagonal)
-    is_primal = sizes > _REGULARISATION * A.row_sizes
-    if A.symmetric:
-        is_primal &= (A.diagonal.real > 0) == (A.positive >= A.negative)
+    is_primal = saddle_point.is_primal(A)
     scales = np.where(is_primal, _reciprocal(np.sqrt(sizes)), 0.0)
     if not is_primal.all():
         reach = np.maximum(np.sqrt(sizes), _row_maxima(A.A, scales))

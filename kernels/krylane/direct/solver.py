@@ -8,6 +8,7 @@ from krylane.analysis.properties import MatrixProperties
 from krylane.checks import same_pattern
 from krylane.direct.analysis import Analysis
 from krylane.direct.factors import Factors, TooInexact, shortage
+from krylane.direct.forecast import Forecast, forecast
 from krylane.direct.refinement import Refinement
 from krylane.direct.scaling import Symmetry
 from krylane.direct.superlu import SuperLU
@@ -40,9 +41,13 @@ class DirectSolver:
     @cached_property
     def is_small(self) -> bool:
         A = self.A
-        if A.size <= 200 or len(A.A.data) > 1_000_000:
+        if A.size <= 200 or len(A.A.data) > 1_000_000 or A.size > 200_000:
             return A.size <= 200
-        return A.factorisation.seconds <= _SMALL_SECONDS
+        return self.forecast.superlu_seconds <= _SMALL_SECONDS
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        return forecast(self.A)
 
     @cached_property
     def analysis(self) -> Analysis:

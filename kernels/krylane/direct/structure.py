@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from krylane import threads
+from krylane.analysis.graph import members_of
 from krylane.direct.schedule import Schedule
 from krylane.direct.tree import EliminationTree, multiplications
 from krylane.jit.direct import layout, symbolic
-from krylane.ordering.graph import members_of
 
 #: The zeros that merging two supernodes may store, however small they are.
 _ZEROS_ALLOWED = 24

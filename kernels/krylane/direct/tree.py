@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from krylane.analysis.graph import Graph
 from krylane.jit.direct import symbolic
 from krylane.ordering.dissection import nested_dissection
-from krylane.ordering.graph import Graph
 from krylane.ordering.minimum_degree import minimum_degree
 
 #: Either ordering takes about as long for each edge as this many multiplications in the factor.

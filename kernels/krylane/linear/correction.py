@@ -11,6 +11,7 @@ from krylane.krylov.cg import Coefficients
 from krylane.krylov.estimates import estimate
 from krylane.linear.iterate import EPSILON, Iterate, Point
 from krylane.linear.monitor import STAGNATED, Monitor
+from krylane.linear.planner import Planner
 from krylane.linear.plans import Plan
 from krylane.operators.base import Operator
 from krylane.options import default_restart
@@ -37,9 +38,9 @@ class Corrections:
     starts again from there, for as long as this halves the residual.
     """
 
-    def __init__(self, iterate: Iterate, plan: Plan, M: Operator | None) -> None:
+    def __init__(self, iterate: Iterate, plan: Plan, M: Operator | None, planner: Planner) -> None:
         self._iterate, self._plan, self._M = iterate, plan, M
-        self._driver, self._monitor = iterate.driver, Monitor(plan, iterate)
+        self._driver, self._monitor = iterate.driver, Monitor(plan, iterate, planner)
         self.estimates: Estimates | None = None
 
     def run(self) -> Stop | None:

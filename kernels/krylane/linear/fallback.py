@@ -1,6 +1,5 @@
 """Falling back from plan to plan, for one right-hand side."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from krylane.linear.iterate import Iterate
 from krylane.linear.monitor import TOO_SLOW
 from krylane.linear.plans import Plan
 from krylane.linear.set_up import SetUp
+from krylane.preconditioners.base import OVER_BUDGET
 from krylane.result import Attempt, Estimates, Result, Status
 from krylane.slices import Interrupted, SetUpFailed, observed_by
 from krylane.space import Vector
@@ -35,18 +35,29 @@ class Fallback:
         iterate, nullspace = self._iterate, self._set_up.nullspace
         if nullspace and not iterate.done:
             iterate.exclude(nullspace)
-        plan, stop = (self._set_up.first_plan(), None) if iterate.done else self._try_plans()
+        plan, stop = self._set_up.planner.proven or self._set_up.planner.candidates[0], None
+        try:
+            with observed_by(self._driver):
+                plan, stop = (plan, None) if iterate.done else self._try_plans()
+        except Interrupted as ending:  # while the matrix was being ordered
+            stop = ending.stop
         if iterate.inconsistency > self._driver.tolerance and not _is_limit(stop):
             stop = _inconsistent(iterate)
-        passes = iterate.norm <= self._driver.tolerance and iterate.matrix.elimination is not None
-        unfinished = passes and stop is not None and stop.status is not Status.ROUNDING_LIMIT
+        # A penalty in b lets almost any x pass, so the free rows must have been solved too.
+        accurate = (
+            not iterate.matrix.elimination or stop is None or stop.status is Status.ROUNDING_LIMIT
+        )
+        if stop and not accurate and iterate.norm <= self._driver.tolerance:
+            stop = stop._replace(
+                message=f"{stop.message} The rows without a penalty are not solved."
+            )
         return self._driver.finish(
             iterate.x,
             iterate.norm,
             stop,
             method=plan.method,
             preconditioner=plan.preconditioner,
-            unfinished=unfinished,
+            accurate=accurate,
             attempts=tuple(self._attempts),
             estimates=self._estimates if plan.needs.estimates else None,
         )
@@ -65,25 +76,25 @@ class Fallback:
                 return plan, stop
             failures.append(_Failure(plan, stop, self._iterate.reducible / (before or 1.0)))
         singular = _with_status(failures, Status.SINGULAR)
-        if slow := [failure for failure in failures if failure.stop is TOO_SLOW]:
+        if slow := [failure for failure in failures if failure.stop in (TOO_SLOW, OVER_BUDGET)]:
             best = min(slow, key=lambda failure: failure.left).plan
-            plan = replace(best, patience=math.inf, reason="the best of the slow plans, resumed")
+            plan = replace(best, gives_way=False, reason="the best of the slow plans, resumed")
             if (stop := self._attempt(plan)) is None or _is_limit(stop) or not singular:
                 return plan, stop
         return (singular or failures)[-1][:2]
 
     def _attempt(self, plan: Plan) -> Stop | None:
-        iterate, first = self._iterate, self._driver.iterations
+        iterate, planner, first = self._iterate, self._set_up.planner, self._driver.iterations
         if not (stop := self._set_up.refusal(plan) or self._driver.limit_reached()):
             try:
-                with observed_by(self._driver):
-                    corrections = Corrections(iterate, plan, self._set_up.preconditioner(plan))
-                    stop = corrections.run()
+                corrections = Corrections(iterate, plan, self._set_up.preconditioner(plan), planner)
+                stop = corrections.run()
                 self._estimates = corrections.estimates or self._estimates
             except (SetUpFailed, Interrupted) as ending:
                 stop = ending.stop
-        if stop is None:
-            self._set_up.proven = plan
+        if not _is_limit(stop):
+            succeeded = stop is None or stop.status is Status.ROUNDING_LIMIT
+            planner.record(plan, self._driver.iterations - first, succeeded=succeeded)
         passed = iterate.norm <= self._driver.tolerance
         self._attempts.append(
             Attempt(

@@ -9,7 +9,6 @@ from krylane import threads
 from krylane.analysis.dirichlet import identity_rows, penalty_rows
 from krylane.analysis.properties import MatrixProperties
 from krylane.calls import takes_options
-from krylane.linear import plans
 from krylane.linear.system import PreparedSystem
 from krylane.operators.csr import Csr
 from krylane.operators.wrapped import as_operator
@@ -21,6 +20,8 @@ class PlannedAttempt:
     method: str
     preconditioner: str
     reason: str
+    #: What it is expected to cost, in products with A.
+    cost: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +63,8 @@ class Inspection:
             }
         for number, plan in enumerate(self.plans, 1):
             helped = "" if plan.preconditioner == "none" else f" with {plan.preconditioner}"
-            lines[f"plan {number}"] = f"{plan.method}{helped}: {plan.reason}"
+            cost = "" if plan.cost is None else f", about {plan.cost:,.0f} products"
+            lines[f"plan {number}"] = f"{plan.method}{helped}{cost}: {plan.reason}"
         return "\n".join(f"{label:<13}{text}" for label, text in lines.items())
 
 
@@ -80,8 +82,10 @@ def inspect(A: Any, **options: Any) -> Inspection:
     with threads.limited_to(checked.threads), np.errstate(all="ignore"):
         system.search_null_space()
         chosen = tuple(
-            PlannedAttempt(method=p.method, preconditioner=p.preconditioner, reason=p.reason)
-            for p in plans.choose(system.matrix.properties, checked)
+            PlannedAttempt(
+                method=p.method, preconditioner=p.preconditioner, reason=p.reason, cost=cost
+            )
+            for p, cost in system.planner.listed()
         )
         if isinstance(properties, MatrixProperties) and properties.size:
             sizes = properties.row_sizes

@@ -4,6 +4,7 @@ import math
 
 from krylane.driver import Stop, iterations_left
 from krylane.linear.iterate import EPSILON, Iterate
+from krylane.linear.planner import Planner
 from krylane.linear.plans import Plan
 from krylane.result import Status
 
@@ -18,11 +19,11 @@ TOO_SLOW = Stop(Status.STAGNATED, "The residual fell too slowly. Try a stronger 
 
 
 class Monitor:
-    """Gives up on a plan whose residual diverges, stands still, or outlasts the plan's patience."""
+    """Gives up on a plan whose residual diverges, stands still, or falls too slowly."""
 
-    def __init__(self, plan: Plan, iterate: Iterate) -> None:
+    def __init__(self, plan: Plan, iterate: Iterate, planner: Planner) -> None:
         self._best = [iterate.reducible]
-        self._patience = plan.patience
+        self._plan, self._planner = plan, planner
         self._target = max(iterate.target, EPSILON * iterate.free_reference)
         # CG gains in energy even while its residual stands still.
         self._window = math.inf if plan.needs.definite else min(max(500, 2 * iterate.size), 3000)
@@ -34,8 +35,6 @@ class Monitor:
             return _DIVERGED
         if len(best) > self._window and best[-1] > 0.999 * best[-int(self._window)]:
             return STAGNATED
-        if len(best) > max(12, self._patience / 4):
-            left = iterations_left(best, self._target)
-            if (math.inf if left is None else left) > max(self._patience, len(best)):
-                return TOO_SLOW
-        return None
+        left = iterations_left(best, self._target)
+        needed = math.inf if left is None else left
+        return TOO_SLOW if self._planner.is_too_slow(self._plan, len(best) - 1, needed) else None

@@ -1,12 +1,12 @@
-"""Which method and preconditioner to try on a matrix, in which order, and for how long."""
+"""The iterative plans that suit a matrix, in the order in which to try them."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from krylane.analysis.properties import MatrixProperties, Properties
+from krylane.analysis.saddle_point import is_saddle_point
 from krylane.options import Options
-from krylane.registry import KRYLOV_METHODS, PRECONDITIONERS, Method
+from krylane.registry import KRYLOV_METHODS, PRECONDITIONERS, Method, Preconditioner
 
 #: The name under which a Result reports a user's own operator or hierarchy.
 USER = "user"
@@ -17,17 +17,27 @@ class Plan:
     method: str
     preconditioner: str
     reason: str
-    #: The cost of an iteration, and that expected of the whole plan, in products with A.
-    iteration_cost: float = 1.0
-    cost: float = 0.0
-    #: Move on when more iterations than this seem to be left.
-    patience: float = math.inf
+    #: The iterations to expect where the plan is the right one.
+    iterations: float = 1000
     #: The careful variant: multigrid in double precision, or incomplete factors with more fill.
     careful: bool = False
+    #: Whether it is given up for being slower than the next plan, or only for failing.
+    gives_way: bool = True
 
     @property
     def needs(self) -> Method:
         return KRYLOV_METHODS[self.method]
+
+    @property
+    def offers(self) -> Preconditioner:
+        """Of a user's own preconditioner nothing is known, so it has the defaults."""
+        return PRECONDITIONERS.get(self.preconditioner) or Preconditioner("")
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        """Plans with the same key share a preconditioner."""
+        needs = self.needs
+        return self.preconditioner, self.careful, needs.positive_preconditioner, needs.factorises
 
 
 def _definite(A: Properties) -> bool:
@@ -51,129 +61,114 @@ def _suits_multigrid(A: Properties) -> bool:
     return A.suits_multigrid
 
 
+def _saddle_point(A: Properties) -> bool:
+    return isinstance(A, MatrixProperties) and not A.has_positive_diagonal and is_saddle_point(A)
+
+
+def _multigrid_iterations(A: Properties) -> float:
+    """Few for diffusion, more for elasticity and high order, and many for anything else."""
+    if not isinstance(A, MatrixProperties):
+        return 15
+    if _easy(A) and A.is_network:
+        return 100
+    if A.dominance_deficit < 0.1 or A.seems_rescaled:
+        return 15
+    return 35 if A.has_nested_rows else 100
+
+
 _SPD = "symmetric with a diagonal of one sign"
 _DOMINANT = "nonsymmetric with a strong diagonal"
 _AGAIN = {name: row.careful for name, row in PRECONDITIONERS.items() if row.careful}
 
-# A plan is a candidate if all its conditions hold. Columns: method, preconditioner, reason,
-# cost of an iteration, cost of the whole, patience.
+# A plan is a candidate if all its conditions hold. With no iterations, multigrid's are expected.
 PLANS: tuple[tuple[Plan, tuple[Callable[[Properties], bool], ...]], ...] = (
-    (Plan("cg", "jacobi", f"{_SPD}, and perhaps well conditioned", 2, 60, 100),
+    (Plan("cg", "jacobi", f"{_SPD}, and perhaps well conditioned", 30),
         (_definite, _easy)),
-    (Plan("cg", "amg", f"{_SPD}: multigrid removes the smooth errors", 5, 150, 200),
+    (Plan("cg", "amg", f"{_SPD}: multigrid removes the smooth errors", 0),
         (_definite, _suits_multigrid)),
-    (Plan("cg", "amg", _AGAIN["amg"], 6, 600, 500, careful=True),
+    (Plan("cg", "amg", _AGAIN["amg"], 200, careful=True),
         (_definite, _suits_multigrid)),
-    (Plan("cg", "ic", f"{_SPD}, but hard for the plans before", 5, 1500, 2000),
+    (Plan("cg", "ic", f"{_SPD}, but hard for the plans before", 500),
         (_definite, _assembled)),
-    (Plan("minres", "jacobi", "symmetric, but perhaps indefinite", 3, 300, 3000),
+    (Plan("gmres", "schur", "a saddle point: its Schur complement is approximated", 70),
+        (_saddle_point,)),
+    (Plan("minres", "jacobi", "symmetric, but perhaps indefinite", 1500),
         (lambda A: A.symmetric,)),
-    (Plan("bicgstab", "jacobi", f"{_DOMINANT}, and perhaps well conditioned", 4, 80, 60),
+    (Plan("bicgstab", "jacobi", f"{_DOMINANT}, and perhaps well conditioned", 15),
         (_dominant, _easy)),
-    (Plan("gmres", "amg", f"{_DOMINANT}: multigrid removes the smooth errors", 8, 200, 150),
+    (Plan("gmres", "amg", f"{_DOMINANT}: multigrid removes the smooth errors", 0),
         (_dominant, _suits_multigrid)),
-    (Plan("gmres", "amg", _AGAIN["amg"], 9, 800, 300, careful=True),
+    (Plan("gmres", "amg", _AGAIN["amg"], 150, careful=True),
         (_dominant, _suits_multigrid)),
-    (Plan("gmres", "ilu", "incomplete factors suit a general matrix", 15, 1000, 400),
+    (Plan("gmres", "ilu", "incomplete factors suit a general matrix", 100),
         (_assembled,)),
-    (Plan("gmres", "ilu", _AGAIN["ilu"], 40, 5000, 1000, careful=True),
+    (Plan("gmres", "ilu", _AGAIN["ilu"], 100, careful=True),
         (_assembled,)),
-    (Plan("gmres", "jacobi", "gmres needs nothing of the matrix", 8, 10000, 2000),
+    (Plan("gmres", "jacobi", "gmres needs nothing of the matrix", 2000),
         ()),
-    (Plan("bicgstab", "jacobi", "bicgstab does not stall at restarts as gmres can", 4, 10000, 2000),
+    (Plan("bicgstab", "jacobi", "bicgstab does not stall at restarts as gmres can", 2000),
         (lambda A: not A.symmetric,)),
 )  # fmt: skip
 
-#: `auto` never starts a factorisation that is forecast to take more than this.
-_MOST_SECONDS, _MOST_BYTES = 30.0, 2e9
 
-
-def choose(A: Properties, options: Options, *, first_only: bool = False) -> list[Plan]:
-    """List the plans for a matrix, within what the options fix.
-
-    `first_only` asks for no more than the first to be right, which can spare a forecast.
-    """
-    method = options.method if options.method not in ("auto", "iterative") else None
+def candidates(A: Properties, options: Options) -> list[Plan]:
+    """List the plans for a matrix, within what the options fix."""
+    method = options.method if options.method in KRYLOV_METHODS else None
     named = options.preconditioner if isinstance(options.preconditioner, str) else USER
-    if named == "amg" and A.A.dtype.kind == "c":
-        named = "pyamg-sa"  # our own set-up is for real matrices
     if method and KRYLOV_METHODS[method].factorises:
-        return [Plan(method, "none", "asked for")]
+        return [Plan(method, "none", "asked for", 1, gives_way=False)]
     if named != "auto":
-        asked = [Plan(method, named, "asked for")] if method else _for_preconditioner(named, A)
+        asked = (
+            [Plan(method, named, "asked for", gives_way=False)]
+            if method
+            else _for_preconditioner(named, A)
+        )
         return _with_careful_variant(asked)
-    plans = [plan for plan, conditions in PLANS if all(holds(A) for holds in conditions)]
+    plans = [
+        plan if plan.iterations else replace(plan, iterations=_multigrid_iterations(A))
+        for plan, conditions in PLANS
+        if all(holds(A) for holds in conditions)
+    ]
     if not (A.assembled or A.suits_multigrid):
         name = "none" if A.diagonal is None else "jacobi"
-        plans = [replace(plan, preconditioner=name) for plan in plans]
-        if A.symmetric:  # nothing stronger follows, so only failure is a reason to move on
-            plans = [replace(plan, patience=math.inf) for plan in plans]
+        # With symmetry nothing stronger follows, so only failure is a reason to move on.
+        plans = [replace(plan, preconditioner=name, gives_way=not A.symmetric) for plan in plans]
     elif options.near_nullspace is not None or options.coordinates is not None:
         plans.sort(key=lambda plan: plan.preconditioner != "amg")
-    if method:
-        return _for_method(method, plans)
-    if options.method == "auto" and isinstance(A, MatrixProperties):
-        return _with_direct(A, plans, first_only)
-    return plans
+    return _for_method(method, plans) if method else plans
 
 
-def _can_use(method: str, preconditioner: str) -> bool:
-    needs, offers = KRYLOV_METHODS[method], PRECONDITIONERS.get(preconditioner)
-    if offers is None:  # the user's own
-        return True
-    return (offers.symmetric or not needs.symmetric) and (
-        offers.positive or not needs.positive_preconditioner
-    )
+def _can_use(plan: Plan) -> bool:
+    needs, offers = plan.needs, plan.offers
+    is_symmetric_enough = offers.symmetric or not needs.symmetric
+    return is_symmetric_enough and (offers.positive or not needs.positive_preconditioner)
 
 
 def _for_preconditioner(name: str, A: Properties) -> list[Plan]:
     """List the methods that can use it. Those for symmetric matrices give way only if they fail."""
-    plans = []
-    if _definite(A) and _can_use("cg", name):
-        plans.append(Plan("cg", name, _SPD))
-    if A.symmetric and _can_use("minres", name):
-        plans.append(Plan("minres", name, "symmetric, but perhaps indefinite"))
-    plans.append(Plan("gmres", name, "gmres needs nothing of the matrix", patience=2000))
-    if not A.symmetric:
-        plans.append(Plan("bicgstab", name, "gmres stalled at its restarts", patience=2000))
-    return plans
+    plans = {
+        Plan("cg", name, _SPD, gives_way=False): _definite(A),
+        Plan("minres", name, "symmetric, but perhaps indefinite", gives_way=False): A.symmetric,
+        Plan("gmres", name, "gmres needs nothing of the matrix", 2000): True,
+        Plan("bicgstab", name, "gmres stalled at its restarts", 2000): not A.symmetric,
+    }
+    return [plan for plan, suits in plans.items() if suits and _can_use(plan)]
 
 
 def _with_careful_variant(plans: list[Plan]) -> list[Plan]:
     first, *others = plans
-    if first.preconditioner not in _AGAIN:
+    if not (reason := first.offers.careful):
         return plans
-    again = replace(first, reason=_AGAIN[first.preconditioner], careful=True)
-    return [replace(first, patience=200), again, *others]
+    again = replace(first, reason=reason, iterations=200, careful=True)
+    return [replace(first, gives_way=True), again, *others]
 
 
 def _for_method(method: str, plans: list[Plan]) -> list[Plan]:
     """Keep the sequence of preconditioners, as far as the method can use them."""
     kept: dict[tuple[str, bool], Plan] = {}
     for plan in plans:
-        if _can_use(method, plan.preconditioner):
-            reason = plan.reason if plan.method == method else "the method was asked for"
-            key = (plan.preconditioner, plan.careful)
-            kept.setdefault(key, replace(plan, method=method, reason=reason))
+        reason = plan.reason if plan.method == method else "the method was asked for"
+        if _can_use(changed := replace(plan, method=method, reason=reason)):
+            kept.setdefault((plan.preconditioner, plan.careful), changed)
     *first, last = kept.values()
-    return [*first, replace(last, patience=math.inf)]
-
-
-def _with_direct(A: MatrixProperties, plans: list[Plan], first_only: bool) -> list[Plan]:
-    """Put a factorisation before the first plan that is expected to take longer."""
-    product = 1e-5 + 8e-10 * (len(A.A.data) + 3 * A.size)
-    if first_only and A.size > 50_000 and plans[0].cost <= 200:
-        return plans  # at this size even a factorisation without fill is no faster
-    seconds, nbytes = A.factorisation
-    if seconds > _MOST_SECONDS or nbytes > _MOST_BYTES:
-        return plans
-    reason = f"a factorisation is forecast to take {seconds:.2g} s and {nbytes / 1e6:.2g} MB"
-    budget = seconds / product
-    # Setting up anything but a diagonal has a fixed cost of some milliseconds.
-    cheaper = [p.cost + (p.preconditioner != "jacobi") * 0.02 / product < budget for p in plans]
-    place = cheaper.index(False) if False in cheaper else len(plans)
-    before = [
-        replace(plan, patience=min(plan.patience, max(30, budget / plan.iteration_cost)))
-        for plan in plans[:place]
-    ]
-    return [*before, Plan("direct", "none", reason), *plans[place:]]
+    return [*first, replace(last, gives_way=False)]

@@ -14,6 +14,8 @@ from krylane.space import Vector, power_of_two
 #: A matrix is rescaled if its rows are larger than this or smaller than its reciprocal. Within
 #: that range, no square of a product overflows, and single precision can hold the entries.
 _SAFE_MAGNITUDE = 1e30
+#: Stored zeros are dropped beyond this share. Fewer cost little, and keep nodes' rows alike.
+_MOST_ZEROS = 0.25
 
 
 class ReducedMatrix:
@@ -24,7 +26,12 @@ class ReducedMatrix:
     """
 
     def __init__(self, A: Operator) -> None:
-        self.original = properties = self._examine(A)
+        properties = self._examine(A)
+        if isinstance(properties, MatrixProperties) and properties.stored_zeros > _MOST_ZEROS * len(
+            properties.A.data
+        ):
+            properties = MatrixProperties(properties.A.without_zeros())
+        self.original = properties
         self.A = properties.A
         self.elimination: Elimination | None = None
         properties = self._eliminate(properties)

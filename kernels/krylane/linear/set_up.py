@@ -1,6 +1,7 @@
 """All that is kept for one matrix: its properties, null space, plans and current preconditioner."""
 
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from krylane.analysis.nullspace import NullSpace, Projected
@@ -8,7 +9,7 @@ from krylane.analysis.properties import MatrixProperties
 from krylane.checks import as_columns, same_pattern
 from krylane.direct.solver import DirectSolver
 from krylane.driver import Stop
-from krylane.linear import plans
+from krylane.linear.planner import Planner
 from krylane.linear.plans import USER, Plan
 from krylane.linear.reduced import ReducedMatrix
 from krylane.operators.base import Operator
@@ -18,7 +19,7 @@ from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.hints import Hints
 from krylane.preconditioners.inverse import Inverse
 from krylane.preconditioners.user import checked_preconditioner
-from krylane.registry import KRYLOV_METHODS, PRECONDITIONERS
+from krylane.registry import KRYLOV_METHODS
 from krylane.result import Status
 
 #: Up to this size, Neumann components are looked for in every matrix; above it, in one whose rows
@@ -26,8 +27,6 @@ from krylane.result import Status
 _ALWAYS_SEARCHED = 50_000
 #: A method for symmetric matrices is not even tried on one that is less symmetric than this.
 _ROUGHLY_SYMMETRIC = 1e-5
-#: A preconditioner made for other values is made afresh if more iterations than this seem left.
-_INHERITED_PATIENCE = 40
 _INDEFINITE = Stop(
     Status.INDEFINITE,
     "A is indefinite, since its diagonal is not of one sign, and cg needs a definite matrix. "
@@ -42,8 +41,7 @@ class SetUp:
         self._options, self.hints = options, Hints.from_options(A.shape[0], options)
         self.user = checked_preconditioner(A, options)
         self.matrix = self.matrix_type(A)
-        #: The plan that last succeeded, with which the next solve starts.
-        self.proven: Plan | None = None
+        self.planner = Planner(self.matrix.properties, options, _weakly(self))
         #: The one preconditioner that is held, and which plans it serves.
         self.M: Operator | None = None
         self._serves: tuple[object, ...] | None = None
@@ -100,12 +98,20 @@ class SetUp:
             and self.matrix.scale == other.matrix.scale
         ):
             self._direct, self._shares_factors = other.direct, True
-            self.proven = other.first_plan()
+            self.planner.proven = other.planner.first()
 
     def inherit(self, old: "SetUp") -> None:
         """Take over the analysis or the preconditioner of a matrix with the same pattern."""
         if old._direct and isinstance(self.matrix.properties, MatrixProperties):
             self.direct.inherit(old._direct)
+        if (
+            isinstance(W := self.matrix.W, Csr)
+            and isinstance(old.matrix.W, Csr)
+            and same_pattern(W.matrix, old.matrix.W.matrix)
+        ):
+            self.planner.inherit(old.planner)
+        else:
+            old.M = old._serves = None
         M, serves, properties = old.M, old._serves, self.matrix.properties
         old.M = old._serves = None  # it is about to be changed
         if (
@@ -113,9 +119,7 @@ class SetUp:
             and isinstance(properties, MatrixProperties)
             and properties.symmetric == old.matrix.properties.symmetric
             and not properties.seems_rescaled
-            and isinstance(old.matrix.W, Csr)
-            and same_pattern(properties.A.matrix, old.matrix.W.matrix)
-            and serves == _key(self.first_plan())
+            and serves == self.planner.first().key
             # Prolongators made while the diagonal was much stronger leave out the smooth errors.
             and properties.constant_energy + 1e-12 > old._energy_at_build / 10
             and M.refresh(properties.A, properties.diagonal)
@@ -139,22 +143,13 @@ class SetUp:
             self._shares_factors = False
         return self.nullspace
 
-    def first_plan(self) -> Plan:
-        return (not self._inherited and self.proven) or plans.choose(
-            self.matrix.properties, self._options, first_only=True
-        )[0]
-
     def plans(self) -> Iterator[Plan]:
-        """Yield the plans in order. Those after the first are worked out only if it fails."""
-        first = self.first_plan()
-        if self._inherited:
-            yield replace(first, patience=min(first.patience, _INHERITED_PATIENCE))
-            self.M, self._serves, self._inherited = None, None, False
-            first = replace(first, reason="set up afresh for the new values")
-        yield first
-        for plan in plans.choose(self.matrix.properties, self._options):
-            if (plan.method, _key(plan)) != (first.method, _key(first)):
-                yield plan
+        """Yield the plans in order. A preconditioner made for other values is given one trial."""
+        trial = replace(self.planner.candidates[0], gives_way=True) if self._inherited else None
+        for plan in self.planner.plans(trial):
+            yield plan
+            if plan is trial:
+                self.M, self._serves, self._inherited = None, None, False
 
     def refusal(self, plan: Plan) -> Stop | None:
         """Return why the plan's method cannot solve this matrix, if that is plain at once."""
@@ -167,13 +162,13 @@ class SetUp:
 
     def preconditioner(self, plan: Plan) -> Operator | None:
         """Return the plan's preconditioner, built if need be. May raise SetUpFailed."""
-        if self._serves != _key(plan):
+        if self._serves != plan.key:
             self.M = self._serves = None  # frees the old one first
-            self.M, self._serves = self._build(plan), _key(plan)
+            self.M, self._serves = self._build(plan), plan.key
         if isinstance(self.M, Inverse):
             is_exact = self._options.method in KRYLOV_METHODS or not self.is_used_once
             self.M.rtol = 0.0 if is_exact else self._options.rtol / 2
-        if self.M and self.nullspace and not _is_diagonal(plan):
+        if self.M and self.nullspace and plan.offers.reads != "diagonal":
             return Projected(self.M, self.nullspace)
         return self.M
 
@@ -190,16 +185,16 @@ class SetUp:
                 A = self.matrix.W
             return Inverse(self.direct, A, transposed=self._shares_factors)
         hints = replace(
-            self.hints, nullspace=self.nullspace, positive=positive, careful=plan.careful
+            self.hints,
+            nullspace=self.nullspace,
+            positive=positive,
+            careful=plan.careful,
+            budget=self.planner.budget(plan),
         )
-        return PRECONDITIONERS[plan.preconditioner].load()(properties, hints)
+        return plan.offers.load()(properties, hints)
 
 
-def _is_diagonal(plan: Plan) -> bool:
-    return plan.preconditioner != USER and PRECONDITIONERS[plan.preconditioner].reads == "diagonal"
-
-
-def _key(plan: Plan) -> tuple[object, ...]:
-    """Plans with the same key share a preconditioner."""
-    needs = plan.needs
-    return plan.preconditioner, plan.careful, needs.positive_preconditioner, needs.factorises
+def _weakly(set_up: SetUp) -> Callable[[], DirectSolver]:
+    """Give access to its direct solver without a cycle, which would keep large arrays alive."""
+    proxy = weakref.proxy(set_up)
+    return lambda: proxy.direct

@@ -57,7 +57,7 @@ class PreparedSystem:
         """Build the first plan's preconditioner now. If that ends early, a solve takes it up."""
         driver = Driver(self.options, hooks or Hooks(), self.space)
         with _computing(self.options), suppress(SetUpFailed, Interrupted), observed_by(driver):
-            plan = self.state.first_plan()
+            plan = self.state.planner.first()
             if self.shape[0] and not self.state.refusal(plan):
                 self.state.preconditioner(plan)
 
@@ -107,19 +107,19 @@ class PreparedSystem:
             np.conjugate(result.x, out=result.x)
         return result
 
-    def slogdet(self) -> tuple[Any, float]:
-        return self._from_factors("slogdet", determinant.slogdet)
+    def slogdet(self, hooks: Hooks | None = None) -> tuple[Any, float]:
+        return self._from_factors(determinant.slogdet, hooks)
 
-    def inertia(self) -> tuple[int, int, int]:
+    def inertia(self, hooks: Hooks | None = None) -> tuple[int, int, int]:
         if not self.state.matrix.original.symmetric:
             raise InputError("inertia needs a symmetric or Hermitian A, whose eigenvalues are real")
-        return self._from_factors("inertia", determinant.inertia)
+        return self._from_factors(determinant.inertia, hooks)
 
-    def _from_factors(self, name: str, function: Callable[[DirectSolver], Any]) -> Any:
+    def _from_factors(self, function: Callable[[DirectSolver], Any], hooks: Hooks | None) -> Any:
         if not isinstance(self.state.matrix.A, Csr):
-            raise InputError(f"{name} needs the entries of A, not an operator")
+            raise InputError(f"{function.__name__} needs the entries of A, not an operator")
         try:
-            with _computing(self.options):
+            with _computing(self.options), observed_by(Driver(Options(), hooks or Hooks())):
                 return function(self.state.exact_direct())
         except SetUpFailed as failure:
             raise MemoryError(failure.stop.message) from None
@@ -139,6 +139,7 @@ class PreparedSystem:
 
         def alone(k: int) -> Result:
             b, x0, its_hooks = columns.column(k)
+            state.planner.coming = B.shape[1] - k
             return Fallback(state, b, x0, Driver(options, its_hooks, self.space, started)).result()
 
         if is_vector:
@@ -149,11 +150,13 @@ class PreparedSystem:
             driver = Driver(options, hooks, self.space, started)
             with suppress(SetUpFailed, Interrupted), observed_by(driver):
                 pause("substitution", 0.0)
-                plan = state.first_plan()
+                state.planner.coming = B.shape[1]
+                plan = state.planner.first()
                 if plan.needs.factorises and isinstance(M := state.preconditioner(plan), Inverse):
                     X, solved = solve_block(
                         state.matrix, plan, M, columns.whole(), options, started
                     )
+                    state.planner.record(plan, 1, succeeded=True)
                     for k in (k for k, result in enumerate(solved) if result is None):
                         X[:, k] = (result := alone(k)).x
                         solved[k] = replace(result, x=X[:, k])
@@ -161,7 +164,11 @@ class PreparedSystem:
         return columns.joined([alone(k) for k in range(B.shape[1])])
 
     def describe(self) -> str:
-        plan, A, M = self.state.first_plan(), self.state.matrix.A, self.state.M
+        plan, A, M = (
+            self.state.planner.proven or self.state.planner.first(),
+            self.state.matrix.A,
+            self.state.M,
+        )
         kind = f"{len(A.data):,} entries" if isinstance(A, Csr) else "matrix-free"
         lines = [
             f"Solver for {self.shape[0]:,} unknowns, {kind}",

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Operator(ABC):
-    """A linear map that writes its products into fit vectors: see `krylane.checks`.
+    """A linear map that writes its products into canonical vectors: see `krylane.checks`.
 
     x and `out` are distinct and have the same type, which is complex if the operator is.
     """

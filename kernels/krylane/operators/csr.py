@@ -47,6 +47,15 @@ class Csr(Operator):
         matrix.sum_duplicates()
         return Csr(matrix)
 
+    def signed_pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pattern in the types that the kernels for graphs take."""
+        return self.indptr.astype(np.int64), self.indices.view(np.int32)
+
+    def block(self, rows: np.ndarray, columns: np.ndarray, factor: float = 1) -> "Csr":
+        """Return a multiple of the part in these rows and columns, both in rising order."""
+        part = self.matrix[_as_range(rows), :][:, _as_range(columns)]
+        return Csr(part if factor == 1 else part * factor)
+
     def transposed(self) -> "Csr":
         columns = self.matrix.tocsc()
         return Csr(csr_from_arrays(columns.data, columns.indices, columns.indptr, self.shape[::-1]))
@@ -106,3 +115,9 @@ class Csr(Operator):
         if len(shares):
             LOCAL.accumulate(np.ones(len(shares), out.dtype), shares, out)
         return outcomes
+
+
+def _as_range(indices: np.ndarray) -> np.ndarray | slice:
+    """A slice is quicker to take."""
+    is_range = len(indices) and indices[-1] - indices[0] == len(indices) - 1
+    return slice(indices[0], indices[-1] + 1) if is_range else indices

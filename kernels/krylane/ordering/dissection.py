@@ -7,7 +7,7 @@ from threading import Lock
 import numpy as np
 
 from krylane import slices, threads
-from krylane.ordering.graph import Graph
+from krylane.analysis.graph import Graph
 from krylane.ordering.minimum_degree import MinimumDegree
 from krylane.ordering.partitioning import Bisector, Hierarchy
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from krylane import slices
+from krylane.analysis.graph import Graph
 from krylane.jit.ordering import minimum_degree as kernels
-from krylane.ordering.graph import Graph
 
 
 class MinimumDegree:

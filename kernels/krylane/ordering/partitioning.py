@@ -3,8 +3,9 @@
 import numpy as np
 
 from krylane import slices
-from krylane.jit.ordering import graphs, separator
-from krylane.ordering.graph import Graph
+from krylane.analysis.graph import Graph
+from krylane.jit.analysis import graphs
+from krylane.jit.ordering import separator
 
 #: The nodes in a cluster. Pairs give hardly better separators, at twice the cost.
 _CLUSTER = 3
@@ -53,33 +54,29 @@ class Bisector:
             np.zeros(_MOST_LEVELS + 8, np.int64),
         )
 
-    def bisect(self, part: np.ndarray, trials: int, tolerance: float) -> list[np.ndarray]:
+    def bisect(
+        self, part: np.ndarray, trials: int, tolerance: float, share: float = 0.5
+    ) -> list[np.ndarray]:
         """Sort the nodes of a part, and return views of its two halves and their separator.
 
-        The halves' sizes differ by about `tolerance` of the whole at most.
+        The first is to have this `share` of the two, give or take half of `tolerance`.
         """
-        left, right = separator.bisect(*self._graph, part, trials, tolerance, *self._scratch)
+        left, right = separator.bisect(*self._graph, part, trials, share, tolerance, *self._scratch)
         return [part[:left], part[left : left + right], part[left + right :]]
 
 
 def partition(graph: Graph, count: int) -> np.ndarray:
-    """Number each node by one of `count` parts of equal size, with few edges between them.
-
-    Recursive bisection lays the nodes along a line, each separator between its halves, and the
-    line is cut evenly.
-    """
-    bisector, order = Bisector(Hierarchy(graph)), np.arange(len(graph), dtype=np.int32)
-    # Where the cuts do not fall on separators, finer pieces keep the parts compact.
-    depth = (count - 1).bit_length() + (0 if count & (count - 1) == 0 else 3)
-    parts = [order]
-    for _ in range(depth):
-        halves = []
-        for part in (part for part in parts if len(part) > 1):
-            left, right, between = bisector.bisect(part, 4, 0.01)
-            part[len(left) :] = np.concatenate([between, right])
-            middle = len(left) + len(between) // 2
-            halves += [part[:middle], part[middle:]]
-        parts = halves
-    before, labels = np.cumsum(graph.sizes[order]) - graph.sizes[order], np.empty_like(order)
-    labels[order] = before * count // max(int(graph.sizes.sum()), 1)
+    """Number each node by one of `count` parts of equal size, with few edges between them."""
+    bisector, labels = Bisector(Hierarchy(graph)), np.zeros(len(graph), np.int32)
+    waiting = [(np.arange(len(graph), dtype=np.int32), 0, count)]
+    while waiting:
+        part, first, count = waiting.pop()
+        labels[part], fewer = first, count // 2
+        if fewer and len(part) > 1:
+            left, right, between = bisector.bisect(part, 8, 0.01, fewer / count)
+            # The separator is shared out so as to make the sizes right.
+            line = np.concatenate([left, between, right])
+            sizes = np.cumsum(graph.sizes[line])
+            cut = sizes.searchsorted(sizes[-1] * fewer / count, "right")
+            waiting += [(line[:cut], first, fewer), (line[cut:], first + fewer, count - fewer)]
     return labels

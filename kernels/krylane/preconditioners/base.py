@@ -13,6 +13,7 @@ from krylane.space import Vector
 OUT_OF_RANGE = Stop(
     Status.PRECONDITIONER_FAILED, "A's entries span too wide a range for it. Scale the rows of A."
 )
+OVER_BUDGET = Stop(Status.PRECONDITIONER_FAILED, "Its set-up would cost more than another plan.")
 
 
 class Preconditioner(Operator):

@@ -1,5 +1,6 @@
 """What a preconditioner is told beside its matrix."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,11 +21,15 @@ class Hints:
     #: The near-null space, as columns.
     modes: np.ndarray | None = None
     block_size: int | None = None
+    #: Whether the modes were built for nodes whose unknowns are taken to be consecutive.
+    from_coordinates: bool = False
     nullspace: NullSpace | None = None
     #: Whether it must be one fixed positive definite map, even for an indefinite matrix.
     positive: bool = False
     #: Whether to build the dearer, more robust variant, if there is one.
     careful: bool = False
+    #: The multiplications after which a set-up of unknown length gives up.
+    budget: float = math.inf
 
     @classmethod
     def from_options(cls, n: int, options: Options) -> "Hints":
@@ -40,7 +45,8 @@ class Hints:
             modes, block_size = _rigid_body_modes(options.coordinates, n, block_size)
         if block_size and n % block_size:
             raise InputError(f"block_size {block_size} does not divide the {n} unknowns")
-        return cls(modes=modes, block_size=block_size)
+        from_coordinates = options.coordinates is not None and options.block_size is None
+        return cls(modes=modes, block_size=block_size, from_coordinates=from_coordinates)
 
     def regular(self, A: MatrixProperties) -> Csr:
         """Return the matrix with an unknown pinned for each null vector, ready to factorise."""

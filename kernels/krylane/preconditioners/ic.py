@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from krylane import slices
 from krylane.analysis.properties import MatrixProperties
 from krylane.checks import as_csr
 from krylane.driver import Stop
@@ -32,6 +33,7 @@ class IncompleteCholesky(Preconditioner):
         factor, self._pivots = np.empty_like(lower.data), np.empty_like(diagonal)
         self._shift = 0.0
         while not incomplete.cholesky(lower.arrays, diagonal, self._shift, factor, self._pivots):
+            slices.pause("preconditioner", 0.0)
             self._shift = max(2 * self._shift, 1e-3)
             if self._shift > 1e3:
                 raise SetUpFailed(_NOT_POSITIVE)

@@ -1,29 +1,33 @@
 """Threshold incomplete LU, after matching and scaling."""
 
+import math
+
 import numpy as np
 
-from krylane.analysis.matching import slices, weighted_matching
+from krylane import memory, slices
+from krylane.analysis.matching import weighted_matching
 from krylane.analysis.properties import MatrixProperties
 from krylane.checks import as_csr
 from krylane.jit.preconditioners import incomplete
 from krylane.operators.csr import Csr
-from krylane.preconditioners.base import OUT_OF_RANGE, Preconditioner
+from krylane.preconditioners.base import OUT_OF_RANGE, OVER_BUDGET, Preconditioner
 from krylane.preconditioners.hints import Hints
 from krylane.slices import SetUpFailed
 from krylane.space import Vector
 
 #: Factors that magnify a vector by this much more than A⁻¹ would are made again, with a shift.
 _UNSTABLE = 1e6
+#: The multiplications between two pauses: about 30 ms.
+_SLICE = 10**7
 
 
 class ThresholdLU(Preconditioner):
     """Rows are matched to columns so that the diagonal is large, then scaled and ordered."""
 
-    def __init__(self, A: Csr, *, careful: bool = False) -> None:
-        self.shape, self.dtype = A.shape, A.dtype
+    def __init__(self, A: Csr, *, careful: bool = False, budget: float = math.inf) -> None:
+        self.shape, self.dtype, self._budget = A.shape, A.dtype, budget
         tolerance, fill = (1e-7, 15.0) if careful else (1e-3, 3.0)
-        matrix = A.matrix.copy()
-        matrix.eliminate_zeros()
+        matrix = A.without_zeros().matrix
         rows, row_scales, column_scales = weighted_matching(Csr(matrix))
         matrix.data *= np.repeat(row_scales, np.diff(matrix.indptr)) * column_scales[matrix.indices]
         matrix = matrix[rows]
@@ -38,8 +42,11 @@ class ThresholdLU(Preconditioner):
         ordered = Csr(as_csr("A, scaled,", matrix[order][:, order]))
 
         n = A.shape[0]
-        # A large matrix gets less fill, to keep the factors within 2 GB or the size of A.
-        fill = max(0.5, min(fill, 8e7 / (len(ordered.data) + 2 * n)))
+        slices.pause("preconditioner", 0.0)
+        # The two factors keep within half of the memory that is left, and within 32-bit indices.
+        if fill * (entries := len(ordered.data) + 2 * n) > 1e6:
+            room = min(memory.available() / (4 * (4 + A.dtype.itemsize)), 2**32 - 1)
+            fill = max(0.5, min(fill, room / entries))
         allowance = (fill * (ordered.indptr[1:] + 2.0 * np.arange(1, n + 1))).astype(np.int64)
         self._lower, self._upper = (
             (
@@ -65,8 +72,14 @@ class ThresholdLU(Preconditioner):
             on_diagonal = np.repeat(np.arange(n), np.diff(A.indptr)) == A.indices
             shifted = A.with_values(A.data * (1 + shift * on_diagonal))
         scratch = (np.zeros(n, A.dtype), np.zeros(n, np.int64), np.zeros((2, n), np.uint32))
-        for ends in slices(n):
-            incomplete.threshold_lu(*ends, shifted.arrays, tolerance, allowance, *factors, *scratch)
+        given, done, spent = (shifted.arrays, tolerance, allowance, *factors, *scratch), 0, 0
+        while done < n:
+            slices.pause("preconditioner", done / n)
+            if spent > self._budget * min(1.0, 0.1 + 2 * done / n):  # or it soon would be
+                raise SetUpFailed(OVER_BUDGET)
+            done, work = incomplete.threshold_lu(done, n, *given, _SLICE)
+            spent += work
+        self._budget -= spent
         return float(np.abs(A.matrix @ self._solve(np.ones(n, A.dtype))).max())
 
     def _solve(self, y: Vector) -> Vector:
@@ -82,4 +95,4 @@ class ThresholdLU(Preconditioner):
 
 
 def build(A: MatrixProperties, hints: Hints) -> ThresholdLU:
-    return ThresholdLU(hints.regular(A), careful=hints.careful)
+    return ThresholdLU(hints.regular(A), careful=hints.careful, budget=hints.budget)

@@ -77,6 +77,14 @@ class ProgressBatch(_message.Message):
     entries: _containers.RepeatedCompositeFieldContainer[Progress]
     def __init__(self, first_index: _Optional[int] = ..., entries: _Optional[_Iterable[_Union[Progress, _Mapping]]] = ...) -> None: ...
 
+class Phase(_message.Message):
+    __slots__ = ("name", "share")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    SHARE_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    share: float
+    def __init__(self, name: _Optional[str] = ..., share: _Optional[float] = ...) -> None: ...
+
 class Attempt(_message.Message):
     __slots__ = ("method", "preconditioner", "reason", "status", "iterations", "residual_norm")
     METHOD_FIELD_NUMBER: _ClassVar[int]
@@ -162,9 +170,33 @@ class Result(_message.Message):
     def __init__(self, x: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., converged: bool = ..., status: _Optional[_Union[Status, str]] = ..., message: _Optional[str] = ..., iterations: _Optional[int] = ..., residual_norm: _Optional[float] = ..., tolerance: _Optional[float] = ..., history: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., fun: _Optional[float] = ..., method: _Optional[str] = ..., preconditioner: _Optional[str] = ..., timings: _Optional[_Mapping[str, float]] = ..., attempts: _Optional[_Iterable[_Union[Attempt, _Mapping]]] = ..., estimates: _Optional[_Union[Estimates, _Mapping]] = ..., columns: _Optional[_Iterable[_Union[Result, _Mapping]]] = ..., evaluations: _Optional[_Mapping[str, int]] = ..., multipliers: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., bound_multipliers: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., newton_decrement: _Optional[float] = ...) -> None: ...
 
 class Outcome(_message.Message):
-    __slots__ = ("result", "payload_size")
+    __slots__ = ("result", "payload_size", "determinant", "inertia")
     RESULT_FIELD_NUMBER: _ClassVar[int]
     PAYLOAD_SIZE_FIELD_NUMBER: _ClassVar[int]
+    DETERMINANT_FIELD_NUMBER: _ClassVar[int]
+    INERTIA_FIELD_NUMBER: _ClassVar[int]
     result: Result
     payload_size: int
-    def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ..., payload_size: _Optional[int] = ...) -> None: ...
+    determinant: Determinant
+    inertia: Inertia
+    def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ..., payload_size: _Optional[int] = ..., determinant: _Optional[_Union[Determinant, _Mapping]] = ..., inertia: _Optional[_Union[Inertia, _Mapping]] = ...) -> None: ...
+
+class Determinant(_message.Message):
+    __slots__ = ("sign_real", "sign_imag", "logarithm")
+    SIGN_REAL_FIELD_NUMBER: _ClassVar[int]
+    SIGN_IMAG_FIELD_NUMBER: _ClassVar[int]
+    LOGARITHM_FIELD_NUMBER: _ClassVar[int]
+    sign_real: float
+    sign_imag: float
+    logarithm: float
+    def __init__(self, sign_real: _Optional[float] = ..., sign_imag: _Optional[float] = ..., logarithm: _Optional[float] = ...) -> None: ...
+
+class Inertia(_message.Message):
+    __slots__ = ("positive", "negative", "zero")
+    POSITIVE_FIELD_NUMBER: _ClassVar[int]
+    NEGATIVE_FIELD_NUMBER: _ClassVar[int]
+    ZERO_FIELD_NUMBER: _ClassVar[int]
+    positive: int
+    negative: int
+    zero: int
+    def __init__(self, positive: _Optional[int] = ..., negative: _Optional[int] = ..., zero: _Optional[int] = ...) -> None: ...

@@ -30,7 +30,7 @@ from krylane_proto.v1 import result_pb2 as krylane__proto_dot_v1_dot_result__pb2
 from krylane_proto.v1 import task_pb2 as krylane__proto_dot_v1_dot_task__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n%krylane_proto/v1/solver_service.proto\x12\nkrylane.v1\x1a\x1ckrylane_proto/v1/array.proto\x1a!krylane_proto/v1/evaluation.proto\x1a\x1dkrylane_proto/v1/matrix.proto\x1a\x1ekrylane_proto/v1/options.proto\x1a\x1dkrylane_proto/v1/result.proto\x1a\x1bkrylane_proto/v1/task.proto\"\xb6\x01\n\x0cSolveRequest\x12 \n\x04task\x18\x01 \x01(\x0b\x32\x10.krylane.v1.TaskH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x12\"\n\x05reply\x18\x03 \x01(\x0b\x32\x11.krylane.v1.ReplyH\x00\x12\x0e\n\x04stop\x18\x04 \x01(\x08H\x00\x12\x15\n\romit_progress\x18\x05 \x01(\x08\x12\x14\n\x07stop_at\x18\x06 \x01(\x04H\x01\x88\x01\x01\x42\x06\n\x04kindB\n\n\x08_stop_at\"\xa9\x01\n\rSolveResponse\x12-\n\x08progress\x18\x01 \x01(\x0b\x32\x19.krylane.v1.ProgressBatchH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x12(\n\x08question\x18\x03 \x01(\x0b\x32\x14.krylane.v1.QuestionH\x00\x12&\n\x07outcome\x18\x04 \x01(\x0b\x32\x13.krylane.v1.OutcomeH\x00\x42\x06\n\x04kind\"b\n\x05SetUp\x12\x1d\n\x01\x61\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Matrix\x12$\n\x07options\x18\x02 \x01(\x0b\x32\x13.krylane.v1.Options\x12\x14\n\x0cpayload_size\x18\x03 \x01(\x04\"-\n\nKeptMatrix\x12\n\n\x02id\x18\x01 \x01(\t\x12\x13\n\x0b\x64\x65scription\x18\x02 \x01(\t\"u\n\x11KeepMatrixRequest\x12#\n\x06set_up\x18\x01 \x01(\x0b\x32\x11.krylane.v1.SetUpH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x12\"\n\x05reply\x18\x03 \x01(\x0b\x32\x11.krylane.v1.ReplyH\x00\x42\x06\n\x04kind\"\x81\x01\n\x12KeepMatrixResponse\x12(\n\x06matrix\x18\x01 \x01(\x0b\x32\x16.krylane.v1.KeptMatrixH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x12(\n\x08question\x18\x03 \x01(\x0b\x32\x14.krylane.v1.QuestionH\x00\x42\x06\n\x04kind\"W\n\tNewValues\x12\x11\n\tmatrix_id\x18\x01 \x01(\t\x12!\n\x06values\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x14\n\x0cpayload_size\x18\x03 \x01(\x04\"[\n\x13UpdateMatrixRequest\x12+\n\nnew_values\x18\x01 \x01(\x0b\x32\x15.krylane.v1.NewValuesH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04kind\">\n\x14UpdateMatrixResponse\x12&\n\x06matrix\x18\x01 \x01(\x0b\x32\x16.krylane.v1.KeptMatrix\")\n\x14ReleaseMatrixRequest\x12\x11\n\tmatrix_id\x18\x01 \x01(\t\"\x17\n\x15ReleaseMatrixResponse\"\x16\n\x14GetServerInfoRequest\"\x16\n\x05Names\x12\r\n\x05names\x18\x01 \x03(\t\"\xd6\x03\n\x15GetServerInfoResponse\x12\x0f\n\x07version\x18\x01 \x01(\t\x12?\n\x07methods\x18\x02 \x03(\x0b\x32..krylane.v1.GetServerInfoResponse.MethodsEntry\x12O\n\x0fpreconditioners\x18\x03 \x03(\x0b\x32\x36.krylane.v1.GetServerInfoResponse.PreconditionersEntry\x12=\n\x06limits\x18\x04 \x03(\x0b\x32-.krylane.v1.GetServerInfoResponse.LimitsEntry\x12\x0f\n\x07workers\x18\x05 \x01(\r\x12\r\n\x05\x63ores\x18\x06 \x01(\r\x1a\x41\n\x0cMethodsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12 \n\x05value\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Names:\x02\x38\x01\x1aI\n\x14PreconditionersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12 \n\x05value\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Names:\x02\x38\x01\x1a-\n\x0bLimitsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x9b\x01\n\x04\x43\x61ll\x12\n\n\x02id\x18\x01 \x01(\t\x12\r\n\x05owner\x18\x02 \x01(\t\x12\r\n\x05\x62\x65gan\x18\x03 \x01(\x01\x12\x10\n\x08unknowns\x18\x04 \x01(\x04\x12\x16\n\x0equeue_position\x18\x05 \x01(\r\x12\x17\n\x0fwaits_on_client\x18\x06 \x01(\x08\x12&\n\x08progress\x18\x07 \x01(\x0b\x32\x14.krylane.v1.Progress\"&\n\x10ListCallsRequest\x12\x12\n\nall_owners\x18\x01 \x01(\x08\"4\n\x11ListCallsResponse\x12\x1f\n\x05\x63\x61lls\x18\x01 \x03(\x0b\x32\x10.krylane.v1.Call\"$\n\x11\x43\x61ncelCallRequest\x12\x0f\n\x07\x63\x61ll_id\x18\x01 \x01(\t\"\x14\n\x12\x43\x61ncelCallResponse2\xba\x04\n\rSolverService\x12@\n\x05Solve\x12\x18.krylane.v1.SolveRequest\x1a\x19.krylane.v1.SolveResponse(\x01\x30\x01\x12O\n\nKeepMatrix\x12\x1d.krylane.v1.KeepMatrixRequest\x1a\x1e.krylane.v1.KeepMatrixResponse(\x01\x30\x01\x12S\n\x0cUpdateMatrix\x12\x1f.krylane.v1.UpdateMatrixRequest\x1a .krylane.v1.UpdateMatrixResponse(\x01\x12T\n\rReleaseMatrix\x12 .krylane.v1.ReleaseMatrixRequest\x1a!.krylane.v1.ReleaseMatrixResponse\x12T\n\rGetServerInfo\x12 .krylane.v1.GetServerInfoRequest\x1a!.krylane.v1.GetServerInfoResponse\x12H\n\tListCalls\x12\x1c.krylane.v1.ListCallsRequest\x1a\x1d.krylane.v1.ListCallsResponse\x12K\n\nCancelCall\x12\x1d.krylane.v1.CancelCallRequest\x1a\x1e.krylane.v1.CancelCallResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n%krylane_proto/v1/solver_service.proto\x12\nkrylane.v1\x1a\x1ckrylane_proto/v1/array.proto\x1a!krylane_proto/v1/evaluation.proto\x1a\x1dkrylane_proto/v1/matrix.proto\x1a\x1ekrylane_proto/v1/options.proto\x1a\x1dkrylane_proto/v1/result.proto\x1a\x1bkrylane_proto/v1/task.proto\"\xcd\x01\n\x0cSolveRequest\x12 \n\x04task\x18\x01 \x01(\x0b\x32\x10.krylane.v1.TaskH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x12\"\n\x05reply\x18\x03 \x01(\x0b\x32\x11.krylane.v1.ReplyH\x00\x12\x0e\n\x04stop\x18\x04 \x01(\x08H\x00\x12\x15\n\romit_progress\x18\x05 \x01(\x08\x12\x14\n\x07stop_at\x18\x06 \x01(\x04H\x01\x88\x01\x01\x12\x15\n\rreport_phases\x18\x07 \x01(\x08\x42\x06\n\x04kindB\n\n\x08_stop_at\"\xcd\x01\n\rSolveResponse\x12-\n\x08progress\x18\x01 \x01(\x0b\x32\x19.krylane.v1.ProgressBatchH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x12(\n\x08question\x18\x03 \x01(\x0b\x32\x14.krylane.v1.QuestionH\x00\x12&\n\x07outcome\x18\x04 \x01(\x0b\x32\x13.krylane.v1.OutcomeH\x00\x12\"\n\x05phase\x18\x05 \x01(\x0b\x32\x11.krylane.v1.PhaseH\x00\x42\x06\n\x04kind\"b\n\x05SetUp\x12\x1d\n\x01\x61\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Matrix\x12$\n\x07options\x18\x02 \x01(\x0b\x32\x13.krylane.v1.Options\x12\x14\n\x0cpayload_size\x18\x03 \x01(\x04\"D\n\nKeptMatrix\x12\n\n\x02id\x18\x01 \x01(\t\x12\x13\n\x0b\x64\x65scription\x18\x02 \x01(\t\x12\x15\n\rtakes_queries\x18\x03 \x01(\x08\"\x8c\x01\n\x11KeepMatrixRequest\x12#\n\x06set_up\x18\x01 \x01(\x0b\x32\x11.krylane.v1.SetUpH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x12\"\n\x05reply\x18\x03 \x01(\x0b\x32\x11.krylane.v1.ReplyH\x00\x12\x15\n\rreport_phases\x18\x04 \x01(\x08\x42\x06\n\x04kind\"\xa5\x01\n\x12KeepMatrixResponse\x12(\n\x06matrix\x18\x01 \x01(\x0b\x32\x16.krylane.v1.KeptMatrixH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x12(\n\x08question\x18\x03 \x01(\x0b\x32\x14.krylane.v1.QuestionH\x00\x12\"\n\x05phase\x18\x04 \x01(\x0b\x32\x11.krylane.v1.PhaseH\x00\x42\x06\n\x04kind\"W\n\tNewValues\x12\x11\n\tmatrix_id\x18\x01 \x01(\t\x12!\n\x06values\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x14\n\x0cpayload_size\x18\x03 \x01(\x04\"[\n\x13UpdateMatrixRequest\x12+\n\nnew_values\x18\x01 \x01(\x0b\x32\x15.krylane.v1.NewValuesH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04kind\">\n\x14UpdateMatrixResponse\x12&\n\x06matrix\x18\x01 \x01(\x0b\x32\x16.krylane.v1.KeptMatrix\")\n\x14ReleaseMatrixRequest\x12\x11\n\tmatrix_id\x18\x01 \x01(\t\"\x17\n\x15ReleaseMatrixResponse\"\x16\n\x14GetServerInfoRequest\"\x16\n\x05Names\x12\r\n\x05names\x18\x01 \x03(\t\"\xd6\x03\n\x15GetServerInfoResponse\x12\x0f\n\x07version\x18\x01 \x01(\t\x12?\n\x07methods\x18\x02 \x03(\x0b\x32..krylane.v1.GetServerInfoResponse.MethodsEntry\x12O\n\x0fpreconditioners\x18\x03 \x03(\x0b\x32\x36.krylane.v1.GetServerInfoResponse.PreconditionersEntry\x12=\n\x06limits\x18\x04 \x03(\x0b\x32-.krylane.v1.GetServerInfoResponse.LimitsEntry\x12\x0f\n\x07workers\x18\x05 \x01(\r\x12\r\n\x05\x63ores\x18\x06 \x01(\r\x1a\x41\n\x0cMethodsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12 \n\x05value\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Names:\x02\x38\x01\x1aI\n\x14PreconditionersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12 \n\x05value\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Names:\x02\x38\x01\x1a-\n\x0bLimitsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\xbd\x01\n\x04\x43\x61ll\x12\n\n\x02id\x18\x01 \x01(\t\x12\r\n\x05owner\x18\x02 \x01(\t\x12\r\n\x05\x62\x65gan\x18\x03 \x01(\x01\x12\x10\n\x08unknowns\x18\x04 \x01(\x04\x12\x16\n\x0equeue_position\x18\x05 \x01(\r\x12\x17\n\x0fwaits_on_client\x18\x06 \x01(\x08\x12&\n\x08progress\x18\x07 \x01(\x0b\x32\x14.krylane.v1.Progress\x12 \n\x05phase\x18\x08 \x01(\x0b\x32\x11.krylane.v1.Phase\"&\n\x10ListCallsRequest\x12\x12\n\nall_owners\x18\x01 \x01(\x08\"4\n\x11ListCallsResponse\x12\x1f\n\x05\x63\x61lls\x18\x01 \x03(\x0b\x32\x10.krylane.v1.Call\"$\n\x11\x43\x61ncelCallRequest\x12\x0f\n\x07\x63\x61ll_id\x18\x01 \x01(\t\"\x14\n\x12\x43\x61ncelCallResponse2\xba\x04\n\rSolverService\x12@\n\x05Solve\x12\x18.krylane.v1.SolveRequest\x1a\x19.krylane.v1.SolveResponse(\x01\x30\x01\x12O\n\nKeepMatrix\x12\x1d.krylane.v1.KeepMatrixRequest\x1a\x1e.krylane.v1.KeepMatrixResponse(\x01\x30\x01\x12S\n\x0cUpdateMatrix\x12\x1f.krylane.v1.UpdateMatrixRequest\x1a .krylane.v1.UpdateMatrixResponse(\x01\x12T\n\rReleaseMatrix\x12 .krylane.v1.ReleaseMatrixRequest\x1a!.krylane.v1.ReleaseMatrixResponse\x12T\n\rGetServerInfo\x12 .krylane.v1.GetServerInfoRequest\x1a!.krylane.v1.GetServerInfoResponse\x12H\n\tListCalls\x12\x1c.krylane.v1.ListCallsRequest\x1a\x1d.krylane.v1.ListCallsResponse\x12K\n\nCancelCall\x12\x1d.krylane.v1.CancelCallRequest\x1a\x1e.krylane.v1.CancelCallResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -44,49 +44,49 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GETSERVERINFORESPONSE_LIMITSENTRY']._loaded_options = None
   _globals['_GETSERVERINFORESPONSE_LIMITSENTRY']._serialized_options = b'8\001'
   _globals['_SOLVEREQUEST']._serialized_start=242
-  _globals['_SOLVEREQUEST']._serialized_end=424
-  _globals['_SOLVERESPONSE']._serialized_start=427
-  _globals['_SOLVERESPONSE']._serialized_end=596
-  _globals['_SETUP']._serialized_start=598
-  _globals['_SETUP']._serialized_end=696
-  _globals['_KEPTMATRIX']._serialized_start=698
-  _globals['_KEPTMATRIX']._serialized_end=743
-  _globals['_KEEPMATRIXREQUEST']._serialized_start=745
-  _globals['_KEEPMATRIXREQUEST']._serialized_end=862
-  _globals['_KEEPMATRIXRESPONSE']._serialized_start=865
-  _globals['_KEEPMATRIXRESPONSE']._serialized_end=994
-  _globals['_NEWVALUES']._serialized_start=996
-  _globals['_NEWVALUES']._serialized_end=1083
-  _globals['_UPDATEMATRIXREQUEST']._serialized_start=1085
-  _globals['_UPDATEMATRIXREQUEST']._serialized_end=1176
-  _globals['_UPDATEMATRIXRESPONSE']._serialized_start=1178
-  _globals['_UPDATEMATRIXRESPONSE']._serialized_end=1240
-  _globals['_RELEASEMATRIXREQUEST']._serialized_start=1242
-  _globals['_RELEASEMATRIXREQUEST']._serialized_end=1283
-  _globals['_RELEASEMATRIXRESPONSE']._serialized_start=1285
-  _globals['_RELEASEMATRIXRESPONSE']._serialized_end=1308
-  _globals['_GETSERVERINFOREQUEST']._serialized_start=1310
-  _globals['_GETSERVERINFOREQUEST']._serialized_end=1332
-  _globals['_NAMES']._serialized_start=1334
-  _globals['_NAMES']._serialized_end=1356
-  _globals['_GETSERVERINFORESPONSE']._serialized_start=1359
-  _globals['_GETSERVERINFORESPONSE']._serialized_end=1829
-  _globals['_GETSERVERINFORESPONSE_METHODSENTRY']._serialized_start=1642
-  _globals['_GETSERVERINFORESPONSE_METHODSENTRY']._serialized_end=1707
-  _globals['_GETSERVERINFORESPONSE_PRECONDITIONERSENTRY']._serialized_start=1709
-  _globals['_GETSERVERINFORESPONSE_PRECONDITIONERSENTRY']._serialized_end=1782
-  _globals['_GETSERVERINFORESPONSE_LIMITSENTRY']._serialized_start=1784
-  _globals['_GETSERVERINFORESPONSE_LIMITSENTRY']._serialized_end=1829
-  _globals['_CALL']._serialized_start=1832
-  _globals['_CALL']._serialized_end=1987
-  _globals['_LISTCALLSREQUEST']._serialized_start=1989
-  _globals['_LISTCALLSREQUEST']._serialized_end=2027
-  _globals['_LISTCALLSRESPONSE']._serialized_start=2029
-  _globals['_LISTCALLSRESPONSE']._serialized_end=2081
-  _globals['_CANCELCALLREQUEST']._serialized_start=2083
-  _globals['_CANCELCALLREQUEST']._serialized_end=2119
-  _globals['_CANCELCALLRESPONSE']._serialized_start=2121
-  _globals['_CANCELCALLRESPONSE']._serialized_end=2141
-  _globals['_SOLVERSERVICE']._serialized_start=2144
-  _globals['_SOLVERSERVICE']._serialized_end=2714
+  _globals['_SOLVEREQUEST']._serialized_end=447
+  _globals['_SOLVERESPONSE']._serialized_start=450
+  _globals['_SOLVERESPONSE']._serialized_end=655
+  _globals['_SETUP']._serialized_start=657
+  _globals['_SETUP']._serialized_end=755
+  _globals['_KEPTMATRIX']._serialized_start=757
+  _globals['_KEPTMATRIX']._serialized_end=825
+  _globals['_KEEPMATRIXREQUEST']._serialized_start=828
+  _globals['_KEEPMATRIXREQUEST']._serialized_end=968
+  _globals['_KEEPMATRIXRESPONSE']._serialized_start=971
+  _globals['_KEEPMATRIXRESPONSE']._serialized_end=1136
+  _globals['_NEWVALUES']._serialized_start=1138
+  _globals['_NEWVALUES']._serialized_end=1225
+  _globals['_UPDATEMATRIXREQUEST']._serialized_start=1227
+  _globals['_UPDATEMATRIXREQUEST']._serialized_end=1318
+  _globals['_UPDATEMATRIXRESPONSE']._serialized_start=1320
+  _globals['_UPDATEMATRIXRESPONSE']._serialized_end=1382
+  _globals['_RELEASEMATRIXREQUEST']._serialized_start=1384
+  _globals['_RELEASEMATRIXREQUEST']._serialized_end=1425
+  _globals['_RELEASEMATRIXRESPONSE']._serialized_start=1427
+  _globals['_RELEASEMATRIXRESPONSE']._serialized_end=1450
+  _globals['_GETSERVERINFOREQUEST']._serialized_start=1452
+  _globals['_GETSERVERINFOREQUEST']._serialized_end=1474
+  _globals['_NAMES']._serialized_start=1476
+  _globals['_NAMES']._serialized_end=1498
+  _globals['_GETSERVERINFORESPONSE']._serialized_start=1501
+  _globals['_GETSERVERINFORESPONSE']._serialized_end=1971
+  _globals['_GETSERVERINFORESPONSE_METHODSENTRY']._serialized_start=1784
+  _globals['_GETSERVERINFORESPONSE_METHODSENTRY']._serialized_end=1849
+  _globals['_GETSERVERINFORESPONSE_PRECONDITIONERSENTRY']._serialized_start=1851
+  _globals['_GETSERVERINFORESPONSE_PRECONDITIONERSENTRY']._serialized_end=1924
+  _globals['_GETSERVERINFORESPONSE_LIMITSENTRY']._serialized_start=1926
+  _globals['_GETSERVERINFORESPONSE_LIMITSENTRY']._serialized_end=1971
+  _globals['_CALL']._serialized_start=1974
+  _globals['_CALL']._serialized_end=2163
+  _globals['_LISTCALLSREQUEST']._serialized_start=2165
+  _globals['_LISTCALLSREQUEST']._serialized_end=2203
+  _globals['_LISTCALLSRESPONSE']._serialized_start=2205
+  _globals['_LISTCALLSRESPONSE']._serialized_end=2257
+  _globals['_CANCELCALLREQUEST']._serialized_start=2259
+  _globals['_CANCELCALLREQUEST']._serialized_end=2295
+  _globals['_CANCELCALLRESPONSE']._serialized_start=2297
+  _globals['_CANCELCALLRESPONSE']._serialized_end=2317
+  _globals['_SOLVERSERVICE']._serialized_start=2320
+  _globals['_SOLVERSERVICE']._serialized_end=2890
 # @@protoc_insertion_point(module_scope)

@@ -13,32 +13,36 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class SolveRequest(_message.Message):
-    __slots__ = ("task", "chunk", "reply", "stop", "omit_progress", "stop_at")
+    __slots__ = ("task", "chunk", "reply", "stop", "omit_progress", "stop_at", "report_phases")
     TASK_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     REPLY_FIELD_NUMBER: _ClassVar[int]
     STOP_FIELD_NUMBER: _ClassVar[int]
     OMIT_PROGRESS_FIELD_NUMBER: _ClassVar[int]
     STOP_AT_FIELD_NUMBER: _ClassVar[int]
+    REPORT_PHASES_FIELD_NUMBER: _ClassVar[int]
     task: _task_pb2.Task
     chunk: bytes
     reply: _evaluation_pb2.Reply
     stop: bool
     omit_progress: bool
     stop_at: int
-    def __init__(self, task: _Optional[_Union[_task_pb2.Task, _Mapping]] = ..., chunk: _Optional[bytes] = ..., reply: _Optional[_Union[_evaluation_pb2.Reply, _Mapping]] = ..., stop: bool = ..., omit_progress: bool = ..., stop_at: _Optional[int] = ...) -> None: ...
+    report_phases: bool
+    def __init__(self, task: _Optional[_Union[_task_pb2.Task, _Mapping]] = ..., chunk: _Optional[bytes] = ..., reply: _Optional[_Union[_evaluation_pb2.Reply, _Mapping]] = ..., stop: bool = ..., omit_progress: bool = ..., stop_at: _Optional[int] = ..., report_phases: bool = ...) -> None: ...
 
 class SolveResponse(_message.Message):
-    __slots__ = ("progress", "chunk", "question", "outcome")
+    __slots__ = ("progress", "chunk", "question", "outcome", "phase")
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     QUESTION_FIELD_NUMBER: _ClassVar[int]
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
+    PHASE_FIELD_NUMBER: _ClassVar[int]
     progress: _result_pb2.ProgressBatch
     chunk: bytes
     question: _evaluation_pb2.Question
     outcome: _result_pb2.Outcome
-    def __init__(self, progress: _Optional[_Union[_result_pb2.ProgressBatch, _Mapping]] = ..., chunk: _Optional[bytes] = ..., question: _Optional[_Union[_evaluation_pb2.Question, _Mapping]] = ..., outcome: _Optional[_Union[_result_pb2.Outcome, _Mapping]] = ...) -> None: ...
+    phase: _result_pb2.Phase
+    def __init__(self, progress: _Optional[_Union[_result_pb2.ProgressBatch, _Mapping]] = ..., chunk: _Optional[bytes] = ..., question: _Optional[_Union[_evaluation_pb2.Question, _Mapping]] = ..., outcome: _Optional[_Union[_result_pb2.Outcome, _Mapping]] = ..., phase: _Optional[_Union[_result_pb2.Phase, _Mapping]] = ...) -> None: ...
 
 class SetUp(_message.Message):
     __slots__ = ("a", "options", "payload_size")
@@ -51,32 +55,38 @@ class SetUp(_message.Message):
     def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., options: _Optional[_Union[_options_pb2.Options, _Mapping]] = ..., payload_size: _Optional[int] = ...) -> None: ...
 
 class KeptMatrix(_message.Message):
-    __slots__ = ("id", "description")
+    __slots__ = ("id", "description", "takes_queries")
     ID_FIELD_NUMBER: _ClassVar[int]
     DESCRIPTION_FIELD_NUMBER: _ClassVar[int]
+    TAKES_QUERIES_FIELD_NUMBER: _ClassVar[int]
     id: str
     description: str
-    def __init__(self, id: _Optional[str] = ..., description: _Optional[str] = ...) -> None: ...
+    takes_queries: bool
+    def __init__(self, id: _Optional[str] = ..., description: _Optional[str] = ..., takes_queries: bool = ...) -> None: ...
 
 class KeepMatrixRequest(_message.Message):
-    __slots__ = ("set_up", "chunk", "reply")
+    __slots__ = ("set_up", "chunk", "reply", "report_phases")
     SET_UP_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     REPLY_FIELD_NUMBER: _ClassVar[int]
+    REPORT_PHASES_FIELD_NUMBER: _ClassVar[int]
     set_up: SetUp
     chunk: bytes
     reply: _evaluation_pb2.Reply
-    def __init__(self, set_up: _Optional[_Union[SetUp, _Mapping]] = ..., chunk: _Optional[bytes] = ..., reply: _Optional[_Union[_evaluation_pb2.Reply, _Mapping]] = ...) -> None: ...
+    report_phases: bool
+    def __init__(self, set_up: _Optional[_Union[SetUp, _Mapping]] = ..., chunk: _Optional[bytes] = ..., reply: _Optional[_Union[_evaluation_pb2.Reply, _Mapping]] = ..., report_phases: bool = ...) -> None: ...
 
 class KeepMatrixResponse(_message.Message):
-    __slots__ = ("matrix", "chunk", "question")
+    __slots__ = ("matrix", "chunk", "question", "phase")
     MATRIX_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     QUESTION_FIELD_NUMBER: _ClassVar[int]
+    PHASE_FIELD_NUMBER: _ClassVar[int]
     matrix: KeptMatrix
     chunk: bytes
     question: _evaluation_pb2.Question
-    def __init__(self, matrix: _Optional[_Union[KeptMatrix, _Mapping]] = ..., chunk: _Optional[bytes] = ..., question: _Optional[_Union[_evaluation_pb2.Question, _Mapping]] = ...) -> None: ...
+    phase: _result_pb2.Phase
+    def __init__(self, matrix: _Optional[_Union[KeptMatrix, _Mapping]] = ..., chunk: _Optional[bytes] = ..., question: _Optional[_Union[_evaluation_pb2.Question, _Mapping]] = ..., phase: _Optional[_Union[_result_pb2.Phase, _Mapping]] = ...) -> None: ...
 
 class NewValues(_message.Message):
     __slots__ = ("matrix_id", "values", "payload_size")
@@ -160,7 +170,7 @@ class GetServerInfoResponse(_message.Message):
     def __init__(self, version: _Optional[str] = ..., methods: _Optional[_Mapping[str, Names]] = ..., preconditioners: _Optional[_Mapping[str, Names]] = ..., limits: _Optional[_Mapping[str, float]] = ..., workers: _Optional[int] = ..., cores: _Optional[int] = ...) -> None: ...
 
 class Call(_message.Message):
-    __slots__ = ("id", "owner", "began", "unknowns", "queue_position", "waits_on_client", "progress")
+    __slots__ = ("id", "owner", "began", "unknowns", "queue_position", "waits_on_client", "progress", "phase")
     ID_FIELD_NUMBER: _ClassVar[int]
     OWNER_FIELD_NUMBER: _ClassVar[int]
     BEGAN_FIELD_NUMBER: _ClassVar[int]
@@ -168,6 +178,7 @@ class Call(_message.Message):
     QUEUE_POSITION_FIELD_NUMBER: _ClassVar[int]
     WAITS_ON_CLIENT_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    PHASE_FIELD_NUMBER: _ClassVar[int]
     id: str
     owner: str
     began: float
@@ -175,7 +186,8 @@ class Call(_message.Message):
     queue_position: int
     waits_on_client: bool
     progress: _result_pb2.Progress
-    def __init__(self, id: _Optional[str] = ..., owner: _Optional[str] = ..., began: _Optional[float] = ..., unknowns: _Optional[int] = ..., queue_position: _Optional[int] = ..., waits_on_client: bool = ..., progress: _Optional[_Union[_result_pb2.Progress, _Mapping]] = ...) -> None: ...
+    phase: _result_pb2.Phase
+    def __init__(self, id: _Optional[str] = ..., owner: _Optional[str] = ..., began: _Optional[float] = ..., unknowns: _Optional[int] = ..., queue_position: _Optional[int] = ..., waits_on_client: bool = ..., progress: _Optional[_Union[_result_pb2.Progress, _Mapping]] = ..., phase: _Optional[_Union[_result_pb2.Phase, _Mapping]] = ...) -> None: ...
 
 class ListCallsRequest(_message.Message):
     __slots__ = ("all_owners",)

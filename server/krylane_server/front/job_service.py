@@ -175,6 +175,8 @@ class JobService:
             if (job := self._jobs.active.get(message.id)) and len(job.log):
                 with suppress(Fault):  # one damaged log must not hide the other jobs
                     message.progress.CopyFrom(job.log.latest())
+            if job and job.run and job.run.phase:
+                message.phase.name, message.phase.share = job.run.phase
         return messages
 
 

@@ -44,6 +44,7 @@ class SolveCall:
             queue_position=positions.get(self._run, 0),
             waits_on_client=self._reply_due,
             progress=self._log.latest() if len(self._log) else None,
+            phase=self._run.phase._asdict() if self._run.phase else None,
         )
 
     async def run(
@@ -56,7 +57,8 @@ class SolveCall:
         """Run the task, or only the set-up, and send the client all there is to send."""
         reserve = partial(self._folder.reserve, self.owner, self._spill)
         assignment = Assignment(task, self._output, cached)
-        if request is not None and not request.omit_progress:
+        self._report_phases = request is not None and request.report_phases
+        if task is not None and not request.omit_progress:
             stop_at = request.stop_at if request.HasField("stop_at") else None
             assignment = assignment._replace(report_progress=True, stop_at=stop_at)
         run = self._run = Run(
@@ -85,7 +87,7 @@ class SolveCall:
                 self._folder.discard(stem)
 
     async def _respond(self, run: Run, listener: asyncio.Task[None]) -> Done:
-        sent = 0
+        sent, shown = 0, None
         while True:
             if self._cancelled:
                 raise Fault("ABORTED", "the call was cancelled by its owner or an operator")
@@ -97,6 +99,9 @@ class SolveCall:
                 await self._stream.send(response)
             elif run.done:
                 return run.done
+            elif self._report_phases and (phase := run.phase) and phase is not shown:
+                shown = phase
+                await self._stream.send(self._stream.response_type(phase=phase._asdict()))
             elif run.question:
                 question, run.question, self._reply_due = run.question, None, True
                 await self._stream.send_file("question", question)

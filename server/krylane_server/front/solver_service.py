@@ -49,19 +49,19 @@ class SolverService:
                     await self._run(stream, estimate, message_file, matrix.files, request)
 
     async def keep_matrix(self, stream: Stream) -> None:
-        set_up = (await stream.expect("set_up", "a set_up")).set_up
+        request = await stream.expect("set_up", "a set_up")
+        set_up = request.set_up
         estimate = admit_set_up(set_up, self._limits)
         files = MatrixFiles(uuid.uuid4().hex, MessageFile(self._folder.new_stem()))
         try:
             with self._queue_slot(stream.owner):
                 files = files._replace(set_up=await self._store(stream, files.set_up, set_up))
-                done = await self._run(stream, estimate, None, files)
+                done = await self._run(stream, estimate, None, files, request)
         except BaseException:
             self._cache.free(files)
             raise
         self._cache.add(CachedMatrix(stream.owner, files, estimate))
-        matrix = pb.KeptMatrix(id=files.id, description=done.message)
-        await stream.send(pb.KeepMatrixResponse(matrix=matrix))
+        await stream.send(pb.KeepMatrixResponse(matrix=_kept(files, done)))
 
     async def update_matrix(self, stream: Stream) -> pb.UpdateMatrixResponse:
         header = (await stream.expect("new_values", "new_values")).new_values
@@ -82,7 +82,7 @@ class SolverService:
         finally:
             if unused:
                 self._folder.discard(unused.stem)
-        return pb.UpdateMatrixResponse(matrix=pb.KeptMatrix(id=files.id, description=done.message))
+        return pb.UpdateMatrixResponse(matrix=_kept(files, done))
 
     async def release_matrix(self, stream: Stream, request: Any) -> pb.ReleaseMatrixResponse:
         self._cache.release(self._cache.find(stream.owner, request.matrix_id))
@@ -142,3 +142,7 @@ class SolverService:
             return await call.run(estimate, task, cached, request)
         finally:
             del self._calls[call.id]
+
+
+def _kept(files: MatrixFiles, done: Done) -> pb.KeptMatrix:
+    return pb.KeptMatrix(id=files.id, description=done.message, takes_queries=True)

@@ -11,6 +11,7 @@ from krylane_proto.arrays import checked_size
 from krylane_proto.decoder import which
 from krylane_proto.schema import PROBLEMS
 from krylane_proto.v1 import array_pb2
+from krylane_proto.v1.task_pb2 import Query
 from krylane_server.faults import over_limit
 from krylane_server.limits import Limits, show_size
 
@@ -27,7 +28,7 @@ _DEFAULT_MEMORY = {"minimize": 10, "root": 40}
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """Estimates, in bytes. What a factorisation takes is unknown; the pool watches for that."""
+    """Estimates, in bytes. A factorisation reserves its own, once it has counted them."""
 
     memory: int
     result: int = 0
@@ -120,6 +121,8 @@ def admit_task(task: Any, limits: Limits, cached: Estimate | None = None) -> Est
     """Refuse a task that is malformed or past a limit, or say what it will take."""
     call, scan = call_of(task), HeaderScan(task, limits)
     problem = getattr(task, which(task, "the task's problem"))
+    if task.query and (cached is None or task.query not in Query.values()):
+        raise InputError("a query is only for a kept_system, and must be one that Query names")
     unknowns, columns = math.prod(task.options.x0.shape), 1
     if call in ("solve", "lstsq"):
         unknowns = _rows(problem.b) if cached else shape_of("A", problem.a)[1]

@@ -21,6 +21,9 @@ from krylane_server.ipc import (
     Done,
     EvaluationReply,
     EvaluationRequest,
+    MemoryReply,
+    MemoryRequest,
+    PhaseUpdate,
     Preempt,
     ProgressUpdate,
     Ready,
@@ -64,6 +67,13 @@ class _Lease:
     asked_at: float | None = None
     waited: float = 0.0
     paused: bool = False
+    #: The memory reserved for its factors, and whether it waits for more.
+    factor_bytes: int = 0
+    waits_for_memory: bool = False
+
+    @property
+    def memory(self) -> int:
+        return self.run.estimate.memory + self.factor_bytes
 
     def waits_on_client(self, now: float) -> bool:
         waiting = 0.0 if self.asked_at is None else now - self.asked_at
@@ -244,7 +254,7 @@ class Pool:
 
     def _fits(self, run: Run) -> bool:
         leases = [lease for lease in self._leases.values() if not lease.speculative]
-        memory = sum(lease.run.estimate.memory for lease in leases) + run.estimate.memory
+        memory = sum(lease.memory for lease in leases) + run.estimate.memory
         has_slot = sum(not lease.paused for lease in leases) < self.slots
         return not leases or (has_slot and memory <= self._limits.max_memory)
 
@@ -255,7 +265,8 @@ class Pool:
         matrix_id = run.assignment.cached.id if run.assignment.cached else None
         worker = max(idle, key=lambda each: self.set_ups.preference(each, matrix_id))
         now, memory = time.monotonic(), worker.memory()
-        worker.send(run.assignment._replace(stop=run.stop))
+        allowance = self._limits.max_memory - run.estimate.memory
+        worker.send(run.assignment._replace(stop=run.stop, allowance=allowance))
         kill_at = now + self._limits.max_run_time + self._limits.stop_timeout
         self._leases[worker] = _Lease(run, worker, speculative, now, memory, kill_at)
         metrics.WAIT_SECONDS.observe(now - run.queued_at)
@@ -278,7 +289,7 @@ class Pool:
             self._interrupt(lease, Preempt(), self._limits.stop_timeout)
 
     def _overdue(self, run: Run, seconds: float) -> Done:
-        """Decide on a run that is stuck, as in a factorisation.
+        """Decide on a run that is stuck, as in PyAMG's set-up.
 
         One that is cut short runs again with its stop known from the start, to get a result.
         """
@@ -326,8 +337,24 @@ class Pool:
         elif isinstance(message, EvaluationRequest):
             run.question, lease.asked_at = message.question, time.monotonic()
             run.changed.notify()
+        elif isinstance(message, MemoryRequest):
+            worker.send(MemoryReply(self._reserve(lease, message.nbytes)))
+        elif isinstance(message, PhaseUpdate):
+            run.phase = message
+            run.changed.notify()
         elif run.stop is not Stop.ABANDON and lease.forced_end is None:
+            run.phase = None
             self._record(lease, message)
+
+    def _reserve(self, lease: _Lease, nbytes: int) -> bool:
+        """Grant memory for factors if it fits, or if no other run would ever give any back."""
+        others = [other for other in self._leases.values() if other is not lease]
+        total = sum(other.memory for other in others) + lease.run.estimate.memory + nbytes
+        will_end = any(not (other.waits_for_memory or other.paused) for other in others)
+        lease.waits_for_memory = total > self._limits.max_memory and will_end
+        if not lease.waits_for_memory:
+            lease.factor_bytes = nbytes
+        return not lease.waits_for_memory
 
     def _record(self, lease: _Lease, update: ProgressUpdate) -> None:
         try:
@@ -360,7 +387,7 @@ class Pool:
         if not run.assignment.job and (done.outcome is None or run.stop is Stop.ABANDON):
             MessageFile(run.assignment.output).remove()
         if done.cut_short and run.stop is not Stop.ABANDON:
-            run.question, run.queued_at = None, time.monotonic()
+            run.question, run.phase, run.queued_at = None, None, time.monotonic()
             self.start(run)
         else:
             run.finish(done)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import count
 
-from krylane_server.ipc import Assignment, Done, ProgressUpdate, Stop
+from krylane_server.ipc import Assignment, Done, PhaseUpdate, ProgressUpdate, Stop
 from krylane_server.scheduling.admission import Estimate
 from krylane_server.store.message_files import MessageFile
 
@@ -46,6 +46,8 @@ class Run:
     #: Whether it has shown on the spare worker that it is not short.
     preempted: bool = False
     question: MessageFile | None = None
+    #: The latest news of a long set-up, until the next entry of the history.
+    phase: PhaseUpdate | None = None
     done: Done | None = None
 
     def finish(self, done: Done) -> None:

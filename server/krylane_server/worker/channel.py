@@ -19,6 +19,9 @@ from krylane_server.ipc import (
     EvaluationReply,
     EvaluationRequest,
     Evict,
+    MemoryReply,
+    MemoryRequest,
+    PhaseUpdate,
     Preempt,
     ProgressUpdate,
     Stop,
@@ -76,6 +79,16 @@ class Channel:
         if time.monotonic() - self._flushed >= _BATCH_SECONDS:
             self.flush()
         return self.stop is Stop.CALLBACK
+
+    def report_phase(self, name: str, share: float) -> None:
+        self.flush()
+        self.send(PhaseUpdate(name, share))
+
+    def reserve(self, nbytes: int) -> bool:
+        self.send(MemoryRequest(nbytes))
+        while not isinstance(reply := self._receive(), MemoryReply):
+            pass
+        return reply.granted
 
     def flush(self) -> None:
         if self._records:

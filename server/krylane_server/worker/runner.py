@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from krylane import memory
 from krylane.checks import csr_from_arrays
 from krylane.engine import Hooks, execute
 from krylane.errors import InputError
@@ -17,9 +18,15 @@ from krylane.options import Options
 from krylane.result import Progress, Result, Status
 from krylane.solver import options_for_solve
 from krylane_proto.decoder import Decoder
-from krylane_proto.results import encode_outcome
+from krylane_proto.results import encode_determinant, encode_inertia, encode_outcome
 from krylane_proto.v1.solver_service_pb2 import NewValues, SetUp
-from krylane_proto.v1.task_pb2 import Task
+from krylane_proto.v1.task_pb2 import (
+    QUERY_ADJOINT,
+    QUERY_DETERMINANT,
+    QUERY_INERTIA,
+    QUERY_TRANSPOSE,
+    Task,
+)
 from krylane_server.faults import as_fault, shortage
 from krylane_server.ipc import Assignment, Done, MatrixFiles, Ready, Stop
 from krylane_server.store.message_files import MessageFile, pack, pack_durably
@@ -29,6 +36,7 @@ from krylane_server.worker.channel import Abandoned, Channel
 Solve = Callable[[Options, Hooks], Result]
 #: After this long without room for its result, a job gives up its worker and will run again.
 _HOLD_SECONDS, _RETRY_SECONDS = 60.0, 0.25
+_TRANS = {QUERY_TRANSPOSE: "T", QUERY_ADJOINT: "H"}
 
 
 class _SetUp(NamedTuple):
@@ -48,7 +56,8 @@ class Runner:
         while True:
             assignment = self._channel.next_assignment()
             try:
-                done = self._perform(assignment)
+                with memory.limited_to(assignment.allowance, self._channel.reserve):
+                    done = self._perform(assignment)
             except Abandoned:
                 done = Done()
             except Exception as error:
@@ -64,6 +73,8 @@ class Runner:
         if assignment.task is None:
             assert system is not None
             return Done(message=system.describe())
+        if system and (answer := self._answer_query(assignment.task, system)):
+            return Done(outcome=pack(assignment.output, answer, []), message="answered")
         try:
             result = self._solve_task(assignment.task, system, assignment)
         except Exception:
@@ -89,7 +100,26 @@ class Runner:
             return self._solve(partial(execute, problem), options, assignment)
         options = options_for_solve(system.options, decoder.options(task.options))
         b = decoder.array("b", task.kept_system.b)
-        return self._solve(partial(system.solve, b), options, assignment)
+        return self._solve(
+            partial(system.solve, b, trans=_TRANS.get(task.query, "N")), options, assignment
+        )
+
+    def _answer_query(self, stored: MessageFile, system: PreparedSystem) -> Any:
+        """Return the Outcome of a task that asks for something other than a solve."""
+        query = stored.open(Task)[0].query
+        if query == QUERY_DETERMINANT:
+            return encode_determinant(*system.slogdet(self._set_up_hooks()))
+        return (
+            encode_inertia(*system.inertia(self._set_up_hooks()))
+            if query == QUERY_INERTIA
+            else None
+        )
+
+    def _set_up_hooks(self) -> Hooks:
+        """Outside a solve only abandoning stops the work, which polling does by itself."""
+        return Hooks(
+            cancelled=lambda: self._channel.poll() is Stop.ABANDON, phase=self._channel.report_phase
+        )
 
     def _store_when_there_is_room(
         self, stem: str, message: Any, parts: list[memoryview]
@@ -135,6 +165,7 @@ class Runner:
         hooks = Hooks(
             callback=report if assignment.report_progress else None,
             cancelled=cancelled,
+            phase=channel.report_phase,
             checkpoint=save if job else None,
             checkpoint_seconds=self._checkpoint_interval,
         )
@@ -161,10 +192,10 @@ class Runner:
             A = csr_from_arrays(values, A.indices, A.indptr, A.shape)
         if held:
             system = held.system
-            system.update(A)
+            system.update(A, self._set_up_hooks())
         else:
             system = PreparedSystem(A, Options.checked("solve", decoder.options(set_up.options)))
-            system.set_up()
+            system.set_up(self._set_up_hooks())
         self._set_ups[cached.id] = _SetUp(cached, system)
         return system
 

@@ -9,11 +9,11 @@ from scipy.sparse.linalg import aslinearoperator
 
 import krylane
 from benchmarks import workloads
-from krylane import InputError, Status, registry
+from krylane import InputError, Status, memory, registry
 from krylane.options import METHODS, PRECONDITIONERS
 from krylane.registry import KRYLOV_METHODS
 from tests import corpus
-from tests.matrices import assert_solved, convection, neumann, normal, poisson, saddle_point
+from tests.matrices import assert_solved, convection, neumann, normal, poisson, saddle_point, stokes
 
 
 @pytest.mark.parametrize("method", ["auto", "iterative"])
@@ -50,10 +50,11 @@ def test_the_first_plan_suits_the_matrix(A, expected):
     assert [(attempt.method, attempt.preconditioner) for attempt in result.attempts] == [expected]
 
 
-def test_a_large_three_dimensional_problem_is_never_factorised():
-    A = poisson(60, 3)
+def test_factors_beyond_the_memory_are_never_planned():
+    A = poisson(70, 3)
     for matrix in (A, A - 6 * sp.eye_array(A.shape[0])):
-        assert "direct" not in [plan.method for plan in krylane.inspect(matrix).plans]
+        with memory.limited_to(1e8):
+            assert "direct" not in [plan.method for plan in krylane.inspect(matrix).plans]
 
 
 def test_a_failed_plan_gives_way_and_the_result_tells_the_story():
@@ -95,7 +96,7 @@ def test_inspect_reports_the_findings():
     found = krylane.inspect(A, method="iterative")
     assert (found.symmetric, found.zero_diagonal, found.positive_diagonal) == (True, 5, 52)
     assert (found.identity_rows, found.penalty_rows, found.null_vectors) == (1, 1, 1)
-    assert found.plans[0].method == "minres"
+    assert found.plans[0].preconditioner == "schur"
     assert "1 identity, 1 penalty rows" in str(found)
     assert not krylane.inspect(convection(10, 0.1)).symmetric
     assert "lstsq" in str(krylane.inspect(np.ones((3, 2))))
@@ -197,7 +198,8 @@ def test_whatever_the_matrix_converged_means_that_the_true_residual_passes(
 @pytest.mark.parametrize("method", [name for name in METHODS["solve"] if name != "direct"])
 def test_every_method_converges_with_every_preconditioner_that_it_can_use(method, preconditioner):
     needs, offers = KRYLOV_METHODS.get(method), registry.PRECONDITIONERS.get(preconditioner)
-    A, b = poisson(24), normal(576)
+    A = stokes(12) if preconditioner == "schur" else poisson(24)
+    b = normal(A.shape[0])
     result = krylane.solve(A, b, method=method, preconditioner=preconditioner, max_iterations=500)
     if result.converged or not (needs and offers and needs.symmetric and not offers.symmetric):
         assert_solved(A, b, result)

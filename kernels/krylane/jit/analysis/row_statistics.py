@@ -28,6 +28,7 @@ class RowStatistics(NamedTuple):
     opposed: int
     #: Entries that are out of order or repeated.
     unsorted: int
+    stored_zeros: int
     #: The shares of |row sum|, but for dominant rows.
     row_sum: float
     #: The shares by which diagonal dominance is missed.
@@ -61,7 +62,7 @@ def scan_rows(
 
     Returns the rows' statistics, and the largest row's size.
     """
-    positive = negative = zero = zero_sum = dominant = opposed = unsorted = 0
+    positive = negative = zero = zero_sum = dominant = opposed = unsorted = stored_zeros = 0
     row_sum = deficit = positive_coupling = distance = largest_row = 0.0
     for i in span(start, stop):
         own, total, others, previous, reach = data.dtype.type(0), 0.0, 0.0, -1, 0
@@ -69,6 +70,7 @@ def scan_rows(
         for k in row(indptr, indices, data, i):
             j, value = np.int64(indices[k]), data[k]
             unsorted += j <= previous
+            stored_zeros += value == 0
             previous = j
             total += value
             reach += abs(j - np.int64(i))
@@ -96,7 +98,7 @@ def scan_rows(
         probes[i, 0] = weight * _noise(i, 0x1E3779B97F4A7C15)
         probes[i, 1] = weight * _noise(i, 0x3F58476D1CE4E5B9)
     return RowStatistics(
-        positive, negative, zero, zero_sum, dominant, opposed, unsorted,
+        positive, negative, zero, zero_sum, dominant, opposed, unsorted, stored_zeros,
         row_sum, deficit, positive_coupling, distance,
     ), largest_row  # fmt: skip
 

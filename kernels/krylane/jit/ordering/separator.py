@@ -18,9 +18,9 @@ _COARSEST = 60
 
 
 @subroutine
-def _cost(loads: Pointer, tolerance: float) -> float:
+def _cost(loads: Pointer, share: float, tolerance: float) -> float:
     """Return the separator's weight, raised mildly by imbalance, and steeply beyond tolerance."""
-    imbalance = abs(loads[LEFT] - loads[RIGHT]) / (loads[0] + 0.0)
+    imbalance = 2 * abs((1 - share) * loads[LEFT] - share * loads[RIGHT]) / loads[0]
     excess = max(imbalance - tolerance, 0.0)
     return loads[SEPARATOR] * (1 + imbalance * imbalance) + loads[0] * excess
 
@@ -36,6 +36,7 @@ def _refine(
     count: int,
     loads: Pointer,
     mean_weight: float,
+    share: float,
     tolerance: float,
     log: Pointer,
     queue: Pointer,
@@ -46,8 +47,8 @@ def _refine(
     A pass moves nodes out to one side, which pulls in their neighbours from the other. Gains then
     only rise, so the queue, of linked (node, next) pairs, need never delete an entry.
     """
-    scale, failures, best = 4 / mean_weight, 0, _cost(loads, tolerance)
-    to = LEFT if loads[LEFT] < loads[RIGHT] else RIGHT
+    scale, failures, best = 4 / mean_weight, 0, _cost(loads, share, tolerance)
+    to = LEFT if (1 - share) * loads[LEFT] < share * loads[RIGHT] else RIGHT
     while failures < 2:
         other, entries, top = LEFT + RIGHT - to, BUCKETS, 0
         for bucket in range(BUCKETS):
@@ -95,7 +96,7 @@ def _refine(
                     loads[other] -= weight[u]
                     loads[SEPARATOR] += weight[u]
             idle += 1
-            cost = _cost(loads, tolerance)
+            cost = _cost(loads, share, tolerance)
             if cost < best:
                 best, kept, idle = cost, logged, 0
         for k in range(logged - 1, kept - 1, -1):
@@ -122,13 +123,13 @@ def _grow(
     count: int,
     seed: int,
     queue: Pointer,
-    total: int,
+    goal: float,
 ) -> None:
-    """Grow the left side breadth first from a node, to about half; its frontier separates."""
+    """Grow the left side breadth first from a node, to about `goal`; its frontier separates."""
     for k in range(count):
         side[nodes[k]] = RIGHT
     head = tail = left = frontier = 0
-    while 2 * left + frontier < total:
+    while left + frontier / 2 < goal:
         while head == tail:
             v, seed = nodes[seed % count], seed + 1
             if side[v] == RIGHT:
@@ -156,6 +157,7 @@ def bisect(
     sizes: Array,
     subgraph: Array,
     trials: int,
+    share: float,
     tolerance: float,
     sides: Array,
     work: Array,
@@ -163,7 +165,8 @@ def bisect(
 ) -> tuple[int, int]:
     """Sort `subgraph` into left, right and separator; return the lengths of the first two.
 
-    The best of `trials` starts, judged on a level of middling size, is refined to the end.
+    The left is to have this `share` of the two. The best of `trials` starts, judged on a level of
+    middling size, is refined to the end.
     `sides` is zero before and after. `work` has ten rows as long as it, and at least 4 BUCKETS.
     """
     first, columns, parent, side = at(indptr, 0), at(indices, 0), at(parents, 0), at(sides, 0)
@@ -196,7 +199,7 @@ def bisect(
                 side[here[k]] = saved[k]
         elif level == depth:
             seed = (2 * trial + 1) * count // (2 * trials)
-            _grow(first, columns, side, weight, here, count, seed, queue, loads[0])
+            _grow(first, columns, side, weight, here, count, seed, queue, share * loads[0])
         else:
             for k in range(count):
                 side[here[k]] = side[parent[here[k]]]
@@ -210,11 +213,11 @@ def bisect(
         if trial < trials or level < middle:
             mean = loads[0] / count
             _refine(
-                first, columns, side, weight, gain, boundary, length, loads, mean, tolerance,
-                log, queue, 3 * stride,
+                first, columns, side, weight, gain, boundary, length, loads, mean, share,
+                tolerance, log, queue, 3 * stride,
             )  # fmt: skip
         if trial < trials and level == middle:
-            cost = _cost(loads, tolerance)
+            cost = _cost(loads, share, tolerance)
             if cost < least:
                 least = cost
                 for k in range(count):

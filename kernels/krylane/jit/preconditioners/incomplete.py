@@ -108,20 +108,26 @@ def threshold_lu(
     row: Array,
     seen: Array,
     columns: Array,
-) -> None:
+    budget: int,
+) -> tuple[int, int]:
     """These rows of Saad's ILUT (1994), for a matrix whose large entries are about one.
 
+    It pauses after about `budget` multiplications, and returns the next row and their number.
     Up to row i, each factor holds at most `allowance[i]` entries. `row`, `seen` and the two rows of
     `columns` are scratch, zero at first.
     """
     indptr, _, data = matrix
     left, right = columns[0], columns[1]
+    work = 0
     for i in range(start, stop):
+        if work > budget:
+            return i, work
         waiting = [i]  # a heap of the columns up to the diagonal
         lefts = rights = 0
         row[i], seen[i] = 0.0, i + 1
         source, first, last, factor = matrix, indptr[i], indptr[i + 1], -data.dtype.type(1)
         while True:
+            work += np.int64(last) - np.int64(first) + 10
             for k in span(first, last):
                 j = np.int64(source[1][k])
                 if seen[j] != i + 1:
@@ -146,3 +152,4 @@ def threshold_lu(
         _keep_largest(left[:lefts], row, least, lower, i, allowance[i] - lower[0][i])
         least = tolerance * min(1.0, abs(pivots[i]))
         _keep_largest(right[:rights], row, least, upper, i, allowance[i] - upper[0][i])
+    return stop, work

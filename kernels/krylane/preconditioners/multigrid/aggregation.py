@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
-from krylane.jit.analysis import pattern
+from krylane import slices
+from krylane.analysis.properties import MatrixProperties
 from krylane.operators.csr import Csr
-from krylane.preconditioners.multigrid.blocks import Blocks, galerkin_product, inverse_of
+from krylane.preconditioners.multigrid.blocks import Blocks, by_levels, galerkin_product, inverse_of
+from krylane.preconditioners.multigrid.coarsest import SolvedLevel, factorised, is_worth_ordering
 from krylane.preconditioners.multigrid.hierarchy import DENSE, Hierarchy
 from krylane.preconditioners.multigrid.level import DenseLevel, Level
 from krylane.preconditioners.multigrid.transfers import Aggregates
@@ -36,22 +38,28 @@ class SmoothedAggregation(Hierarchy):
         reorder: bool = False,
         careful: bool = False,
         linear: bool = False,
+        ends_early: bool = False,
         floors: np.ndarray | None = None,
     ) -> None:
         """`careful` stores doubles and, without symmetry, keeps every level an M-matrix if A is.
 
         `linear` makes the cycle one fixed linear map, for a method that is not flexible.
+        `ends_early` factorises the first level on which that is cheap.
         `floors` are given where A is itself a coarse level, with rounding errors from above.
         """
         super().__init__(A.shape[0], A.dtype, symmetric=symmetric)
         self._block_size, self._smooth = block_size, symmetric or not careful
-        self._nodes = _by_levels(A, block_size) if reorder else None
+        self._nodes = by_levels(A, block_size) if reorder else None
         if self._nodes is not None:
             within = np.arange(block_size, dtype=np.uint32)
             self.order = (self._nodes[:, None] * np.uint32(block_size) + within).ravel()
             self.position = inverse_of(self.order)
         magnitudes = self._magnitudes(diagonal)
         self._stored, self._noise, self.scale = storage_for(magnitudes, careful or linear)
+        #: The type of the prolongators, which are real whatever A is.
+        self._real = self._stored
+        if A.dtype.kind == "c":
+            self._stored = np.result_type(self._real, np.complex64).type
         #: The scale and some entries of the matrix that the coarse levels were made from and, for
         #: a scalar problem, the second level's row sums.
         self._coarse_scale, self._sample, self._row_sums = self.scale, _sample(A), np.empty(0)
@@ -60,8 +68,8 @@ class SmoothedAggregation(Hierarchy):
             LOCAL.scale(self._noise, magnitudes, magnitudes) if floors is None else floors
         ]
         modes = self._own_modes(modes)
-        self._is_scalar = modes is None
-        self._coarsen(Blocks.of(A, block_size, self._nodes), modes)
+        self._is_scalar = modes is None and A.dtype.kind != "c"
+        self._coarsen(Blocks.of(A, block_size, self._nodes), modes, ends_early)
         self.varies = not linear
         if not linear:
             self._choose_accelerated()
@@ -71,6 +79,8 @@ class SmoothedAggregation(Hierarchy):
         first, floors = self.levels[0], self._noise * self._magnitudes(diagonal)
         ratios, samples = floors / self._floors[0], _sample(A) / self._sample
         low, high = float(np.fmin.reduce(ratios)), float(np.fmax.reduce(ratios))
+        if A.dtype.kind == "c" or isinstance(self.levels[-1], SolvedLevel):
+            return False
         if not (isinstance(first, Level) and 0 < low <= high < 100 * low):
             return False
         # Most entries are couplings, and the coarse levels are scaled to match those.
@@ -107,6 +117,7 @@ class SmoothedAggregation(Hierarchy):
     def _shift(self, amounts: np.ndarray) -> None:
         """Add to the second level's diagonal, and to those below what that sums to there."""
         for level in self.levels[1:] if len(amounts) else ():
+            assert not isinstance(level, SolvedLevel)
             level.shift(amounts)
             if isinstance(level, Level) and level is not self.levels[-1]:
                 amounts = level.Q.restricted(amounts)
@@ -132,20 +143,25 @@ class SmoothedAggregation(Hierarchy):
         modes /= np.maximum(np.abs(modes).max(axis=0), 1e-300)
         return modes
 
-    def _coarsen(self, A: Blocks, modes: np.ndarray | None) -> None:
+    def _coarsen(self, A: Blocks, modes: np.ndarray | None, ends_early: bool) -> None:
         """Add levels until one is small, does not coarsen, or would fill in too much."""
         room = _MOST_COMPLEXITY * len(A.data) + 50_000
+        finest = len(A.data)
         while True:
             depth, coarse, room = len(self.levels), None, room - len(A.data)
             floors = self._floors[depth]
+            slices.pause("preconditioner", 1 - 0.4**depth)
+            if ends_early and depth and (last := self._factorised(A, finest)):
+                self.levels.append(last)
+                return
             if (
                 A.unknowns > DENSE
                 and (aggregates := Aggregates(A, modes, depth, self.symmetric)).reduces
             ):
                 for smooth in (True, False) if self._smooth else (False,):
-                    P = Q = aggregates.prolongator(floors, self._stored, smooth)
+                    P = Q = aggregates.prolongator(floors, self._real, smooth)
                     if smooth and not self.symmetric:
-                        Q = aggregates.prolongator(floors, self._stored, smooth=False)
+                        Q = aggregates.prolongator(floors, self._real, smooth=False)
                     growth = min(MOST_GROWTH, room / len(A.data))
                     if coarse := galerkin_product(A, P, Q, growth):
                         break
@@ -157,6 +173,12 @@ class SmoothedAggregation(Hierarchy):
                 return
             level.connect(P, Q)
             A = coarse
+
+    def _factorised(self, A: Blocks, finest: int) -> SolvedLevel | None:
+        if A.unknowns <= DENSE or not is_worth_ordering(len(A.data), finest):
+            return None
+        M = factorised(MatrixProperties(A.as_csr()), finest)
+        return SolvedLevel(M, len(A.data), A.size, self._stored, self.scale) if M else None
 
     def _level(self, A: Blocks, depth: int) -> Level | DenseLevel:
         if depth == 1 and self._is_scalar:
@@ -198,11 +220,3 @@ def _coarse_row_sums(A: Blocks, level: Level) -> np.ndarray:
     level.x[:] = 0
     level.prolong(np.ones(level.P.coarse_nodes, level.x.dtype))
     return level.Q.restricted(A.product(level.x.astype(float)))
-
-
-def _by_levels(A: Csr, size: int) -> np.ndarray:
-    """Return the nodes in breadth-first order, which brings neighbours together in memory."""
-    graph = Blocks.of(A, size)
-    depth, order = np.zeros(graph.nodes, np.uint32), np.empty(graph.nodes, np.uint32)
-    pattern.order_by_levels(graph.indptr, graph.indices, depth, order, False)
-    return order

@@ -5,8 +5,10 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+import scipy.sparse as sp
 
 from krylane import threads
+from krylane.jit.analysis import pattern
 from krylane.jit.multigrid import galerkin
 from krylane.jit.operators import csr
 from krylane.operators.csr import Csr
@@ -74,6 +76,17 @@ class Blocks:
         """Return A x, for a scalar matrix."""
         threads.run(csr.product, self.bounds, *self.arrays, x, out := np.empty_like(x))
         return out
+
+    def as_csr(self) -> Csr:
+        """Return a copy as a scalar matrix."""
+        given = (
+            self.data.reshape(-1, self.size, self.size).mT,
+            self.indices.view(np.int32),
+            self.indptr.view(np.int32),
+        )
+        matrix = sp.bsr_array(given, (self.unknowns,) * 2).tocsr(copy=True)
+        matrix.sort_indices()
+        return Csr(matrix)
 
     def dense(self) -> np.ndarray:
         matrix = np.zeros((self.nodes, self.size, self.nodes, self.size), self.data.dtype)
@@ -159,7 +172,7 @@ def galerkin_product(A: Blocks, P: Transfer, Q: Transfer, growth: float) -> Bloc
     given = (*R, *A.arrays, *P.arrays, *sizes, lengths, budget)
     # The first thread writes straight into the result, and the others are appended.
     outputs = [
-        (np.empty(length, np.uint32), np.empty(length * area))
+        (np.empty(length, np.uint32), np.empty(length * area, A.data.dtype))
         for length in [most + count + 1] + [room] * (parts - 1)
     ]
     calls = [
@@ -167,10 +180,10 @@ def galerkin_product(A: Blocks, P: Transfer, Q: Transfer, growth: float) -> Bloc
             *ends,
             *given,
             np.zeros(A.nodes, np.uint32),
-            np.zeros(A.unknowns * P.coarse_size),
+            np.zeros(A.unknowns * P.coarse_size, A.data.dtype),
             np.empty(A.nodes + 1, np.uint32),
             np.zeros(count, np.uint32),
-            np.zeros(count * area),
+            np.zeros(count * area, A.data.dtype),
             *output,
         )
         for ends, output in zip(pairwise(bounds), outputs, strict=True)
@@ -185,3 +198,11 @@ def galerkin_product(A: Blocks, P: Transfer, Q: Transfer, growth: float) -> Bloc
         data[end * area : (end + length) * area] = more_data[: length * area]
         end += length
     return Blocks(offsets(lengths), indices[:end], data[: end * area], P.coarse_size)
+
+
+def by_levels(A: Csr, size: int) -> np.ndarray:
+    """Return the nodes in breadth-first order, which brings neighbours together in memory."""
+    graph = Blocks.of(A, size)
+    depth, order = np.zeros(graph.nodes, np.uint32), np.empty(graph.nodes, np.uint32)
+    pattern.order_by_levels(graph.indptr, graph.indices, depth, order, False)
+    return order

@@ -9,6 +9,7 @@ from krylane import threads
 from krylane.jit.multigrid import cycle
 from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.multigrid.blocks import NO_INDICES
+from krylane.preconditioners.multigrid.coarsest import SolvedLevel
 from krylane.preconditioners.multigrid.level import DenseLevel, Level
 from krylane.space import LOCAL, Space, Vector, power_of_two
 
@@ -23,7 +24,7 @@ class Hierarchy(Preconditioner):
 
     def __init__(self, n: int, dtype: np.dtype, *, symmetric: bool) -> None:
         self.shape, self.dtype, self.symmetric = (n, n), dtype, symmetric
-        self.levels: list[Level | DenseLevel] = []
+        self.levels: list[Level | DenseLevel | SolvedLevel] = []
         #: The levels solved by two Krylov steps rather than one cycle: Notay's K-cycle (2008).
         self.accelerated: set[int] = set()
         self.scale = 1.0
@@ -56,7 +57,7 @@ class Hierarchy(Preconditioner):
     def cycle(self, depth: int) -> None:
         """Replace the level's right-hand side by an approximate solution."""
         level = self.levels[depth]
-        if isinstance(level, DenseLevel):
+        if not isinstance(level, Level):
             level.solve()
             return
         level.sweep_forward()
@@ -76,7 +77,7 @@ class Hierarchy(Preconditioner):
         level.product(v)
         c = level.b.copy()
         test = c if self.symmetric else v
-        if not (rho := LOCAL.dot(test, v)) > 0:
+        if not (rho := LOCAL.dot(test, v).real) > 0:
             return
         alpha = LOCAL.dot(test, r) / rho
         r -= alpha * v
@@ -85,11 +86,11 @@ class Hierarchy(Preconditioner):
         level.product(w := r.copy())
         d = level.b
         second_test = d if self.symmetric else w
-        gamma, energy = LOCAL.dot(second_test, v), LOCAL.dot(second_test, w)
-        new_energy = energy - gamma * gamma / rho
+        gamma, energy = LOCAL.dot(second_test, v), LOCAL.dot(second_test, w).real
+        new_energy = energy - (gamma * gamma.conjugate()).real / rho
         beta = LOCAL.dot(second_test, r) / new_energy if new_energy > 1e-5 * abs(energy) else 0.0
         d *= beta
-        d += (alpha - beta * gamma / rho) * c
+        d += (alpha - beta * gamma.conjugate() / rho) * c
 
     def describe(self) -> list[str]:
         first = self.levels[0]
@@ -100,6 +101,8 @@ class Hierarchy(Preconditioner):
         ]
         operator = sum(level.entries for level in self.levels) / max(first.entries, 1)
         grid = sum(level.unknowns for level in self.levels) / max(first.unknowns, 1)
-        precision = "single" if first.b.dtype == np.float32 else "double"
+        precision = "single" if first.b.real.dtype == np.float32 else "double"
         summary = f"operator complexity {operator:.2f}, grid complexity {grid:.2f}"
-        return [*lines, f"{len(self.levels)} levels, {summary}, {precision} precision"]
+        last = self.levels[-1]
+        below = last.M.describe() if isinstance(last, SolvedLevel) else []
+        return [*lines, f"{len(self.levels)} levels, {summary}, {precision} precision", *below]

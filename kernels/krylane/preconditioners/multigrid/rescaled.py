@@ -1,34 +1,55 @@
-"""Multigrid for a diffusion matrix whose unknowns are in differing units."""
+"""Multigrid for a diffusion matrix whose smooth errors are not constants, as after a scaling."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from krylane.analysis.properties import MatrixProperties
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import Preconditioner
 from krylane.space import Vector
 
+_RELAXATIONS = 12
+
+
+def smooth_vector(A: MatrixProperties, modes: np.ndarray | None) -> Vector | None:
+    """Return the shape of the smooth errors, given or found, if it varies and is never zero."""
+    if modes is not None:
+        mode = modes[:, 0] if A.A.dtype.kind == "c" else modes[:, 0].real
+        if modes.shape[1] > 1 or not (sizes := np.abs(mode)).min() > 1e-100 * sizes.max():
+            return None
+        if (mode != mode[0]).any():
+            return mode / sizes.max()
+    if not (A.symmetric and A.has_positive_diagonal and A.seems_rescaled):
+        return None
+    # Relaxing A s = 0 leaves that shape, which is positive if A is an M-matrix.
+    diagonal = np.where(A.diagonal.real > 0, A.diagonal.real, 1.0)
+    s = (diagonal**-0.5).astype(A.A.dtype)
+    image = np.empty_like(s)
+    for _ in range(_RELAXATIONS):
+        A.A.apply(s, image)
+        s *= np.maximum((1 - 0.8 * image / (diagonal * s)).real, 0.2)
+    return s
+
 
 class Rescaled(Preconditioner):
-    """S M S, where M is built for S A S, whose smooth errors are near constants again."""
+    """S M Sᴴ, where M is built for Sᴴ A S, whose smooth errors are near constants again."""
 
     def __init__(
-        self, A: Csr, diagonal: np.ndarray, build: Callable[[Csr, np.ndarray], Preconditioner]
+        self,
+        A: Csr,
+        diagonal: np.ndarray,
+        s: Vector,
+        build: Callable[[Csr, np.ndarray], Preconditioner],
     ) -> None:
-        # Relaxing A s = 0 leaves the shape of the smooth errors, positive if A is an M-matrix.
-        diagonal = np.where(diagonal > 0, diagonal, 1.0)
-        s, image = diagonal**-0.5, np.empty_like(diagonal)
-        for _ in range(12):
-            A.apply(s, image)
-            s *= np.maximum(1 - 0.8 * image / (diagonal * s), 0.2)
         self._scales = s
-        scaled = A.with_values(A.data * np.repeat(s, np.diff(A.indptr)) * s[A.indices])
-        self.M = build(scaled, diagonal * s * s)
+        scaled = A.with_values(A.data * np.repeat(s.conj(), np.diff(A.indptr)) * s[A.indices])
+        self.M = build(scaled, diagonal * s.conj() * s)
         self.shape, self.dtype, self.varies = A.shape, A.dtype, self.M.varies
         self.nbytes = self.M.nbytes + s.nbytes
 
     def precondition(self, r: Vector, z: Vector) -> None:
-        self.M.precondition(self._scales * r, z)
+        self.M.precondition(self._scales.conj() * r, z)
         z *= self._scales
 
     def describe(self) -> list[str]:

@@ -34,6 +34,8 @@ class Aggregates:
         self._A, self._tentative = A, modes
         self._weight = _LARGER_WEIGHT if depth and symmetric else _WEIGHT
         weights, threshold = A.data, _STRONG
+        if weights.dtype.kind == "c":
+            weights = _real_couplings(A)
         if modes is not None:
             weights, threshold = np.empty(len(A.indices)), _STRONG_BLOCK if A.size > 1 else 0.15
             given = (A.indptr, A.data, size_of(A.size), weights)
@@ -97,6 +99,20 @@ class Aggregates:
         fitted = (inverses, *labelled, tentative, omega, size, size_of(coarse_size))
         threads.run(coarsening.block_prolongator, A.bounds, *A.arrays, *fitted, *P)
         return Transfer(*P, self.count, coarse_size)
+
+
+def _real_couplings(A: Blocks) -> np.ndarray:
+    """Stand in for a complex matrix by the real part of its rows, turned so that they diffuse.
+
+    A row's couplings then sum to a negative number, whatever phase its coefficient has.
+    """
+    rows = np.repeat(np.arange(A.nodes), np.diff(A.indptr))
+    couplings = np.where(rows == A.indices, 0, A.data)
+    sums = np.bincount(rows, couplings.real, A.nodes) + 1j * np.bincount(
+        rows, couplings.imag, A.nodes
+    )
+    turns = np.where(sums != 0, -sums.conj(), 1) / np.where(sums != 0, np.abs(sums), 1)
+    return np.ascontiguousarray((A.data * turns[rows]).real)
 
 
 def _spectral_radius(A: Blocks, inverses: np.ndarray) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from krylane import threads
-from krylane.jit.ordering import graphs
+from krylane.jit.analysis import graphs
 from krylane.operators.csr import Csr
 
 _UNWEIGHTED = np.empty(0, np.float32)
@@ -29,7 +29,7 @@ class Graph:
 
         A's rows must be sorted.
         """
-        n, pattern = A.shape[0], (A.indptr.astype(np.int64), A.indices.view(np.int32))
+        n, pattern = A.shape[0], A.signed_pattern()
         hashes, leaders = np.empty(n, np.uint32), np.empty(n, np.int32)
         threads.run(graphs.hash_rows, A.bounds, *pattern, hashes)
         threads.run(graphs.find_equal_rows, A.bounds, *pattern, hashes, leaders)
@@ -45,6 +45,12 @@ class Graph:
             matrix = graph._matrix()
             graph = cls._from_matrix(matrix + matrix.T, graph.sizes)
         return graph, labels
+
+    @classmethod
+    def of_groups(cls, A: Csr, labels: np.ndarray) -> "Graph":
+        """Return the graph whose node k stands for the unknowns labelled k."""
+        whole = cls(*A.signed_pattern(), labels, _UNWEIGHTED)
+        return whole.contracted(labels, np.bincount(labels).astype(np.int32))
 
     @classmethod
     def _from_matrix(cls, matrix: sp.csr_array, sizes: np.ndarray) -> "Graph":

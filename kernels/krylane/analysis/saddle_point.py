@@ -1,0 +1,26 @@
+"""Telling a saddle point's constraints from its primal unknowns."""
+
+import numpy as np
+
+from krylane.analysis.properties import MatrixProperties
+
+#: A diagonal entry below this share of its row is a regularisation, not a stiffness.
+_REGULARISATION = 1e-6
+
+
+def is_primal(A: MatrixProperties) -> np.ndarray:
+    """Mark the rows whose diagonal entry is of some size and has the sign of most."""
+    marks = np.abs(A.diagonal) > _REGULARISATION * A.row_sizes
+    if A.positive or A.negative:
+        marks &= A.diagonal.real * primal_sign(A) > 0
+    return marks
+
+
+def primal_sign(A: MatrixProperties) -> int:
+    return 1 if A.positive >= A.negative else -1
+
+
+def is_saddle_point(A: MatrixProperties) -> bool:
+    """Say whether there are constraints, and no more than could be independent."""
+    constraints = int(np.count_nonzero(~is_primal(A) & (A.row_sizes > 0)))
+    return 0 < constraints <= A.size / 2
