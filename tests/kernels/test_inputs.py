@@ -55,6 +55,23 @@ def test_pydata_sparse_with_a_fill_value():
         krylane.solve(sparse.COO.from_numpy(np.eye(2)) + 1, [1, 2])
 
 
+@pytest.mark.parametrize("options", [{}, {"method": "cgls"}, {"bounds": (-9, 9)}])
+def test_real_unknowns_fitted_to_complex_data(options):
+    M, b = normal(12, 4) + 1j * normal(12, 4, seed=1), normal(12, seed=2) + 1j * normal(12, seed=3)
+    A = LinearOperator(M.shape, M.dot, lambda y: (M.conj().T @ y).real, dtype=float)
+    weights = np.arange(1.0, 13)
+    x = krylane.lstsq(A, b, weights=weights, damp=2.0, **options).x
+    weighted = M.conj().T * weights
+    assert x.dtype == float
+    assert_near(x, np.linalg.solve((weighted @ M).real + 4 * np.eye(4), (weighted @ b).real), 1e-6)
+
+
+def test_a_complex_operator_declared_real_is_refused():
+    M = normal(5, 2) * 1j
+    with pytest.raises(InputError, match="dtype is float64, must be real"):
+        krylane.lstsq(LinearOperator(M.shape, M.dot, M.conj().T.dot, dtype=float), M[:, 0])
+
+
 def test_functions_and_factorisations_are_told_to_be_wrapped():
     A, b = tridiagonal(30).tocsc(), np.ones(30)
     factors = spilu(A)

@@ -16,7 +16,7 @@ from krylane.linear.columns import Columns
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.design import NOISE, Design
-from krylane.operators.wrapped import as_operator
+from krylane.operators.wrapped import RealRows, Wrapped, as_operator
 from krylane.options import Options, nonnegative
 from krylane.problems import LeastSquares
 from krylane.result import Result, Status
@@ -46,6 +46,9 @@ def check_least_squares(problem: LeastSquares) -> CheckedLeastSquares:
         if (negative := weights < 0).any():
             raise InputError(f"weights[{negative.argmax()}] is negative; weights are zero or more")
     b, damp = as_columns("b", problem.b, A.shape[0]), nonnegative("damp", problem.damp)
+    if b.dtype.kind == "c" and isinstance(A, Wrapped) and RealRows.suits(A):
+        A, b = RealRows(A), np.vstack([b.real, b.imag])
+        weights = None if weights is None else np.tile(weights, 2)
     return CheckedLeastSquares(A.tidied() if isinstance(A, Csr) else A, b, weights, damp)
 
 

@@ -50,10 +50,37 @@ class Wrapped(Operator):
         return as_vector(f"{self.name}.diagonal()", values, min(self.shape))
 
     def _call(self, function: Callable[..., Any], x: np.ndarray, out: np.ndarray) -> None:
-        if x.dtype.kind == "c" and self.dtype.kind != "c":
+        if x.dtype.kind == out.dtype.kind == "c" and self.dtype.kind != "c":
             self._call(function, x.real, out.real)
             self._call(function, x.imag, out.imag)
             return
         name = f"the product of {self.name}, whose dtype is {self.dtype},"
         real = out.dtype.kind != "c"
         out[:] = as_vector(name, function(x.copy()), len(out), real=real, finite=False)
+
+
+class RealRows(Operator):
+    """[Re A; Im A], for an operator from real to complex vectors whose rmatvec is Re(Aᴴ y)."""
+
+    def __init__(self, A: Wrapped) -> None:
+        self._A, self.shape, self.dtype = A, (2 * A.shape[0], A.shape[1]), A.dtype
+        check_size(A.name, self.shape)
+
+    @staticmethod
+    def suits(A: Wrapped) -> bool:
+        """Say whether an operator of a real dtype gives complex products, at the cost of one."""
+        if A.dtype.kind == "c":
+            return False
+        product = np.asarray(A.operator.matvec(np.random.default_rng(0).random(A.shape[1])))
+        return product.dtype.kind == "c"
+
+    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
+        product = np.empty(self._A.shape[0], complex)
+        self._A.apply(
+            as_vector("the unknowns of a real operator", x, real=True, finite=False), product
+        )
+        out[:] = np.concatenate([product.real, product.imag])
+
+    def apply_adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
+        real, imaginary = np.split(y, 2)
+        self._A.apply_adjoint(real + 1j * imaginary, out)
