@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from krylane import scipy_forms
-from krylane.checks import as_array, as_csr, is_matrix_free, number_type
+from krylane.checks import as_array, as_csr, is_matrix_free, is_sparse, number_type
 from krylane.errors import InputError
 from krylane.options import Options, nonnegative
 from krylane.problems import LeastSquares, LinearModel, Minimization, Problem
@@ -68,7 +68,7 @@ class Encoder:
         self.payload.pack(array, message)
 
     def matrix(self, name: str, value: Any, message: matrix_pb2.Matrix) -> None:
-        if sp.issparse(value):
+        if is_sparse(value):
             self.csr(as_csr(name, value), message.csr)
         elif field := _operator_field(value):
             self._depth += 1
