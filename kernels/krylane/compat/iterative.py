@@ -7,11 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from krylane import operators
-from krylane.checks import as_vector, is_matrix_free
+from krylane.checks import as_vector, is_matrix_free, is_sparse
 from krylane.driver import Hooks
 from krylane.errors import InputError, unknown_name
 from krylane.linear.system import PreparedSystem
@@ -49,6 +48,11 @@ def minres(
     if shift:
         A = operators.Sum((A, operators.Diagonal(np.full(as_operator("A", A).shape[0], -shift))))
     run = _Run("minres", A, b, x0, M, rtol=rtol)
+    if check and M is not None:
+        u, v = np.random.default_rng(0).standard_normal((2, len(run.b)))
+        Mu, Mv = (aslinearoperator(M) @ each for each in (u, v))
+        if abs(np.vdot(Mu, v) - np.vdot(u, Mv)) > 1e-6 * np.linalg.norm(Mu) * np.linalg.norm(v):
+            raise InputError("non-symmetric preconditioner")
     x, info = run.whole(maxiter, 5, callback)
     if check and run.result.status is Status.NOT_SYMMETRIC:
         raise InputError("non-symmetric matrix")
@@ -100,7 +104,7 @@ class _Run:
         given |= {"method": method, "preconditioner": "none" if M is None else M}
         self.options = Options.checked("solve", given)
         self.system = PreparedSystem(
-            A if is_matrix_free(A) or sp.issparse(A) else np.atleast_2d(A), self.options
+            A if is_matrix_free(A) or is_sparse(A) else np.atleast_2d(A), self.options
         )
         self.b = as_vector("b", b, self.system.shape[0])
         if isinstance(x0, str):

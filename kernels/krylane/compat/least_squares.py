@@ -4,9 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from krylane.checks import as_vector, is_matrix_free
+from krylane.checks import as_vector, is_matrix_free, is_sparse
 from krylane.krylov.lsmr import lsmr as lsmr_steps
 from krylane.operators.design import Design
 from krylane.operators.wrapped import as_operator
@@ -43,7 +42,7 @@ class _Fit:
     """LSMR under the stopping rules of Paige and Saunders, confirmed by true residuals."""
 
     def __init__(self, A: Any, b: Any, damp: float, x0: Any, variances: bool = False) -> None:
-        operator = as_operator("A", A if is_matrix_free(A) or sp.issparse(A) else np.atleast_2d(A))
+        operator = as_operator("A", A if is_matrix_free(A) or is_sparse(A) else np.atleast_2d(A))
         (m, n), b = operator.shape, as_vector("b", np.squeeze(b), operator.shape[0])
         start = np.zeros(n) if x0 is None or not b.any() else as_vector("x0", x0, n)
         self.x = self._start = start.astype(np.result_type(start, b, operator.dtype))
@@ -65,7 +64,7 @@ class _Fit:
         y = np.zeros_like(self.x)
         u, gradient = self._measure(y)
         stop, steps = 0, lsmr_steps(self.B, y, u, gradient * self._unit, self._observe)
-        while self.gradient and not stop:
+        while self.gradient and limit and not stop:
             step = next(steps, None) if self.iterations < limit else None
             self.iterations += step is not None
             if step:
