@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -12,10 +13,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from krylane import operators, threads
+from krylane.analysis.properties import MatrixProperties
 from krylane.calls import IN_PROCESS
+from krylane.checks import as_csr
+from krylane.direct.factors import Factors
+from krylane.direct.solver import DirectSolver
 from krylane.driver import Hooks
 from krylane.io import read_matrix
 from krylane.linear.system import PreparedSystem
+from krylane.operators.csr import Csr
 from krylane.options import METHODS, Options
 from krylane.preconditioners.multigrid.hierarchy import Hierarchy
 from krylane.problems import LOSSES, LinearModel
@@ -64,6 +70,48 @@ def _every_pass(A: Any, **options: Any) -> None:
     system.update(A + sp.eye_array(A.shape[0]))
 
 
+def _by_pyamg() -> list[dict[str, Any]]:
+    return [{"preconditioner": "pyamg-sa"}] if find_spec("pyamg") else []
+
+
+def _factorisations(factor: complex) -> list[Callable[[], Any]]:
+    """Both precisions and both orderings, with partners for zero pivots, and blocks of columns."""
+    A, B = factor * _grid(30, 30, 30), sp.eye_array(100, 27_000)
+    saddle = sp.block_array([[A, B.T], [B, None]])
+
+    def every_use(matrix: Any) -> None:
+        solver = DirectSolver(MatrixProperties(Csr(as_csr("A", matrix))))
+        b = np.ones((matrix.shape[0], 2), A.dtype)
+        for dtype in (solver.single_type, A.dtype):
+            solver.factors = Factors(solver.analysis, solver.A, dtype)
+            solver.solve(solver.A.A, b[:, 0].copy(), b[:, 1].copy(), 0.0)
+        solver.solve_block(solver.A.A, b, b.copy())
+
+    exchanged = sp.csr_array(factor * _grid(9, 9))[::-1]
+    return [partial(every_use, matrix) for matrix in (saddle, exchanged, factor * _grid(4, 4))]
+
+
+def _elements() -> list[Callable[[], Any]]:
+    """Quadratic elements on a square, with one to three unknowns a node."""
+    cells = np.arange(0, 60, 2)[:, None] + np.arange(3)
+
+    def assembled(element: Any) -> sp.coo_array:
+        rows, columns = np.repeat(cells, 3, axis=1).ravel(), np.tile(cells, 3).ravel()
+        return sp.coo_array((np.tile(np.ravel(element), len(cells)), (rows, columns)))
+
+    K = assembled([[7.0, -8, 1], [-8, 16, -8], [1, -8, 7]])
+    M = assembled([[4.0, 2, -1], [2, 16, 2], [-1, 2, 4]])
+    A, B = sp.csr_array(sp.kron(K, M) + sp.kron(M, K + 0.01 * M)), sp.eye_array(50, 61**2)
+    vectors = [
+        sp.kron(np.eye(size) + 0.1, each, "csr") for size in (2, 3) for each in (A, _grid(60, 60))
+    ]
+    skewed = A + 1e-3 * sp.triu(A)
+    calls = _solves(sp.block_array([[A, B.T], [B, None]]), {"preconditioner": "schur"})
+    return calls + [
+        call for each in (A, skewed, *vectors) for call in _solves(each, {"preconditioner": "amg"})
+    ]
+
+
 def _read_a_large_file() -> None:
     with TemporaryDirectory() as folder:
         path, count = Path(folder, "large.mtx"), 800_000
@@ -87,11 +135,14 @@ def _rare() -> Iterator[Task]:
     yield (
         "multigrid",
         [
-            *_solves(A, amg, {"method": "minres", **amg}, {"preconditioner": "pyamg-sa"}),
+            *_solves(A, amg, {"method": "minres", **amg}, *_by_pyamg()),
             *_solves(skewed, amg),
             *_solves(sp.block_diag([A, [[2.0, 1.0], [1.0, 2.0]]]), amg),
             *_solves(_grid(80, 80)[shuffled][:, shuffled], amg),
             partial(_every_pass, _grid(60, 60), **amg),
+            partial(_every_pass, _grid(60, 60) + 0.2 * sp.eye_array(3600, k=1), **amg),
+            *_solves(A, {"near_nullspace": np.c_[np.ones(900), np.arange(900)], **amg}),
+            *_solves(A, {"near_nullspace": np.arange(900), **amg}),
             partial(_every_pass, _grid(threads.GRAIN // 600, 300), threads=2, **amg),
         ],
     )
@@ -101,6 +152,9 @@ def _rare() -> Iterator[Task]:
         settings = ({"coordinates": points, **amg}, amg)
         cycles = [partial(_every_pass, elastic, threads=2, **each) for each in settings]
         yield f"multigrid for elasticity in {axes} dimensions", cycles
+    yield "multigrid for high-order elements, and saddle points", _elements()
+    yield "the direct solver", _factorisations(1.0)
+    yield "the direct solver for complex numbers", _factorisations(1 + 0.1j)
     network = sp.random_array((200_000, 200_000), density=2e-5, rng=0)
     yield "scattered matrices", _solves(network + network.T + 20 * sp.eye_array(200_000), {})
     factors = [{"preconditioner": name} for name in ("ic", "ilu", "block-jacobi")]
@@ -110,7 +164,7 @@ def _rare() -> Iterator[Task]:
         "complex numbers",
         [
             *_solves(A, *methods, b=1j),
-            *_solves(A.astype(complex), *methods, *factors, {}, {"preconditioner": "pyamg-sa"}),
+            *_solves(A.astype(complex), *methods, *factors, {}, amg, *_by_pyamg()),
             *(partial(lstsq, M[:, :50], np.full(900, 1j), max_iterations=5) for M in (A, 1j * A)),
         ],
     )
@@ -136,6 +190,7 @@ def _rare() -> Iterator[Task]:
         [
             partial(bowl, method="lbfgs"),
             partial(bowl, bounds=[(0.5, 2.0)] * 3),
+            partial(IN_PROCESS.least_squares, np.sin, np.ones(3), jac_sparsity=sp.eye_array(3)),
             partial(large, jac=True, max_iterations=5),
         ],
     )

@@ -56,10 +56,17 @@ def find_nodes(A: MatrixProperties) -> Nodes:
     n = A.size
     if A.block_size > 1:
         return Nodes.consecutive(n, A.block_size)
-    groups = _similar_rows(A.A)
-    sizes, lengths = np.bincount(groups)[groups], np.diff(A.A.indptr)
     # The longest rows are those of vertices, which hold one unknown for each component.
-    size = int(np.bincount(sizes[lengths >= np.quantile(lengths, 0.97)]).argmax())
+    lengths = np.diff(A.A.indptr)
+    longest = np.flatnonzero(lengths >= np.quantile(lengths[:: n // 5000 + 1], 0.97))
+    sample = np.random.default_rng(0).choice(longest, 100)
+    if np.mean(_leaders(A.A, [sample]) != sample) < 0.25:
+        return Nodes.consecutive(n, 1)
+    groups = _leaders(A.A, [np.arange(*ends) for ends in pairwise(A.A.bounds)])
+    while not np.array_equal(further := groups[groups], groups):
+        groups = further
+    sizes = np.bincount(groups)[groups]
+    size = int(np.bincount(sizes[longest]).argmax())
     if not 1 < size <= _MOST_COMPONENTS:
         return Nodes.consecutive(n, 1)
     ranks = _ranks(groups)
@@ -84,31 +91,37 @@ def vertices_of(A: Csr, nodes: Nodes) -> sp.csr_array:
 
     Such a node's neighbours are among those of each of its vertices. Other rows are empty.
     """
-    graph = Graph.of_groups(A, nodes.labels)
-    bounds, count = threads.split_rows(graph.indptr, 8), len(graph)
-    nested = np.empty(len(graph.indices), np.uint8)
-    calls = [
-        (a, b, *graph.arrays, 0, np.full(count, -1, np.int32), nested[graph.indptr[a] :])
-        for a, b in pairwise(bounds)
-    ]
-    threads.run_each(nesting.find_nested_rows, calls)
-    entries, degrees = np.flatnonzero(nested), np.diff(graph.indptr)
-    outer, inner = graph.indptr.searchsorted(entries, "right") - 1, graph.indices[entries]
-    is_inner = np.zeros(count, bool)
-    is_inner[inner[degrees[inner] < degrees[outer]]] = True
+    indptr, indices = (
+        A.signed_pattern() if nodes.size == 1 else Graph.of_groups(A, nodes.labels).arrays
+    )
+    degrees, nested = np.diff(indptr), np.zeros(len(indices), np.uint8)
+    count, is_long = len(degrees), degrees >= np.quantile(degrees, 0.9)
+    is_inner, parts = np.zeros(count, bool), len(threads.split(count, 4 * len(indices))) - 1
+    # The longest rows first, after which few of the others can still be vertices.
+    for among in (is_long, ~is_long):
+        rows = np.flatnonzero(among & ~is_inner)
+        calls = [
+            (rows[part::parts].copy(), indptr, indices, 0, np.full(count, -1, np.int32), nested)
+            for part in range(parts)
+        ]
+        threads.run_each(nesting.find_nested_rows, calls)
+        entries = np.flatnonzero(nested.view(bool))
+        outer = np.repeat(np.arange(count), np.diff(entries.searchsorted(indptr)))
+        inner = indices[entries]
+        is_inner[inner[degrees[inner] < degrees[outer]]] = True
     kept = is_inner[inner] & ~is_inner[outer]
     return sp.csr_array((np.ones(kept.sum()), (inner[kept], outer[kept])), (count, count))
 
 
-def _similar_rows(A: Csr) -> np.ndarray:
-    """Return for each row the first of those with nearly the same columns."""
-    n, pattern = A.shape[0], A.signed_pattern()
-    leaders = np.empty(n, np.int32)
-    calls = [(*ends, *pattern, np.full(n, -1, np.int32), leaders) for ends in pairwise(A.bounds)]
+def _leaders(A: Csr, parts: list[np.ndarray]) -> np.ndarray:
+    """Return for each of these rows its first neighbour with nearly the same columns, or itself."""
+    pattern, leaders = A.signed_pattern(), [np.empty_like(rows) for rows in parts]
+    calls = [
+        (rows, *pattern, np.full(A.shape[0], -1, np.int32), found)
+        for rows, found in zip(parts, leaders, strict=True)
+    ]
     threads.run_each(nesting.find_similar_rows, calls)
-    while not np.array_equal(further := leaders[leaders], leaders):
-        leaders = further
-    return leaders.astype(np.int64)
+    return np.concatenate(leaders)
 
 
 def _ranks(groups: np.ndarray) -> np.ndarray:

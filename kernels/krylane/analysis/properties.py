@@ -15,6 +15,8 @@ from krylane.space import LOCAL, Space
 _SYMMETRIC = 1e-9
 #: The size of the neighbourhood whose surface tells a mesh from a network.
 _BALL = 8000
+#: A longer row is no element's, and would take long to compare.
+_LONGEST_SAMPLED = 4000
 
 
 class Properties:
@@ -133,16 +135,7 @@ class MatrixProperties(Properties):
         """
         if not self.zero_sum_rows:
             return np.full(self.size, -1)
-        from scipy.sparse.csgraph import connected_components
-
-        graph, sums = self.A.matrix, np.empty(self.size, self.A.dtype)
-        if graph.dtype.kind == "c" or not graph.data.all():
-            graph = abs(graph.copy())
-            graph.eliminate_zeros()
-        # A strong component is a weak one where the pattern is symmetric, and quicker to find.
-        count, component = connected_components(
-            graph, connection="strong" if self.symmetric else "weak"
-        )
+        (count, component), sums = self._components(), np.empty(self.size, self.A.dtype)
         self.A.apply(np.ones_like(sums), sums)
         # A tie to the ground, however weak, has the sign of the diagonal. Sums of the other sign
         # show how much is mere rounding, as in entries that were written with too few digits.
@@ -151,6 +144,22 @@ class MatrixProperties(Properties):
         tied = np.abs(shares) > np.clip(noise, 16 * np.finfo(float).eps, row_statistics.ZERO_SUM)
         is_neumann = np.bincount(component[tied], minlength=count) == 0
         return np.where(is_neumann, np.cumsum(is_neumann) - 1, -1)[component]
+
+    def _components(self) -> tuple[int, np.ndarray]:
+        A = self.A.without_zeros() if self.stored_zeros else self.A
+        if not self.symmetric:
+            from scipy.sparse.csgraph import connected_components
+
+            return connected_components(
+                A.with_values(np.ones(len(A.data))).matrix, connection="weak"
+            )
+        depth, (order, component) = (
+            np.zeros(self.size, np.uint32),
+            np.empty((2, self.size), np.uint32),
+        )
+        pattern.order_by_levels(A.indptr, A.indices, depth, order, False)
+        component[order] = np.cumsum(depth[order] == 1) - 1
+        return int(component.max()) + 1, component
 
     @cached_property
     def is_network(self) -> bool:
@@ -174,15 +183,11 @@ class MatrixProperties(Properties):
         if self.dominance_deficit < 0.01 or len(self.A.data) < 8 * self.size:
             return False
         indptr, indices = self.A.signed_pattern()
-        marks, sample = np.full(self.size, -1, np.int32), range(0, self.size, self.size // 50 | 1)
-        found = rows = 0
-        for start in sample:
-            stop = min(start + 4, self.size)
-            nested = np.empty(min(indptr[stop] - indptr[start], 4000), np.uint8)
-            if len(nested) < 4000:  # a dense row would take long, and says nothing
-                nesting.find_nested_rows(start, stop, indptr, indices, 1, marks, nested)
-                found, rows = found + int(nested.sum()), rows + stop - start
-        return found > 0.9 * rows
+        sample = np.arange(0, self.size, self.size // 200 | 1)
+        sample = sample[np.diff(indptr)[sample] < _LONGEST_SAMPLED]
+        nested, marks = np.zeros(len(indices), np.uint8), np.full(self.size, -1, np.int32)
+        nesting.find_nested_rows(sample, indptr, indices, 1, marks, nested)
+        return sum(int(nested[indptr[i] : indptr[i + 1]].sum()) for i in sample) > 0.9 * len(sample)
 
     @cached_property
     def block_size(self) -> int:

@@ -78,7 +78,7 @@ class Factors:
         self.is_single, n = dtype != A.A.dtype, A.size
         self._hermitian = analysis.symmetry is Symmetry.HERMITIAN and dtype.kind == "c"
         #: The size under which a pivot of the scaled matrix cannot be told from zero.
-        self.least_pivot = 1e-6 if self.is_single else max(n, 16) * float(np.finfo(float).eps)
+        self.least_pivot = 3e-5 if self.is_single else max(n, 16) * float(np.finfo(float).eps)
         scaled = analysis.scaled(A)
         order, matching = structure.order, analysis.matching
         #: For rows, then columns: which of A's each one here is, its scale, and the way back.

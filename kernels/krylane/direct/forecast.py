@@ -10,7 +10,7 @@ from krylane.operators.csr import Csr
 
 
 class Forecast(NamedTuple):
-    #: For one side of our own factors. They err on the low side, by up to six and forty times.
+    #: For one side of our own factors. On meshes they are within about four and twenty times.
     entries: float
     multiplications: float
     #: What SuperLU takes, by the cheaper of a band solver and dissection across the widest level.
@@ -25,7 +25,10 @@ def forecast(A: MatrixProperties) -> Forecast:
     depth, order = graph.by_levels()
     squares, cubes, widest_squares, widest_cubes = pattern.level_costs(depth, order)
     dense_rows = n - len(order)
-    entries = max(min(0.07 * squares, 45 * widest_squares) + dense_rows * n / 2, stored / 2)
+    entries = min(0.12 * squares, 45 * widest_squares)
+    if float(depth.max(initial=0)) ** 2 > 0.05 * n:  # as many levels as a plane mesh has
+        entries = min(entries, 0.3 * stored * np.log2(n))
+    entries = max(entries + dense_rows * n / 2, stored / 2)
     fill = min(2 * squares, 12 * widest_squares + 8 * stored) + 2 * dense_rows * n
     work = min(2 * cubes, 30 * widest_cubes) + dense_rows**2 * n
     seconds = 4e-7 * n + 2e-8 * min(fill + stored, n**2) + 1e-10 * min(work, n**3)

@@ -23,7 +23,7 @@ _SMALL_SECONDS = 0.1
 _MOST_FOR_SUPERLU = 1e9
 #: Single precision pays from this many multiplications an entry. Below it, the further
 #: substitutions cost more than the factorisation saves.
-_SINGLE_FROM = 250
+SINGLE_FROM = 400
 #: The multiplications that take as long as substituting with one entry.
 _SUBSTITUTION_COST = 30
 #: The Krylov steps that factors in double precision are given.
@@ -77,7 +77,7 @@ class DirectSolver:
             self.factors = SuperLU(self.A)
             return
         analysis, double = self.analysis, self.A.A.dtype
-        pays = once and analysis.multiplications > _SINGLE_FROM * analysis.entries
+        pays = once and analysis.multiplications > SINGLE_FROM * analysis.entries
         if pays or shortage(analysis, double):
             try:
                 self.factors = Factors(analysis, self.A, self.single_type)

@@ -1,5 +1,7 @@
 """The elimination tree of an ordering, with the cost that it implies, and the choice of one."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from krylane.analysis.graph import Graph
@@ -7,10 +9,14 @@ from krylane.jit.direct import symbolic
 from krylane.ordering.dissection import nested_dissection
 from krylane.ordering.minimum_degree import minimum_degree
 
-#: Either ordering takes about as long for each edge as this many multiplications in the factor.
-ORDERING_COST = 3000
+#: The multiplications for each edge above which the second ordering may repay its time. Dissection
+#: often saves a third of them. Minimum degree beats it only on graphs that have no small
+#: separators, which shows in a great count.
+_DISSECTION_PAYS, _MINIMUM_DEGREE_PAYS = 5000, 300_000
 #: Up to this many nodes minimum degree is tried first, since dissection seldom gains there.
 _SMALL = 20_000
+#: It is also tried first up to this mean degree, as of a power grid or a road map.
+_TREE_LIKE = 3.2
 
 
 class EliminationTree:
@@ -38,12 +44,18 @@ def cheapest_tree(graph: Graph) -> EliminationTree:
     is_dense = np.diff(graph.indptr) > max(16, 10 * len(graph) ** 0.5)
     dense, rest = np.flatnonzero(is_dense), np.flatnonzero(~is_dense)
     sparse = graph.subgraph(rest) if len(dense) else graph
-    methods = [("minimum degree", minimum_degree), ("nested dissection", nested_dissection)]
-    trees: list[EliminationTree] = []
-    for name, method in methods if len(sparse) <= _SMALL else methods[::-1]:
+
+    def tree_by(name: str, method: Callable[[Graph], np.ndarray]) -> EliminationTree:
         order = method(sparse) if len(sparse) else rest
         if len(dense):
             order = np.concatenate([rest[order], dense]).astype(np.int32)
-        trees.append(EliminationTree(graph, order, name))
-        break
-    return min(trees, key=lambda tree: tree.multiplications)
+        return EliminationTree(graph, order, name)
+
+    first, second = ("minimum degree", minimum_degree), ("nested dissection", nested_dissection)
+    pays = _DISSECTION_PAYS
+    if len(sparse) > _SMALL and len(sparse.indices) > _TREE_LIKE * len(sparse):
+        first, second, pays = second, first, _MINIMUM_DEGREE_PAYS
+    tree = tree_by(*first)
+    if tree.multiplications <= pays * max(len(graph.indices), 1):
+        return tree
+    return min(tree, tree_by(*second), key=lambda each: each.multiplications)

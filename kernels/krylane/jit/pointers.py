@@ -9,7 +9,7 @@ import numba
 from numba.core import types
 from numba.extending import intrinsic
 
-from krylane.jit.compiler import _compiler
+from krylane.jit.compiler import _compiler, prefetch
 
 #: Compiles a kernel without reference counts.
 bare_kernel = _compiler("contract", _nrt=False)
@@ -58,3 +58,12 @@ def release(context: Any, flag: Any) -> Any:
         builder.store_atomic(one, arguments[0], "release", flag.dtype.bitwidth // 8)
 
     return types.none(flag), generate
+
+
+@subroutine
+def prefetch_rows(first: Pointer, columns: Pointer, order: Pointer, j: int, count: int) -> None:
+    """Start loading the rows that a pass in this order reaches a little after its j-th."""
+    prefetch(first, order[min(j + 16, count - 1)])
+    coming = first[order[min(j + 8, count - 1)]]
+    prefetch(columns, coming)
+    prefetch(columns, coming + 16)

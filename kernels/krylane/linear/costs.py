@@ -10,17 +10,17 @@ from typing import NamedTuple
 from krylane import memory
 from krylane.analysis.properties import Properties
 from krylane.direct.factors import bytes_needed, shortage
-from krylane.direct.solver import DirectSolver
+from krylane.direct.solver import SINGLE_FROM, DirectSolver
 from krylane.linear.plans import Plan
 from krylane.operators.csr import Csr
 
-#: A plan is judged once it has spent this share of what the alternative costs, and done a few
+#: A plan is judged against the next once it has spent this share of that one's cost, and done a few
 #: iterations: Krylov methods often start slowly, and a rate needs some history.
 TRIAL_SHARE, TRIAL_ITERATIONS = 0.15, 6
-#: All plans that give way to a factorisation may together spend this share of its cost.
-ABANDONED_SHARE = 0.5
-#: Once that is spent, a plan goes on only if what it still needs is under this share.
-NEARLY_DONE_SHARE = 0.5
+#: It is judged against a factorisation once all plans together have spent this share of its cost.
+ABANDONED_SHARE = 0.4
+#: A plan that always seems nearer its end than a factorisation is given up at this share.
+MOST_SHARE = 1.5
 #: A set-up of unknown length may cost this many times the next plan.
 SET_UP_ALLOWANCE = 3.0
 #: The iterations expected of a preconditioner that is made afresh, if no solve has shown them.
@@ -30,17 +30,19 @@ _CAREFUL = 1.5
 
 # Nanoseconds for an entry of A or of a vector in a product, and for the Python around an iteration
 # and around a set-up.
-_ENTRY, _ITERATION, _SET_UP = 0.45, 30_000, 1e6
+_ENTRY, _ITERATION, _SET_UP = 1.0, 40_000, 2e6
 #: The nanoseconds that a set-up must save over a factorisation, to be worth compiling kernels for.
 _COMPILING = 2e7
 # The same for ordering: an entry of A, an edge of the graph, whose nodes have some 25 at most once
 # equal rows are merged, and an unknown.
-_ORDERED_ENTRY, _ORDERED_EDGE, _MOST_EDGES, _ORDERED_UNKNOWN = 4, 45, 25, 250
+_ORDERED_ENTRY, _ORDERED_EDGE, _MOST_EDGES, _ORDERED_UNKNOWN = 4, 50, 25, 700
 # The same for a real multiplication in double precision, and for an entry of the factors when it is
 # made and in each substitution.
-_MULTIPLICATION, _FACTOR_ENTRY, _SUBSTITUTED_ENTRY = 0.018, 3.0, 0.7
+_MULTIPLICATION, _FACTOR_ENTRY, _SUBSTITUTED_ENTRY = 0.017, 8.0, 1.3
+#: The share of those that single precision takes, with its further substitutions.
+_SINGLE = 0.75
 #: The nanoseconds of a multiplication in an incomplete factorisation, which is serial.
-_SCATTERED_MULTIPLICATION = 3.0
+_SCATTERED_MULTIPLICATION = 4.0
 
 
 class DirectCost(NamedTuple):
@@ -69,7 +71,7 @@ class Costs:
 
     def iteration(self, plan: Plan) -> float:
         needs, applying = plan.needs, plan.offers.cost * (_CAREFUL if plan.careful else 1)
-        vectors = needs.passes * self._n * _ENTRY / 2 + _ITERATION
+        vectors = needs.passes * self._n * _ENTRY / 3 + _ITERATION
         return needs.products * (1 + applying) + vectors / self._product
 
     def whole(self, plan: Plan, solves: int = 1) -> float:
@@ -87,7 +89,7 @@ class Costs:
         return self._direct(self._entries / 2, 0.0, self._ordering(), 0.0)
 
     def forecast_direct(self, solver: DirectSolver) -> DirectCost:
-        """Return a low estimate, in linear time, or the exact cost if that is known."""
+        """Return an estimate, in linear time, or the exact cost if that is known."""
         if solver.is_small:
             seconds = solver.forecast.superlu_seconds * (1e9 / self._product)
             return DirectCost(0.0 if solver.factors else seconds, seconds / 20, 0.0)
@@ -120,6 +122,7 @@ class Costs:
     def _direct(self, entries: float, work: float, ordering: float, nbytes: float) -> DirectCost:
         entries *= self._sides * (1 + self._is_complex)
         work *= self._sides * (1 + 3 * self._is_complex)
-        making = ordering + _FACTOR_ENTRY * entries + _MULTIPLICATION * work
-        solving = _SUBSTITUTED_ENTRY * entries + 4 * _ITERATION
+        making = _FACTOR_ENTRY * entries + _MULTIPLICATION * work
+        making = ordering + making * (_SINGLE if work > SINGLE_FROM * entries else 1)
+        solving = _SUBSTITUTED_ENTRY * entries + 30 * _ENTRY * self._n + 4 * _ITERATION
         return DirectCost(making / self._product, 3 + solving / self._product, nbytes)

@@ -93,8 +93,8 @@ class Planner:
         if spent >= costs.TRIAL_SHARE * self._rival and needed > max(self._rival, spent):
             return True
         stake = self._abandoned + self.costs.set_up(plan) + spent
-        overdue = min(stake / costs.ABANDONED_SHARE, needed / costs.NEARLY_DONE_SHARE)
-        return self._direct_is_cheaper(max(min(needed, spent / costs.TRIAL_SHARE), overdue))
+        overdue = max(needed, stake / costs.MOST_SHARE)
+        return self._direct_is_cheaper(min(stake / costs.ABANDONED_SHARE, overdue))
 
     def budget(self, plan: Plan) -> float:
         """Return the multiplications that a set-up of unknown length may take."""

@@ -50,7 +50,11 @@ def _dominant(A: Properties) -> bool:
 
 def _easy(A: Properties) -> bool:
     """Whether the smooth errors that call for multigrid may be absent or few."""
-    return not A.suits_multigrid or A.constant_energy > 0.04 or A.is_network
+    if not A.suits_multigrid:
+        return True
+    # In a hierarchical basis, a vector of ones is no constant and never costs little.
+    is_high_order = isinstance(A, MatrixProperties) and A.has_nested_rows
+    return A.constant_energy > (0.15 if is_high_order else 0.04) or A.is_network
 
 
 def _assembled(A: Properties) -> bool:
@@ -90,7 +94,7 @@ PLANS: tuple[tuple[Plan, tuple[Callable[[Properties], bool], ...]], ...] = (
         (_definite, _suits_multigrid)),
     (Plan("cg", "ic", f"{_SPD}, but hard for the plans before", 500),
         (_definite, _assembled)),
-    (Plan("gmres", "schur", "a saddle point: its Schur complement is approximated", 70),
+    (Plan("gmres", "schur", "a saddle point: its Schur complement is approximated", 50),
         (_saddle_point,)),
     (Plan("minres", "jacobi", "symmetric, but perhaps indefinite", 1500),
         (lambda A: A.symmetric,)),

@@ -11,11 +11,13 @@ from krylane.analysis.graph import Graph
 from krylane.ordering.minimum_degree import MinimumDegree
 from krylane.ordering.partitioning import Bisector, Hierarchy
 
-#: A part of at most this many nodes is left to minimum degree, which does as well on it.
-_LEAF = 1000
+#: A part of at most this many unknowns is left to minimum degree, which does as well on it.
+_LEAF = 2500
 #: How far the halves may differ, as a share of the whole. A shorter separator repays imbalance.
-_TOLERANCE = 0.4
-_TRIALS = 3
+_TOLERANCE = 0.3
+_TRIALS = 6
+#: Small graphs are dissected this finely at least.
+_FEWEST_LEAVES = 32
 
 
 def nested_dissection(graph: Graph) -> np.ndarray:
@@ -23,6 +25,7 @@ def nested_dissection(graph: Graph) -> np.ndarray:
     hierarchy, order = Hierarchy(graph), np.arange(len(graph), dtype=np.int32)
     waiting: LifoQueue[np.ndarray | None] = LifoQueue()
     waiting.put(order)
+    leaf = min(_LEAF * len(graph) / graph.sizes.sum(), max(len(graph) / _FEWEST_LEAVES, 100))
     count, placed, counting = len(threads.split(len(graph), 20 * len(graph.indices))) - 1, 0, Lock()
 
     def work(stop: np.ndarray) -> None:
@@ -32,7 +35,7 @@ def nested_dissection(graph: Graph) -> np.ndarray:
             with suppress(Empty):
                 if (part := waiting.get(timeout=0.1)) is None:
                     break
-                halves = bisector.bisect(part, _TRIALS, _TOLERANCE)[:2] if len(part) > _LEAF else []
+                halves = bisector.bisect(part, _TRIALS, _TOLERANCE)[:2] if len(part) > leaf else []
                 if not (halves and all(map(len, halves))):
                     halves = []
                     leaves.sort(part, stop)

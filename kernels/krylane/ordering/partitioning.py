@@ -7,8 +7,6 @@ from krylane.analysis.graph import Graph
 from krylane.jit.analysis import graphs
 from krylane.jit.ordering import separator
 
-#: The nodes in a cluster. Pairs give hardly better separators, at twice the cost.
-_CLUSTER = 3
 #: Coarsening ends at this many nodes, or when the levels hold this many times the graph's edges.
 _FEWEST_NODES, _MOST_EDGES = 60, 4
 _MOST_LEVELS = 40
@@ -23,8 +21,8 @@ class Hierarchy:
         while len(graph) > _FEWEST_NODES and room > 0 and len(levels) < _MOST_LEVELS:
             slices.pause("ordering", 0.0)
             labels, sizes = np.full((2, len(graph)), -1, np.int32)
-            count = graphs.cluster(
-                *graph.arrays, graph.weights, graph.sizes, _CLUSTER, labels, sizes
+            count = graphs.match_neighbours(
+                *graph.arrays, graph.weights, graph.sizes, labels, sizes
             )
             if count > 0.9 * len(graph):
                 break

@@ -39,7 +39,7 @@ def factors_of(solver):
 )
 @pytest.mark.parametrize("single_from", [0, np.inf])
 def test_published_matrices_are_solved_to_rounding(path, single_from, monkeypatch):
-    monkeypatch.setattr(direct_solver, "_SINGLE_FROM", single_from)
+    monkeypatch.setattr(direct_solver, "SINGLE_FROM", single_from)
     A = krylane.read_matrix(path)
     if path.name.startswith(("bcspwr", "luxembourg")):  # graphs
         A = sp.diags_array(A.sum(axis=1)) - A
@@ -174,7 +174,7 @@ def test_update_to_values_that_the_analysis_does_not_suit():
 
 @pytest.mark.parametrize("shift", [1.0, 1e-6, 1e-11])
 def test_single_precision_is_kept_only_where_it_serves(shift, monkeypatch):
-    monkeypatch.setattr(direct_solver, "_SINGLE_FROM", 0)
+    monkeypatch.setattr(direct_solver, "SINGLE_FROM", 0)
     made, make = [], direct_solver.Factors.__init__
 
     def recording(self, analysis, A, dtype):

@@ -1,9 +1,9 @@
-"""Making smaller graphs: merging equal rows, clustering neighbours, and contracting groups."""
+"""Making smaller graphs: merging equal rows, pairing neighbours, and contracting groups."""
 
 import numpy as np
 
 from krylane.jit.compiler import Array
-from krylane.jit.pointers import at, bare_kernel
+from krylane.jit.pointers import at, bare_kernel, prefetch_rows
 
 
 @bare_kernel
@@ -79,6 +79,7 @@ def contract(
         slot[group] = len(new_indices) - 1
         for m in range(at(member_indptr, group)[0], at(member_indptr, group)[1]):
             i = at(members, m)[0]
+            prefetch_rows(first, columns, at(members, 0), m, len(members))
             for k in range(first[i], first[i + 1]):
                 other = label[columns[k]]
                 out_weight[end] = 0
@@ -106,47 +107,38 @@ def is_symmetric(indptr: Array, indices: Array, cursors: Array) -> bool:
 
 
 @bare_kernel
-def cluster(
-    indptr: Array,
-    indices: Array,
-    weights: Array,
-    sizes: Array,
-    most: int,
-    labels: Array,
-    new_sizes: Array,
+def match_neighbours(
+    indptr: Array, indices: Array, weights: Array, sizes: Array, labels: Array, new_sizes: Array
 ) -> int:
-    """Group each node with up to `most` − 1 free neighbours, by heavy edges; count the groups.
+    """Pair each node with a light, free neighbour along a heavy edge; count the groups.
 
     A node with no free neighbour joins a neighbour's group. `labels` start at −1.
     """
     first, columns, weight = at(indptr, 0), at(indices, 0), at(weights, 0)
     size, label, new_size = at(sizes, 0), at(labels, 0), at(new_sizes, 0)
-    count, random = 0, np.uint32(1)
+    count = 0
     for i in range(len(labels)):
         if label[i] >= 0:
             continue
-        label[i], new_size[count], last = count, size[i], i
-        for _ in range(most - 1):
-            best, highest = -1, np.float32(0)
-            for k in range(first[last], first[last + 1]):
-                j = columns[k]
-                # A little noise keeps the groups of a regular grid from lining up.
-                random = np.uint32(random * np.uint32(1664525) + np.uint32(1013904223))
-                rating = weight[k] * np.float32((random >> 24) + 1024) / np.float32(size[j])
-                rating = rating if label[j] < 0 else np.float32(0)
-                best = j if rating > highest else best
-                highest = max(highest, rating)
-            if best < 0:
-                break
-            label[best], last = count, best
+        best, highest = -1, np.float32(0)
+        for k in range(first[i], first[i + 1]):
+            j = columns[k]
+            # A little noise keeps the pairs of a regular grid from lining up.
+            mixed = np.uint32(np.uint32(k) * np.uint32(0x9E3779B1))
+            noise = np.uint32((mixed ^ (mixed >> np.uint32(15))) * np.uint32(0x85EBCA6B)) >> 24
+            rating = weight[k] * np.float32(noise + 1024) / np.float32(size[j])
+            rating *= np.float32(label[j] < 0)
+            best = j if rating > highest else best
+            highest = max(highest, rating)
+        label[i], new_size[count] = count, size[i]
+        if best >= 0:
+            label[best] = count
             new_size[count] += size[best]
-        if last == i:
-            highest = np.float32(0)
-            for k in range(first[i], first[i + 1]):
-                other = label[columns[k]]
-                rating = weight[k] / np.float32(new_size[other])
-                if rating > highest:
-                    label[i], highest = other, rating
+        for k in range(first[i], first[i + 1] if best < 0 else 0):
+            other = label[columns[k]]
+            rating = weight[k] / np.float32(new_size[other])
+            if rating > highest:
+                label[i], highest = other, rating
         if label[i] == count:
             count += 1
         else:

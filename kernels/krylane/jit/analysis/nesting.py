@@ -22,14 +22,15 @@ def _lies_within(
 
 @bare_kernel
 def find_similar_rows(
-    start: int, stop: int, indptr: Array, indices: Array, marks: Array, leaders: Array
+    rows: Array, indptr: Array, indices: Array, marks: Array, leaders: Array
 ) -> None:
     """Find each sorted row's first neighbour with nearly the same columns, or itself.
 
     An eighth may differ, since assemblers drop the entries that happen to be zero.
     """
     first, columns, mark = at(indptr, 0), at(indices, 0), at(marks, 0)
-    for i in range(start, stop):
+    for t in range(len(rows)):
+        i = at(rows, t)[0]
         leader, length = i, first[i + 1] - first[i]
         for k in range(first[i], first[i + 1]):
             mark[columns[k]] = i
@@ -42,19 +43,17 @@ def find_similar_rows(
             if spare >= 0 and _lies_within(columns, first[j], first[j + 1], mark, i, spare):
                 leader = j
                 break
-        at(leaders, i)[0] = leader
+        at(leaders, t)[0] = leader
 
 
 @bare_kernel
 def find_nested_rows(
-    start: int, stop: int, indptr: Array, indices: Array, eighths: int, marks: Array, nested: Array
+    rows: Array, indptr: Array, indices: Array, eighths: int, marks: Array, nested: Array
 ) -> None:
-    """Set `nested` at each entry (i, j) for which row j lies within row i, but for so many eighths.
-
-    It counts entries from row `start` on.
-    """
+    """Set `nested` at each entry (i, j) where row j lies within row i, but for so many eighths."""
     first, columns, mark = at(indptr, 0), at(indices, 0), at(marks, 0)
-    for i in range(start, stop):
+    for t in range(len(rows)):
+        i = at(rows, t)[0]
         mark[i] = i
         for k in range(first[i], first[i + 1]):
             mark[columns[k]] = i
@@ -62,4 +61,4 @@ def find_nested_rows(
             j = columns[k]
             spare = (first[j + 1] - first[j]) * eighths // 8
             is_nested = j != i and _lies_within(columns, first[j], first[j + 1], mark, i, spare)
-            at(nested, k - first[start])[0] = is_nested
+            at(nested, k)[0] = is_nested

@@ -63,7 +63,7 @@ def forward(
             depth = source[FIELDS + COLUMN] - source[COLUMN]
             prefetch(at(rows, source[ROWS]), coming[1])
             prefetch(x, source[COLUMN])
-            for line in range(0, 48, 8):
+            for line in range(0, min(coming[2] * depth, 512), 8):
                 prefetch(at(values, source[VALUES]), coming[1] * depth + line)
             source = at(table, update[0] * FIELDS)
             depth = source[FIELDS + COLUMN] - source[COLUMN]

@@ -2,7 +2,7 @@
 
 from krylane.jit.compiler import Array
 from krylane.jit.direct.layout import COLUMN, FIELDS, HEIGHT, ROWS
-from krylane.jit.pointers import at, bare_kernel
+from krylane.jit.pointers import at, bare_kernel, prefetch_rows
 
 
 @bare_kernel
@@ -22,9 +22,13 @@ def elimination_tree(
         position[order[j]] = j
     for j in range(n):
         ancestor[j] = old_parent[j] = n
-        extent[j] = 1
+        extent[j], earlier = 1, 0
+        prefetch_rows(first, columns, order, j, n)
         for k in range(first[order[j]], first[order[j] + 1]):
-            i = position[columns[k]]
+            parent[earlier] = position[columns[k]]  # listed first, to spare a branch
+            earlier += parent[earlier] < j
+        for k in range(earlier):
+            i = parent[k]
             while i < j:
                 above, ancestor[i] = ancestor[i], j
                 if above == n:
@@ -65,17 +69,18 @@ def column_counts(
         previous[j], ancestor[j] = -1, j
     for j in range(n):
         node, total = order[j], 0
+        prefetch_rows(first, columns, order, j, n)
         for k in range(first[node], first[node + 1]):
             i = position[columns[k]]
             last = previous[i]
             previous[i] = j
-            if (i > j) & (last < descendant[j]):  # j is a leaf of row i's subtree
-                total += size[columns[k]]
-                if last >= 0:
-                    while ancestor[last] != last:
-                        ancestor[last] = ancestor[ancestor[last]]
-                        last = ancestor[last]
-                    count[last] -= size[columns[k]]
+            is_leaf = (i > j) & (last < descendant[j])  # of row i's subtree
+            total += size[columns[k]] * is_leaf
+            if is_leaf & (last >= 0):
+                while ancestor[last] != last:
+                    ancestor[last] = ancestor[ancestor[last]]
+                    last = ancestor[last]
+                count[last] -= size[columns[k]]
         count[j] += total + size[node] * (descendant[j] == j)
         count[parent[j]] += count[j] - size[node]
         ancestor[j] = parent[j]
@@ -124,6 +129,7 @@ def order_within_supernodes(
     first, columns, is_placed = at(indptr, 0), at(indices, 0), at(placed, 0)
     for j in range(len(orders)):
         own = at(orders, j)[0]
+        prefetch_rows(first, columns, at(orders, 0), j, len(orders))
         for k in range(first[own] - 1, first[own + 1]):
             node = columns[k] if k >= first[own] else own
             if not is_placed[node]:
@@ -150,6 +156,7 @@ def list_rows(
     parent, cursor, mark, unknown = at(parents, 0), at(cursors, 0), at(marks, 0), 0
     for j in range(len(orders)):
         node = at(orders, j)[0]
+        prefetch_rows(first, columns, at(orders, 0), j, len(orders))
         own, size = supernode[node], at(sizes, node)[0]
         for k in range(first[node] - 1, first[node + 1]):
             s = supernode[columns[k]] if k >= first[node] else own

@@ -64,11 +64,14 @@ def invert_diagonal(
 
 
 @kernel
-def count_parts(start: int, stop: int, indptr: Array, indices: Array) -> tuple[int, int, int]:
+def count_parts(
+    start: int, stop: int, low: int, high: int, indptr: Array, indices: Array
+) -> tuple[int, int, int]:
     """Count these rows' blocks below the diagonal, above it, and among those in other ranges."""
     below = above = outside = 0
     for k in span(indptr[start], indptr[stop]):
-        outside += (indices[k] < start) | (indices[k] >= stop)
+        j = indices[k]
+        outside += ((low <= j) & (j < start)) | ((stop <= j) & (j < high))
     columns = pointer(indices)
     for i in range(start, stop):
         k, end = indptr[i] + 0, indptr[i + 1] + 0
@@ -83,6 +86,8 @@ def count_parts(start: int, stop: int, indptr: Array, indices: Array) -> tuple[i
 def split(
     start: int,
     stop: int,
+    low: int,
+    high: int,
     indptr: Array,
     indices: Array,
     data: Array,
@@ -97,8 +102,9 @@ def split(
 ) -> int:
     """Write this range's rows of scale · A = L + D̃ + U + X, and D̃⁻¹, counting rows from zero.
 
-    L and U are CSR. X is (row, column, block) triples: the couplings to other ranges, and minus a
-    guard. The guard, half of those couplings' absolute sum, is added to the diagonal D̃ so that the
+    L and U are CSR. X is (row, column, block) triples: the couplings to the other ranges
+    from `low` to `high`, which are swept at the same time, and minus a guard.
+    The guard, half of those couplings' absolute sum, is added to the diagonal D̃ so that the
     sweeps converge however the rows are shared out (Baker, Falgout, Kolev and Yang, 2011).
     With `caution`, that share of what a row lacks of diagonal dominance is added as well, without
     which sweeps on a nonsymmetric matrix can blow up. Returns the number of triples.
@@ -118,7 +124,7 @@ def split(
         for k in range(indptr[i] + 0, indptr[i + 1] + 0):
             j = np.int64(pointer(indices)[k])
             prefetch(A, k * area + AHEAD)
-            if j < start or j >= stop:
+            if (j < start or j >= stop) and low <= j < high:
                 outside[0][across], outside[1][across] = i, j
                 for e in range(area):
                     outside[2][across * area + e] = scale * A[k * area + e]

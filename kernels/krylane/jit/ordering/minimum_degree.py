@@ -8,7 +8,7 @@ implies, which gives sparser factors than the degree itself (Rothberg and Eisens
 import numpy as np
 
 from krylane.jit.compiler import Array
-from krylane.jit.pointers import acquire, at, bare_kernel
+from krylane.jit.pointers import acquire, at, bare_kernel, prefetch_rows
 
 #: The rows of scratch that `eliminate` needs.
 WORK_ROWS = 11
@@ -37,6 +37,7 @@ def extract(
         number[node[i]] = i
     end = 0
     for i in range(n):
+        prefetch_rows(first, columns, node, i, n)
         start[i], length[i] = end, first[node[i] + 1] - first[node[i]]
         for k in range(first[node[i]], first[node[i] + 1]):
             if number[columns[k]] < 0:

@@ -11,6 +11,7 @@ from krylane import slices
 from krylane.analysis.nodes import Nodes, vertices_of
 from krylane.analysis.properties import MatrixProperties
 from krylane.checks import as_csr
+from krylane.operators.csr import Csr
 from krylane.preconditioners.base import OUT_OF_RANGE, Preconditioner
 from krylane.preconditioners.hints import Hints
 from krylane.preconditioners.multigrid.aggregation import storage_for
@@ -90,28 +91,44 @@ def _interpolation(vertices: sp.csr_array, nodes: Nodes) -> tuple[sp.csr_array, 
 
 
 class HighOrder(Hierarchy):
-    """Gauss–Seidel on all unknowns; the linear part is factorised if cheap, or else coarsened."""
+    """Gauss–Seidel on all unknowns; then aggregation, or for a vector problem, cheap factors."""
 
     def __init__(
         self,
         A: MatrixProperties,
-        P: sp.csr_array,
+        part: LinearPart,
         hints: Hints,
         coarsen: Callable[[MatrixProperties], Preconditioner],
     ) -> None:
         super().__init__(A.size, A.A.dtype, symmetric=A.symmetric)
-        self.varies, self.order = not hints.positive, by_levels(A.A, 1)
+        self.varies, (self.order, colours) = not hints.positive, _in_two_colours(A.A)
         self.position, magnitudes = inverse_of(self.order), np.abs(A.diagonal[self.order])
         stored, noise, self.scale = storage_for(magnitudes, hints.careful or hints.positive)
-        blocks, P = Blocks.of(A.A, 1, self.order), as_csr("P", P[self.order])
+        blocks, P = Blocks.of(A.A, 1, self.order), as_csr("P", part.P[self.order])
         pattern = (P.indptr.view(np.uint32), P.indices.view(np.uint32))
         transfer = Transfer(*pattern, P.data.astype(stored), P.shape[1])
         slices.pause("preconditioner", 0.3)
         if (product := galerkin_product(blocks, transfer, transfer, 1.0)) is None:
             raise SetUpFailed(OUT_OF_RANGE)
-        level = Level(blocks, stored, self.scale, noise * magnitudes, A.symmetric)
+        level = Level(blocks, stored, self.scale, noise * magnitudes, A.symmetric, colours)
         level.connect(transfer, transfer)
         del blocks
         coarse = MatrixProperties(product.as_csr())
-        M = factorised(coarse, len(A.A.data)) or coarsen(coarse)
+        M = (factorised(coarse, len(A.A.data)) if part.nodes.size > 1 else None) or coarsen(coarse)
         self.levels += [level, SolvedLevel(M, len(coarse.A.data), 1, stored, self.scale)]
+
+
+def _in_two_colours(A: Csr) -> tuple[np.ndarray, list[list[int]]]:
+    """Cut a breadth-first order into two slabs a thread, and put every second one first.
+
+    Slabs of one colour then hardly touch. Where threads' rows do, the sweep must be damped, and
+    with high-order elements that is a thick layer.
+    """
+    order, count = by_levels(A, 1), len(A.bounds) - 1
+    if count == 1:
+        return order, [[0, len(order)]]
+    entries = np.cumsum(np.diff(A.indptr)[order])
+    slabs = np.split(order, entries.searchsorted(np.linspace(0, entries[-1], 2 * count + 1)[1:-1]))
+    slabs = slabs[::2] + slabs[1::2]
+    bounds = np.cumsum([0, *map(len, slabs)]).tolist()
+    return np.concatenate(slabs), [bounds[: count + 1], bounds[count:]]

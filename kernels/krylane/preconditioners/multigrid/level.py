@@ -31,17 +31,37 @@ class Level:
     """
 
     def __init__(
-        self, A: Blocks, dtype: Any, scale: float, floors: np.ndarray, symmetric: bool
+        self,
+        A: Blocks,
+        dtype: Any,
+        scale: float,
+        floors: np.ndarray,
+        symmetric: bool,
+        colours: list[list[int]] | None = None,
     ) -> None:
-        """Store scale · A as `dtype`. Pivots under their `floors` belong to null vectors."""
+        """Store scale · A as `dtype`. Pivots under their `floors` belong to null vectors.
+
+        `colours` are the bounds of groups of ranges, which are swept one group after the other.
+        """
         self.unknowns, self.entries, self.block_size = A.unknowns, len(A.data), A.size
+        colours = colours or [A.bounds]
+        ends = np.cumsum([0, *(len(bounds) - 1 for bounds in colours)])
+        self._colours = [slice(*pair) for pair in pairwise(ends)]
+        limits = [*(bounds[0] for bounds in colours), A.nodes]
+        self._spans = [
+            (*pair, *span)
+            for bounds, span in zip(colours, pairwise(limits), strict=True)
+            for pair in pairwise(bounds)
+        ]
         self._caution = 0.0 if symmetric else 0.7
-        self._size, self._bounds = size_of(A.size), A.bounds
+        self._size, self._bounds = size_of(A.size), [0, *(span[1] for span in self._spans)]
         self.b, self.x = np.empty((2, A.unknowns), dtype)
         self._transfers: tuple[Transfer, ...] = ()
         self._unshifted: np.ndarray | None = None
         area = A.size**2
-        counts = threads.run(splitting.count_parts, A.bounds, A.indptr, A.indices)
+        counts = self._run(
+            splitting.count_parts, [(*span, A.indptr, A.indices) for span in self._spans]
+        )
 
         def part(rows: int, count: int) -> tuple[np.ndarray, ...]:
             indices = (np.empty(length, np.uint32) for length in (rows, count + 1))
@@ -57,7 +77,7 @@ class Level:
                 np.empty((stop - start) * area, dtype),
             )
             for (start, stop), (below, above, outside) in zip(
-                pairwise(A.bounds), counts, strict=True
+                pairwise(self._bounds), counts, strict=True
             )
         ]
         self.fill(A, scale, floors)
@@ -65,7 +85,8 @@ class Level:
     def fill(self, A: Blocks, scale: float, floors: np.ndarray) -> None:
         """Take the values of a matrix with the pattern that this level was made for."""
         given = (*A.arrays, self._size, scale, self._caution, floors)
-        counts = threads.run_each(splitting.split, [(*r[:2], *given, *r[2:]) for r in self._room])
+        calls = [(*span, *given, *r[2:]) for span, r in zip(self._spans, self._room, strict=True)]
+        counts = self._run(splitting.split, calls)
         lengths = (np.array([1, 1, A.size**2]) * count for count in counts)
         self._ranges = [
             r._replace(outside=tuple(a[:n] for a, n in zip(r.outside, used, strict=True)))
@@ -96,7 +117,7 @@ class Level:
 
     def sweep_forward(self) -> None:
         calls = [(*r[:2], r.lower, r.inverses, self._size, self.b, self.x) for r in self._ranges]
-        threads.run_each(cycle.sweep_forward, calls)
+        self._run(cycle.sweep_forward, calls)
 
     def restrict_residual(self, coarse: np.ndarray) -> None:
         Q, C = self.Q, self.Q.coarse_size
@@ -107,25 +128,33 @@ class Level:
             (*r[:2], r.upper, r.outside, *given, *target)
             for r, target in zip(self._ranges, targets, strict=True)
         ]
-        threads.run_each(cycle.restrict_residual, calls)
+        self._run(cycle.restrict_residual, calls)
         for first, share in targets[1:]:
             coarse[first * C : first * C + len(share)] += share
 
     def prolong(self, correction: np.ndarray) -> None:
         P = self.P
         sizes = (size_of(P.width), self._size, size_of(P.coarse_size))
-        threads.run(cycle.prolong, self._bounds, P.arrays, *sizes, correction, self.x)
+        self._run(
+            cycle.prolong, [(*r[:2], P.arrays, *sizes, correction, self.x) for r in self._ranges]
+        )
 
     def sweep_backward(self) -> None:
         calls = [(*r, self._size, self.x, self.b) for r in self._ranges]
-        threads.run_each(cycle.sweep_backward, calls)
+        for colour in reversed(self._colours):
+            threads.run_each(cycle.sweep_backward, calls[colour])
 
     def product(self, rhs: np.ndarray) -> None:
         """Replace `rhs`, for which a cycle has just run, by A times the answer. Spoils x."""
         np.subtract(self.b, self.x, out=self.x)
         given = (self._size, self.x, rhs)
         calls = [(*r[:2], r.lower, r.outside, *given) for r in self._ranges]
-        threads.run_each(cycle.product_after_sweep, calls)
+        self._run(cycle.product_after_sweep, calls)
+
+    def _run(self, kernel: Any, calls: list[Any]) -> list[Any]:
+        return [
+            each for colour in self._colours for each in threads.run_each(kernel, calls[colour])
+        ]
 
 
 class DenseLevel:

@@ -27,7 +27,7 @@ def build(A: MatrixProperties, hints: Hints) -> Preconditioner:
     nodes, hints = _nodes(A, hints)
     if part := linear_part(A, nodes, hints.modes):
         coarse_hints = replace(hints, modes=part.modes)
-        return HighOrder(A, part.P, hints, partial(_by_nodes, hints=coarse_hints, nodes=part.nodes))
+        return HighOrder(A, part, hints, partial(_by_nodes, hints=coarse_hints, nodes=part.nodes))
     return _by_nodes(A, hints, nodes)
 
 
