@@ -44,7 +44,7 @@ def leaving_share(indptr: Array, indices: Array, depth: Array, members: Array) -
 
 @kernel
 def order_by_levels(indptr: Array, indices: Array, depth: Array, order: Array, far: bool) -> int:
-    """Number all free nodes level by level, each piece from a `far` node if asked; count them."""
+    """Number all free nodes level by level, each component from a `far` node if asked; count them."""
     count = 0
     for root in range(len(depth)):
         if depth[root] == 0:
@@ -60,7 +60,7 @@ def order_by_levels(indptr: Array, indices: Array, depth: Array, order: Array, f
 
 @kernel
 def level_costs(depth: Array, order: Array) -> tuple[float, float, float, float]:
-    """From the widths w of the levels: Σ w², Σ w³, and over the pieces Σ max w² and Σ max w³."""
+    """From the widths w of the levels: Σ w², Σ w³, and over components Σ max w² and Σ max w³."""
     squares = cubes = widest_squares = widest_cubes = width = widest = 0.0
     for k in range(len(order)):
         width += 1
