@@ -54,21 +54,20 @@ class Nodes:
 def find_nodes(A: MatrixProperties) -> Nodes:
     """Group the unknowns that share their neighbours. A node may lack some components."""
     n = A.size
-    if A.block_size > 1:
-        return Nodes.consecutive(n, A.block_size)
     # The longest rows are those of vertices, which hold one unknown for each component.
     lengths = np.diff(A.A.indptr)
     longest = np.flatnonzero(lengths >= np.quantile(lengths[:: n // 5000 + 1], 0.97))
     sample = np.random.default_rng(0).choice(longest, 100)
-    if np.mean(_leaders(A.A, [sample]) != sample) < 0.25:
-        return Nodes.consecutive(n, 1)
+    leaders, size = _leaders(A.A, [sample]), A.block_size
+    if np.mean(leaders // size != sample // size) < 0.15:  # few rows are like one in another block
+        return Nodes.consecutive(n, size)
     groups = _leaders(A.A, [np.arange(*ends) for ends in pairwise(A.A.bounds)])
     while not np.array_equal(further := groups[groups], groups):
         groups = further
     sizes = np.bincount(groups)[groups]
     size = int(np.bincount(sizes[longest]).argmax())
     if not 1 < size <= _MOST_COMPONENTS:
-        return Nodes.consecutive(n, 1)
+        return Nodes.consecutive(n, A.block_size)
     ranks = _ranks(groups)
     if n % size == 0:
         regular = Nodes.by_component(n, size)

@@ -173,21 +173,34 @@ class MatrixProperties(Properties):
                 count = pattern.breadth_first(*graph, root, depth, ball, count, limit)
         return pattern.leaving_share(*graph, depth, ball[:count]) > 0.45
 
-    @cached_property
+    @property
     def has_nested_rows(self) -> bool:
-        """Whether rows lie within their neighbours', as in vector problems and high-order elements.
+        """Whether rows lie within their neighbours', as with vectors or high-order elements."""
+        return self._nested_rows[0] > 0.9
 
-        A sample decides. On a mesh, each such row lies within two others or more, but for the
-        pairs of a plane vector problem.
-        """
+    @property
+    def shorter_nested_rows(self) -> float:
+        """How many shorter rows lie within a row, on average: many, in high-order elements."""
+        return self._nested_rows[1]
+
+    @cached_property
+    def _nested_rows(self) -> tuple[float, float]:
+        """The mean numbers of rows, and of shorter rows, that lie within those of a sample."""
         if self.dominance_deficit < 0.01 or len(self.A.data) < 8 * self.size:
-            return False
+            return 0.0, 0.0
         indptr, indices = self.A.signed_pattern()
-        sample = np.arange(0, self.size, self.size // 200 | 1)
-        sample = sample[np.diff(indptr)[sample] < _LONGEST_SAMPLED]
+        lengths, sample = np.diff(indptr), np.arange(0, self.size, self.size // 300 | 1)
+        if not len(sample := sample[lengths[sample] < _LONGEST_SAMPLED]):
+            return 0.0, 0.0
         nested, marks = np.zeros(len(indices), np.uint8), np.full(self.size, -1, np.int32)
         nesting.find_nested_rows(sample, indptr, indices, 1, marks, nested)
-        return sum(int(nested[indptr[i] : indptr[i + 1]].sum()) for i in sample) > 0.9 * len(sample)
+        counts = lengths[sample]
+        entries = np.arange(counts.sum()) + np.repeat(
+            indptr[sample + 1] - np.cumsum(counts), counts
+        )
+        is_nested = nested[entries] > 0
+        is_shorter = 8 * lengths[indices[entries]] < 7 * np.repeat(counts, counts)
+        return is_nested.sum() / len(sample), (is_nested & is_shorter).sum() / len(sample)
 
     @cached_property
     def block_size(self) -> int:

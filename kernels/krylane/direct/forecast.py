@@ -26,7 +26,7 @@ def forecast(A: MatrixProperties) -> Forecast:
     squares, cubes, widest_squares, widest_cubes = pattern.level_costs(depth, order)
     dense_rows = n - len(order)
     entries = min(0.12 * squares, 45 * widest_squares)
-    if float(depth.max(initial=0)) ** 2 > 0.05 * n:  # as many levels as a plane mesh has
+    if widest_squares < 2 * stored:  # as narrow as a plane mesh, however thick its levels are
         entries = min(entries, 0.3 * stored * np.log2(n))
     entries = max(entries + dense_rows * n / 2, stored / 2)
     fill = min(2 * squares, 12 * widest_squares + 8 * stored) + 2 * dense_rows * n

@@ -66,7 +66,7 @@ def _suits_multigrid(A: Properties) -> bool:
 
 
 def _saddle_point(A: Properties) -> bool:
-    return isinstance(A, MatrixProperties) and not A.has_positive_diagonal and is_saddle_point(A)
+    return isinstance(A, MatrixProperties) and is_saddle_point(A)
 
 
 def _multigrid_iterations(A: Properties) -> float:
@@ -86,6 +86,8 @@ _AGAIN = {name: row.careful for name, row in PRECONDITIONERS.items() if row.care
 
 # A plan is a candidate if all its conditions hold. With no iterations, multigrid's are expected.
 PLANS: tuple[tuple[Plan, tuple[Callable[[Properties], bool], ...]], ...] = (
+    (Plan("gmres", "schur", "a saddle point: its Schur complement is approximated", 50),
+        (_saddle_point,)),
     (Plan("cg", "jacobi", f"{_SPD}, and perhaps well conditioned", 30),
         (_definite, _easy)),
     (Plan("cg", "amg", f"{_SPD}: multigrid removes the smooth errors", 0),
@@ -94,8 +96,6 @@ PLANS: tuple[tuple[Plan, tuple[Callable[[Properties], bool], ...]], ...] = (
         (_definite, _suits_multigrid)),
     (Plan("cg", "ic", f"{_SPD}, but hard for the plans before", 500),
         (_definite, _assembled)),
-    (Plan("gmres", "schur", "a saddle point: its Schur complement is approximated", 50),
-        (_saddle_point,)),
     (Plan("minres", "jacobi", "symmetric, but perhaps indefinite", 1500),
         (lambda A: A.symmetric,)),
     (Plan("bicgstab", "jacobi", f"{_DOMINANT}, and perhaps well conditioned", 15),

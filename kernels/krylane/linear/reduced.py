@@ -14,8 +14,8 @@ from krylane.space import Vector, power_of_two
 #: A matrix is rescaled if its rows are larger than this or smaller than its reciprocal. Within
 #: that range, no square of a product overflows, and single precision can hold the entries.
 _SAFE_MAGNITUDE = 1e30
-#: Stored zeros are dropped beyond this share. Fewer cost little, and keep nodes' rows alike.
-_MOST_ZEROS = 0.25
+#: Stored zeros are dropped beyond this share. Up to it they may be those within a node's blocks.
+_MOST_ZEROS = 0.45
 
 
 class ReducedMatrix:

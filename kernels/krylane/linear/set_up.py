@@ -49,6 +49,7 @@ class SetUp:
         #: Whether there will be only a right-hand side or two, which favours a cheap set-up.
         self.is_used_once = False
         self._direct: DirectSolver | None = None
+        self._exact_direct: DirectSolver | None = None
         self._shares_factors = False
         #: How little constants cost in the matrix that M was first built for.
         self._energy_at_build = self.matrix.properties.constant_energy
@@ -82,7 +83,9 @@ class SetUp:
         """Return a direct solver for A itself, which is the plans' own unless they change A."""
         assert isinstance(self.matrix.original, MatrixProperties)
         is_same = self.matrix.W is self.matrix.A and not (self.nullspace or self._shares_factors)
-        return self.direct if is_same else DirectSolver(self.matrix.original)
+        if not is_same and self._exact_direct is None:
+            self._exact_direct = DirectSolver(self.matrix.original)
+        return self._exact_direct or self.direct
 
     def share_factors(self, other: "SetUp") -> None:
         """Solve with the factors of the set-up for Aᵀ, if its W is the transpose of this one."""

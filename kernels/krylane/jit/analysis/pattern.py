@@ -44,7 +44,7 @@ def leaving_share(indptr: Array, indices: Array, depth: Array, members: Array) -
 
 @kernel
 def order_by_levels(indptr: Array, indices: Array, depth: Array, order: Array, far: bool) -> int:
-    """Number all free nodes level by level, each component from a `far` node if asked; count them."""
+    """Number free nodes level by level, each component from a `far` node if asked; count them."""
     count = 0
     for root in range(len(depth)):
         if depth[root] == 0:

@@ -41,6 +41,8 @@ class LinearPart(NamedTuple):
 
 def linear_part(A: MatrixProperties, nodes: Nodes, modes: np.ndarray | None) -> LinearPart | None:
     """Find it, if A is of high order. How the basis writes a constant tells which kind it is."""
+    if A.shorter_nested_rows < 1.5 * _BETWEEN_VERTICES * nodes.size:
+        return None
     vertices = vertices_of(A.A, nodes)
     counts = np.diff(vertices.indptr)
     if np.mean(counts >= 2) < _BETWEEN_VERTICES:
