@@ -45,7 +45,7 @@ class Method(_Row):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Preconditioner(_Row):
+class Builder(_Row):
     """A function `build(properties, hints)`, as `krylane.preconditioners` describes."""
 
     reads: Literal["nothing", "diagonal", "entries"] = "entries"
@@ -55,6 +55,8 @@ class Preconditioner(_Row):
     positive: bool = True
     #: How its careful variant differs, if it has one.
     careful: str = ""
+    #: It makes use of a near-null space, and so is tried first if one is given.
+    takes_modes: bool = False
     #: What building it costs, and applying it, in products with A.
     set_up: float = 100.0
     cost: float = 4.0
@@ -71,31 +73,34 @@ KRYLOV_METHODS = {
 }
 
 
-def _pyamg(name: str, *, symmetric: bool = True) -> Preconditioner:
+def _pyamg(name: str, *, symmetric: bool = True) -> Builder:
     code = "preconditioners.multigrid.set_up:build_by_pyamg"
-    return Preconditioner(code, {"name": name}, symmetric=symmetric, set_up=400)
+    return Builder(code, {"name": name}, symmetric=symmetric, set_up=400)
 
 
 PRECONDITIONERS = {
-    "none": Preconditioner("preconditioners.base:identity", reads="nothing", set_up=0, cost=0),
-    "jacobi": Preconditioner("preconditioners.jacobi:build", reads="diagonal", set_up=1, cost=0.2),
-    "block-jacobi": Preconditioner("preconditioners.block_jacobi:build", cost=0.5),
-    "ic": Preconditioner("preconditioners.ic:build", set_up=80, cost=5),
-    "ilu": Preconditioner(
+    "none": Builder("preconditioners.base:identity", reads="nothing", set_up=0, cost=0),
+    "jacobi": Builder("preconditioners.jacobi:build", reads="diagonal", set_up=1, cost=0.2),
+    "block-jacobi": Builder("preconditioners.block_jacobi:build", cost=0.5),
+    "ic": Builder("preconditioners.ic:build", set_up=80, cost=5),
+    "ilu": Builder(
         "preconditioners.ilu:build",
         symmetric=False,
         careful="incomplete factors with more fill",
         set_up=1500,
         cost=12,
     ),
-    "amg": Preconditioner(
+    "amg": Builder(
         "preconditioners.multigrid.set_up:build",
         positive=False,
+        takes_modes=True,
         set_up=45,
         cost=2.4,
         careful="multigrid again, in double precision",
     ),
-    "schur": Preconditioner("preconditioners.schur:build", symmetric=False, set_up=100, cost=2.5),
+    "schur": Builder(
+        "preconditioners.schur:build", symmetric=False, takes_modes=True, set_up=100, cost=2.5
+    ),
     "pyamg-sa": _pyamg("pyamg-sa"),
     "pyamg-rs": _pyamg("pyamg-rs"),
     "pyamg-rootnode": _pyamg("pyamg-rootnode"),

@@ -73,7 +73,7 @@ class _DistributedSetUp(SetUp):
     matrix_type = _DistributedReduction
 
     def _build(self, plan: Plan) -> Operator | None:
-        if plan.preconditioner != "amg":
+        if plan.offers.reads != "entries":
             return super()._build(plan)
         from krylane.distributed.multigrid import DistributedMultigrid
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from krylane.analysis.properties import MatrixProperties, Properties
 from krylane.analysis.saddle_point import is_saddle_point
 from krylane.options import Options
-from krylane.registry import KRYLOV_METHODS, PRECONDITIONERS, Method, Preconditioner
+from krylane.registry import KRYLOV_METHODS, PRECONDITIONERS, Builder, Method
 
 #: The name under which a Result reports a user's own operator or hierarchy.
 USER = "user"
@@ -29,9 +29,9 @@ class Plan:
         return KRYLOV_METHODS[self.method]
 
     @property
-    def offers(self) -> Preconditioner:
+    def offers(self) -> Builder:
         """Of a user's own preconditioner nothing is known, so it has the defaults."""
-        return PRECONDITIONERS.get(self.preconditioner) or Preconditioner("")
+        return PRECONDITIONERS.get(self.preconditioner) or Builder("")
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -138,7 +138,7 @@ def candidates(A: Properties, options: Options) -> list[Plan]:
         # With symmetry nothing stronger follows, so only failure is a reason to move on.
         plans = [replace(plan, preconditioner=name, gives_way=not A.symmetric) for plan in plans]
     elif options.near_nullspace is not None or options.coordinates is not None:
-        plans.sort(key=lambda plan: plan.preconditioner != "amg")
+        plans.sort(key=lambda plan: not plan.offers.takes_modes)
     return _for_method(method, plans) if method else plans
 
 
