@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 import krylane
-from benchmarks.harness import CORPUS, best_time, peer_time, table, verified
+from benchmarks.harness import CORPUS, best_time, peer_time, plans_of, table, verified
 
 _KINDS = ("spd", "sym-indefinite", "nonsymmetric", "complex", "laplacian")
 
@@ -37,8 +37,7 @@ def _rows() -> Iterator[list[Any]]:
             seconds, result = best_time(partial(krylane.solve, A, b, method=method))
             solved = verified(A, b, result.x)
             assert solved or not result.converged, "a false success"
-            helped = "" if result.preconditioner == "none" else f", {result.preconditioner}"
-            plan = f"{result.method}{helped}, {result.iterations}" if solved else result.status
+            plan = plans_of(result) if solved else result.status
             cells += [plan, f"{1e3 * seconds:.1f}"]
             totals.update({method: seconds, f"{method} solved": solved})
         seconds, x = peer_time(partial(spsolve, A, b), 2)

@@ -13,6 +13,7 @@ from benchmarks.harness import (
     geometric_mean,
     pardiso,
     petsc_time,
+    plans_of,
     system_in,
     table,
     verified,
@@ -20,15 +21,6 @@ from benchmarks.harness import (
 
 #: PETSc is stopped after this many times our time, and some seconds to start and load the matrix.
 _PETSC_PATIENCE, _PETSC_START = 3, 1.5
-
-
-def plans_of(result: krylane.Result) -> str:
-    return ", ".join(
-        each.method
-        if each.preconditioner == "none"
-        else f"{each.preconditioner} ×{each.iterations}"
-        for each in result.attempts
-    )
 
 
 def _rows() -> Iterator[list[Any]]:

@@ -5,8 +5,15 @@ from functools import partial
 from typing import Any
 
 import krylane
-from benchmarks.bench_field import plans_of
-from benchmarks.harness import best_time, field_folder, peak_above, system_in, table, verified
+from benchmarks.harness import (
+    best_time,
+    field_folder,
+    peak_above,
+    plans_of,
+    system_in,
+    table,
+    verified,
+)
 
 
 def _rows() -> Iterator[list[Any]]:

@@ -18,6 +18,7 @@ from benchmarks.harness import (
     geometric_mean,
     peer_time,
     petsc_time,
+    plans_of,
     table,
     verified,
     workload,
@@ -90,7 +91,7 @@ def run(scale: float) -> None:
             assert verified(A, b, result.x)
             scipy, label = scipy_time(name, A, b, modes)
             times[name] = ours, petsc, scipy
-            plan = f"{result.method}, {result.preconditioner}, {result.iterations}"
+            plan = plans_of(result)
             peers = (f"{petsc:.2f} {its_best}", petsc / ours, f"{scipy:.2f} {label}", scipy / ours)
             yield [name, f"{ours:.2f}", plan, *peers]
         over_petsc = geometric_mean(petsc / ours for ours, petsc, _ in times.values())
@@ -100,7 +101,7 @@ def run(scale: float) -> None:
     header = [
         "Workload",
         "Krylane, s",
-        "Plan, iterations",
+        "Plans × iterations",
         "PETSc, s",
         "Ratio",
         "SciPy, s",

@@ -150,6 +150,16 @@ def verified(A: Any, b: np.ndarray, x: np.ndarray, rtol: float = 1e-8) -> bool:
     return bool(np.linalg.norm(b - A @ x) <= 1.001 * rtol * np.linalg.norm(b))
 
 
+def plans_of(result: Any) -> str:
+    """Name each plan that was tried by its preconditioner, with its iterations."""
+    return ", ".join(
+        each.method
+        if each.preconditioner == "none"
+        else f"{each.preconditioner} ×{each.iterations}"
+        for each in result.attempts
+    )
+
+
 def geometric_mean(ratios: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(ratios)))))
 
