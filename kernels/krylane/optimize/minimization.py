@@ -19,6 +19,7 @@ from krylane.optimize.methods.table import (
     Optimiser,
 )
 from krylane.optimize.models.linear_model import ModelObjective
+from krylane.optimize.models.newton import own_method
 from krylane.optimize.objective import Objective, Point, check_dense
 from krylane.optimize.objectives.user import UserObjective, check_function, check_start
 from krylane.optimize.search import Search
@@ -49,6 +50,8 @@ def solve_minimization(
             domain = _domain(problem, objective, bounds)
             return minimize_constrained(problem, objective, domain, domain.nearest(x0), driver)
         if isinstance(objective, ModelObjective):
+            if optimiser.preconditioned:
+                optimiser = own_method(objective, options, bounded=bounds is not None) or optimiser
             search, reference = _model_search(problem, objective, x0, bounds, optimiser, driver)
         else:
             domain = _domain(problem, objective, bounds)

@@ -21,7 +21,7 @@ from krylane.problems import LOSSES
 from krylane.space import Space
 from tests import corpus
 
-BOTH = pytest.mark.parametrize("method", ["newton-cg", "lbfgs"])
+METHODS = pytest.mark.parametrize("method", ["auto", "newton-cg", "lbfgs"])
 
 
 def plain(model, w):
@@ -65,7 +65,7 @@ def assert_optimal(model, result, rtol=1e-8):
     assert np.linalg.norm(g) <= 1.01 * rtol * np.linalg.norm(plain(model, 0 * result.x)[1])
 
 
-@BOTH
+@METHODS
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize(("l2", "l1"), [(1, 0), (0, 0), (0, 8), (2, 3)])
 @pytest.mark.parametrize("extras", [False, True])
@@ -75,7 +75,7 @@ def test_every_loss_and_penalty(method, loss, l2, l1, extras):
     assert_optimal(model, krylane.minimize(model, method=method))
 
 
-@BOTH
+@METHODS
 @pytest.mark.parametrize(
     ("loss", "l2", "l1", "peer"),
     [
@@ -96,7 +96,7 @@ def test_same_coefficients_as_scikit_learn(method, loss, l2, l1, peer):
     assert (w == 0).any() == (l1 > 0)
 
 
-@BOTH
+@METHODS
 @pytest.mark.parametrize("path", corpus.files("glm-binary", "glm-regression"))
 def test_published_data_sets(method, path):
     X, y = load_svmlight_file(path)
@@ -105,7 +105,7 @@ def test_published_data_sets(method, path):
         assert_optimal(model, krylane.minimize(model, method=method))
 
 
-@BOTH
+@METHODS
 def test_lasso_with_more_features_than_rows(method):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((40, 200)) + rng.standard_normal((40, 1))
@@ -115,7 +115,55 @@ def test_lasso_with_more_features_than_rows(method):
     assert np.count_nonzero(result.x) <= 40
 
 
-@BOTH
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("l1", [0, 3])
+@pytest.mark.parametrize("method", ["auto", "newton-cg", "newton"])
+def test_a_dense_matrix_gives_the_sparse_answer(loss, l1, method):
+    X, y = data(loss)
+    l1 = 0 if method == "newton" else l1
+    sparse, dense = (
+        LinearModel(M, y, loss, 1, l1, True, sample_weights=np.arange(300) % 3)
+        for M in (X, X.toarray())
+    )
+    assert_optimal(dense, result := krylane.minimize(dense, method=method))
+    np.testing.assert_allclose(result.x, krylane.minimize(sparse, method="lbfgs").x, atol=1e-5)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(("l2", "intercept"), [(1, False), (0.1, True), (1e-7, True)])
+def test_wide_ridge_works_on_the_rows(loss, l2, intercept):
+    X, y = data(loss, 60, 200)
+    model = LinearModel(
+        X.toarray() + 1, y, loss, l2, 0, intercept, sample_weights=np.arange(60) % 3
+    )
+    assert_optimal(model, result := krylane.minimize(model))
+    assert l2 < 0.1 or ("hessp" not in result.evaluations and result.iterations <= 30)
+
+
+@pytest.mark.parametrize("l1", [0, 50])
+def test_few_correlated_features_need_one_gram_matrix(l1):
+    rng = np.random.default_rng(1)
+    X = rng.standard_normal((3000, 40)) + 10 * rng.standard_normal((3000, 1))
+    model = LinearModel(X, X[:, :5].sum(axis=1) + rng.standard_normal(3000), "squared", 1, l1, True)
+    assert_optimal(model, result := krylane.minimize(model))
+    assert result.evaluations["hess"] == 1 and sum(result.evaluations.values()) <= 5
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(("m", "n", "density"), [(100, 1000, 1), (600, 3000, 0.01)])
+def test_a_weak_l1_term_on_wide_data(loss, m, n, density):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((m, n)) * (rng.random((m, n)) < density)
+    y = X[:, :10].sum(axis=1) + rng.standard_normal(m)
+    if loss not in ("squared", "huber"):
+        y = rng.poisson(np.exp(y / 2)) if loss == "poisson" else np.sign(y)
+    l1 = (0.001 if density == 1 else 0.03) * np.abs(X.T @ y).max()
+    model = LinearModel(X, y, loss, 0, l1, intercept=density < 1)
+    assert_optimal(model, result := krylane.minimize(model))
+    assert result.iterations <= 60 and np.count_nonzero(result.x) <= m
+
+
+@METHODS
 def test_bounds_together_with_l1(method):
     model = LinearModel(*data("logistic"), l1=2.0)
     result = krylane.minimize(model, bounds=(-0.1, 0.3), method=method)
@@ -125,7 +173,7 @@ def test_bounds_together_with_l1(method):
     np.testing.assert_allclose(result.bound_multipliers, g, atol=1e-6)
 
 
-@BOTH
+@METHODS
 def test_a_warm_start_keeps_the_tolerance(method):
     model = LinearModel(*data("logistic"))
     cold = krylane.minimize(model, method=method)
@@ -139,7 +187,7 @@ def test_a_large_l1_gives_zero(x0):
     assert result.converged and not result.x.any()
 
 
-@BOTH
+@METHODS
 @pytest.mark.parametrize("loss", ["poisson", "huber", "squared"])
 def test_large_targets(method, loss):
     X, y = data("poisson")
@@ -193,7 +241,7 @@ def test_text_like_data_needs_few_passes():
     assert result.converged and sum(result.evaluations.values()) <= 30
 
 
-@BOTH
+@METHODS
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("l1", [0, 2])
 def test_runs_to_the_limit_of_rounding(method, loss, l1):

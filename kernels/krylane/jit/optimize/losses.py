@@ -1,12 +1,13 @@
 """A linear model's loss and its derivatives, each in one pass over the rows of X.
 
 The last entry of w is the intercept. Empty `weights` stand for ones. `loss` is a place in
-`krylane.problems.LOSSES`, and the labels of a classifier are ±1.
+`krylane.problems.LOSSES`, and the labels of a classifier are ±1. A dense X has None for its
+`indptr` and `indices`, and its rows one after another in `data`.
 """
 
 import math
 
-from krylane.jit.compiler import Array, kernel, span, unsigned
+from krylane.jit.compiler import Array, kernel, reduction, span, unsigned
 
 _LOGISTIC, _SQUARED, _HUBER, _POISSON = range(4)
 # Rows are summed a piece at a time, which keeps the rounding of a long sum small.
@@ -37,6 +38,27 @@ def _derivatives(loss: int, delta: float, z: float, y: float) -> tuple[float, fl
     return error * error, 2 * error, 2.0
 
 
+@reduction
+def _dense_dot(data: Array, i: int, w: Array) -> float:
+    total, n = 0.0, len(w) - 1
+    for j in span(0, n):
+        total += data[unsigned(i * n) + j] * w[j]
+    return total
+
+
+@kernel
+def _dense_add(data: Array, i: int, n: int, slope: float, bend: float, out: Array) -> None:
+    first = unsigned(i * n)
+    if len(out) == n + 1:
+        for j in span(0, n):
+            out[j] += slope * data[first + j]
+    else:
+        for j in span(0, n):
+            entry = data[first + j]
+            out[j + j] += slope * entry
+            out[j + j + unsigned(1)] += bend * entry * entry
+
+
 @kernel
 def evaluate(
     start: int,
@@ -65,8 +87,11 @@ def evaluate(
         piece = 0.0
         for i in span(first, min(first + _PIECE, stop)):
             z = w[-1]
-            for k in span(indptr[i], indptr[i + 1]):
-                z += data[k] * w[indices[k]]
+            if indices is None:
+                z += _dense_dot(data, i, w)
+            else:
+                for k in span(indptr[i], indptr[i + 1]):
+                    z += data[k] * w[indices[k]]
             weight = weights[i] if len(weights) else 1.0
             value, slope, bend = _derivatives(loss, delta, z if weight else 0.0, y[i])
             slope, bend = weight * slope, weight * bend
@@ -74,7 +99,9 @@ def evaluate(
             piece += weight * value
             slopes += slope
             bends += bend
-            if len(out) == len(w):
+            if indices is None:
+                _dense_add(data, i, len(w) - 1, slope, bend, out)
+            elif len(out) == len(w):
                 for k in span(indptr[i], indptr[i + 1]):
                     out[indices[k]] += slope * data[k]
             else:
@@ -135,10 +162,14 @@ def hessian_product(
         if curvatures[i] == 0:
             continue
         z = intercept
-        for k in span(indptr[i], indptr[i + 1]):
-            z += data[k] * v[indices[k]]
-        z *= curvatures[i]
+        if indices is None:
+            z = (z + _dense_dot(data, i, v)) * curvatures[i]
+            _dense_add(data, i, len(v) - 1, z, 0.0, out)
+        else:
+            for k in span(indptr[i], indptr[i + 1]):
+                z += data[k] * v[indices[k]]
+            z *= curvatures[i]
+            for k in span(indptr[i], indptr[i + 1]):
+                out[indices[k]] += z * data[k]
         total += z
-        for k in span(indptr[i], indptr[i + 1]):
-            out[indices[k]] += z * data[k]
     out[-1] = total

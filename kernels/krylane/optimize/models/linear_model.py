@@ -1,6 +1,7 @@
 """A `LinearModel` as an objective. Its rows may be split across processes, as `rows` knows."""
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,22 +10,36 @@ import scipy.sparse as sp
 from krylane import threads
 from krylane.checks import as_csr, as_vector, is_matrix_free
 from krylane.errors import InputError, unknown_name
-from krylane.jit.optimize import losses
+from krylane.jit.optimize import coordinates, losses
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
-from krylane.optimize.objective import Line, Objective, Place, Point, Product
+from krylane.operators.dense import Dense, as_matrix
+from krylane.optimize.objective import Line, Objective, Place, Point, Product, check_dense
 from krylane.options import nonnegative
 from krylane.problems import LOSSES, LinearModel
 from krylane.space import LOCAL, Space, Vector
 
 #: The cost of a row's exponential and logarithm, in array entries touched.
 _LOSS_WORK = 16
+#: A Hessian is kept until some row's curvature has changed by this share, which bounds its error.
+_DRIFT = 0.1
 
 
 class _Cache(NamedTuple):
     margins: Vector
     curvatures: Vector
     diagonal: Vector | None
+
+
+class _Block(NamedTuple):
+    curvatures: Vector
+    unknowns: np.ndarray
+    H: np.ndarray
+
+    def serves(self, point: Point, unknowns: np.ndarray) -> bool:
+        return np.array_equal(unknowns, self.unknowns) and bool(
+            (np.abs(point.cache.curvatures - self.curvatures) <= _DRIFT * self.curvatures).all()
+        )
 
 
 class ModelObjective(Objective):
@@ -44,13 +59,15 @@ class ModelObjective(Objective):
         self.X, self.rows = _check_features(model.X), rows
         m, self.features = self.X.shape
         self.size = self.features + bool(model.intercept)
-        if model.loss == "squared":
+        self.is_quadratic = model.loss == "squared"
+        if self.is_quadratic:
             self.loosest_forcing = 1e-14
         y, weights = _check_targets(model, m, rows), _check_weights(model.sample_weights, m)
         self.loss = (LOSSES.index(model.loss), delta, y, weights)
         penalised = np.arange(self.size) < self.features
         self.l2, self.l1 = l2 * penalised, l1 * penalised if l1 else None
         self.wants_diagonal = True
+        self._kept: _Block | None = None
 
     def rescale(self, point: Point) -> None:
         """Change to unknowns in which the Hessian at `point`, which is at zero, is balanced."""
@@ -75,6 +92,8 @@ class ModelObjective(Objective):
         return Point(x, f, g, _Cache(margins, curvatures, diagonal))
 
     def hessian(self, point: Point) -> Operator:
+        if self._kept and self._kept.serves(point, np.arange(self.size)):
+            return Product(self.size, self._kept.H.dot, point.cache.diagonal)
         out = np.empty(self.features + 1)
 
         def product(v: Vector) -> Vector:
@@ -89,11 +108,50 @@ class ModelObjective(Objective):
     def hessian_matrix(self, point: Point) -> Any:
         if self.rows is not LOCAL:
             return super().hessian_matrix(point)
+        if isinstance(self.X, Dense):
+            check_dense(self.size, "newton on a dense X", "use newton-cg")
+            self._kept = None
+            return self.hessian_block(point, np.arange(self.size))
         self.count("hess")
         X = self.X.matrix
         if self.size > self.features:
             X = sp.hstack([X, np.ones((X.shape[0], 1))], format="csr")
         return X.T @ (sp.diags_array(point.cache.curvatures) @ X) + sp.diags_array(self.l2)
+
+    def hessian_block(self, point: Point, unknowns: np.ndarray) -> np.ndarray:
+        """Return the Hessian in these unknowns, which rise, at or near the point."""
+        if self._kept and self._kept.serves(point, unknowns):
+            return self._kept.H.copy()
+        self.count("hess")
+        curvatures, columns = point.cache.curvatures, unknowns[unknowns < self.features]
+        n, H = len(columns), np.empty((len(unknowns), len(unknowns)))
+        H[:n, :n] = _gram(self.X, curvatures, None if n == self.features else columns)
+        if n < len(H):
+            self.X.apply_adjoint(curvatures, sums := np.empty(self.features))
+            H[n] = H[:, n] = np.append(sums[columns], curvatures.sum())
+        H[np.diag_indices_from(H)] += self.l2[unknowns]
+        self._kept = _Block(curvatures, unknowns, H)
+        return H.copy()
+
+    def weighted_columns(self, point: Point, unknowns: np.ndarray) -> Csr:
+        """Return Zᵀ, where ZᵀZ is the loss's Hessian in these unknowns."""
+        columns = unknowns[unknowns < self.features]
+        Z = sp.csr_array(self.X.matrix[:, columns].T)
+        if len(columns) < len(unknowns):
+            Z = sp.vstack([Z, sp.csr_array(np.ones((1, Z.shape[1])))], format="csr")
+        Z.sum_duplicates()
+        Z.data *= np.sqrt(point.cache.curvatures)[Z.indices]
+        return Csr(as_csr("X", Z))
+
+    def entries_in(self, unknowns: np.ndarray) -> int:
+        return int(self._column_lengths[unknowns].sum())
+
+    @cached_property
+    def _column_lengths(self) -> np.ndarray:
+        lengths = np.full(self.size, self.X.shape[0])
+        if isinstance(self.X, Csr):
+            lengths[: self.features] = np.bincount(self.X.matrix.indices, minlength=self.features)
+        return lengths
 
     def line(self, point: Point, d: Vector, slope: float, place: Place) -> Line:
         return _MarginLine(self, point, d, slope, place)
@@ -152,13 +210,24 @@ class _MarginLine(Line):
         return self._change
 
 
-def _check_features(X: Any) -> Csr:
+def _gram(X: Csr | Dense, weights: Vector, columns: np.ndarray | None) -> np.ndarray:
+    if isinstance(X, Dense):
+        if (weights == weights[0]).all():
+            return weights[0] * X.gram(None, columns)
+        return X.gram(weights, columns)
+    part = X if columns is None else Csr(as_csr("X", X.matrix[:, columns]))
+    half = np.empty((part.shape[1], part.shape[1]))
+    part.scatter(coordinates.add_gram, half.reshape(-1), weights)
+    return half + half.T
+
+
+def _check_features(X: Any) -> Csr | Dense:
     if is_matrix_free(X):
         raise InputError("X must be a sparse or dense matrix; for an operator use lstsq")
-    matrix = as_csr("X", X)
+    matrix = as_matrix("X", X)
     if matrix.dtype.kind == "c":
         raise InputError("X must be real, not complex")
-    return Csr(matrix)
+    return matrix
 
 
 def _check_weights(given: Any, m: int) -> Vector:
