@@ -8,6 +8,7 @@ import numpy as np
 from krylane.jit.operators import csr
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
+from krylane.operators.dense import Dense
 from krylane.space import LOCAL, Space, Vector, power_of_two
 
 #: The share of ‖B‖ ‖r‖ below which Bᴴr is rounding error.
@@ -68,7 +69,7 @@ class Design:
         self._finish_backward(u, out)
 
     def sweep(self, y: Vector, keep: float, u: Vector, out: Vector) -> float:
-        """u = B y + keep u and out = Bᴴ u; returns ‖u‖. A matrix is read only once for both."""
+        """u = B y + keep u and out = Bᴴ u; returns ‖u‖. Sparse rows are read once for both."""
         if not isinstance(self.A, Csr):
             self.forward(y, product := np.empty_like(u))
             LOCAL.combine(1.0, product, keep, u, u)
@@ -123,7 +124,7 @@ class Design:
             squares = self.rows.total(squares)
             if 1e-200 < squares.max(initial=0.0) < 1e200:
                 return np.sqrt(squares)
-        if isinstance(A, Csr):  # the squares left the range of double precision
+        if isinstance(A, Csr | Dense):  # the squares left the range of double precision
             unit = power_of_two(self.rows.largest(np.abs(A.data).max(initial=0.0)))
             squares = A.with_values(A.data / unit).column_squares(weights)
             return unit * np.sqrt(self.rows.total(squares))

@@ -3,9 +3,10 @@ import re
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsmr
 
 import krylane
+from benchmarks.fitting import fixed_effects
 from krylane import InputError, Status
 from tests import corpus
 from tests.matrices import assert_near, normal
@@ -83,6 +84,106 @@ def test_dependent_columns_do_not_blow_up_past_rounding(method, m, n, rank, cons
     result = krylane.lstsq(A, b, method=method, rtol=0)
     assert result.status is Status.ROUNDING_LIMIT
     assert_near(result.x, np.linalg.lstsq(A, b)[0], 1e-9)
+
+
+def dense_answer(A, b, damp=0.0):
+    A = A.toarray() if sp.issparse(A) else A
+    stacked = np.vstack([A, damp * np.eye(A.shape[1])])
+    return np.linalg.lstsq(stacked, np.r_[b, np.zeros(A.shape[1])], rcond=1e-13)[0]
+
+
+def plans(result):
+    return [(attempt.method, attempt.preconditioner) for attempt in result.attempts]
+
+
+def graded(m, n, decades, imaginary=0):
+    U, V = (np.linalg.qr(normal(k, n) + imaginary * normal(k, n, seed=1))[0] for k in (m, n))
+    return U * np.logspace(0, -decades, n) @ V.conj().T
+
+
+def smoothing(n, order, weight):
+    """Differences of this order, and a weak pull on every hundredth unknown."""
+    D = sp.eye_array(n, format="csr")
+    for _ in range(order):
+        D = D[1:] - D[:-1]
+    return sp.vstack([D, weight * sp.eye_array(n, format="csr")[::100]], format="csr")
+
+
+@pytest.mark.parametrize("imaginary", [0, 1j])
+@pytest.mark.parametrize(("decades", "method"), [(1, "cholesky"), (4, "cholesky"), (9, "svd")])
+def test_dense_plans_are_as_accurate_as_qr(decades, method, imaginary):
+    A, x = graded(600, 80, decades, imaginary), normal(80)
+    result = krylane.lstsq(A, A @ x)
+    assert (result.converged, result.method) == (True, method)
+    assert_near(result.x, x, 10.0**decades * 1e-15)
+
+
+@pytest.mark.parametrize("shape", [(30, 8), (400, 90), (90, 400), (8, 30)])
+@pytest.mark.parametrize("damp", [0.0, 0.7])
+def test_dense_plans_take_weights_damping_and_a_complex_b(shape, damp):
+    A, roots = normal(*shape) * np.logspace(-1, 1, shape[1]), np.arange(shape[0]) % 3
+    b = normal(shape[0], seed=1) + 1j * normal(shape[0], seed=2)
+    result = krylane.lstsq(A, b, weights=roots**2, damp=damp, rtol=1e-11)
+    assert result.converged
+    assert_near(result.x, dense_answer(roots[:, None] * A, roots * b, damp), 1e-7)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array, aslinearoperator])
+@pytest.mark.parametrize(("m", "n", "rank"), [(20, 6, 4), (500, 120, 117), (500, 120, 60)])
+def test_dependent_columns_of_unlike_size_get_the_least_norm(form, m, n, rank):
+    A = normal(m, rank) @ normal(rank, n, seed=1) * np.logspace(-1, 1, n)
+    b, x0 = normal(m, seed=2), normal(n, seed=3)
+    result = krylane.lstsq(form(A), b)
+    assert result.converged
+    assert_near(result.x, dense_answer(A, b), 1e-7)
+    assert_near(krylane.lstsq(form(A), b, x0=x0).x, x0 + dense_answer(A, b - A @ x0), 1e-7)
+
+
+def test_weakly_linked_fixed_effects_go_to_multigrid():
+    A = fixed_effects(np.random.default_rng(0), 8000, 400, reach=3)
+    result = krylane.lstsq(A, b := normal(A.shape[0]))
+    assert plans(result) == [("lsmr", "jacobi"), ("cgls", "amg")] and result.iterations < 60
+    assert result.converged
+    assert_near(result.x, lsmr(A, b, atol=1e-14, btol=1e-14, conlim=0, maxiter=10**5)[0], 1e-5)
+
+
+@pytest.mark.parametrize("variant", ["plain", "dense row", "dependent", "complex"])
+def test_a_slow_sparse_fit_goes_to_factors(variant):
+    A = smoothing(700, 2, 1.0)
+    if variant == "dense row":
+        A = sp.vstack([A, sp.csr_array(np.ones((1, 700)))], format="csr")
+    elif variant == "dependent":
+        A = sp.hstack([A, 9 * A[:, [5]] + A[:, [300]]], format="csr")
+    b = normal(A.shape[0]) * (1 + 1j if variant == "complex" else 1)
+    result = krylane.lstsq(A, b)
+    assert result.converged and ("cgls", "cholesky") in plans(result) and result.iterations < 150
+    assert_near(result.x, dense_answer(A, b), 1e-7)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_singular_fit_keeps_the_least_norm_past_rounding(order):
+    A = sp.vstack([smoothing(600, order, 0.0)] * 2, format="csr")
+    result = krylane.lstsq(A, b := normal(A.shape[0]), rtol=0)
+    assert result.status is Status.ROUNDING_LIMIT
+    assert_near(result.x, dense_answer(A, b), 1e-8)
+
+
+def test_beyond_the_normal_equations_comes_the_augmented_system():
+    A = smoothing(1500, 5, 1.0)
+    result = krylane.lstsq(A, b := normal(A.shape[0]))
+    exact = dense_answer(A, b)
+    assert ("augmented", "none") in plans(result)
+    assert_near(result.x, exact, 1e-5)
+
+
+def test_a_limit_within_a_set_up_keeps_the_iterate():
+    A, seen = smoothing(700, 2, 1.0), []
+    b = normal(A.shape[0])
+    switch = krylane.lstsq(A, b).attempts[0].iterations
+    result = krylane.lstsq(A, b, callback=lambda step: seen.append(1) or step.iteration == switch)
+    assert (result.status, result.iterations) == (Status.STOPPED_BY_CALLBACK, len(seen) - 1)
+    assert result.fun == pytest.approx(np.linalg.norm(b - A @ result.x) ** 2 / 2)
+    assert result.fun < b @ b / 4
 
 
 def test_several_right_hand_sides():

@@ -1,0 +1,26 @@
+"""Iterative refinement of a least-squares solution from a factorisation (Björck, 1996)."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from krylane.driver import Step, Steps
+from krylane.operators.design import NOISE, Design
+from krylane.space import LOCAL, Vector
+
+#: Returns nearly the solution of min ‖u − B d‖, given u and Bᴴu.
+Correction = Callable[[Vector, Vector], Vector]
+
+
+def refine(B: Design, y: Vector, u: Vector, s: Vector, correction: Correction) -> Steps:
+    """Add corrections to y while they shrink, and the next would be more than rounding."""
+    previous = math.inf
+    while (length := LOCAL.norm(d := np.ascontiguousarray(correction(u, s)))) < previous / 2:
+        y += d
+        B.sweep(-d, 1.0, u, s)
+        yield Step(LOCAL.norm(s / B.D))
+        if previous < math.inf and length / previous * length <= NOISE / 10 * LOCAL.norm(y):
+            break
+        previous = length
+    return None
