@@ -18,7 +18,7 @@ from krylane.optimize.models.linear_model import ModelObjective
 from krylane.optimize.models.subproblem import ByColumns, ByGram, Subproblem, cholesky
 from krylane.optimize.objective import Point
 from krylane.optimize.search import Search
-from krylane.optimize.steps.line_search import armijo
+from krylane.optimize.steps.line_search import wolfe
 from krylane.options import Options
 from krylane.space import LOCAL, Vector
 
@@ -159,8 +159,8 @@ def _towards(search: Search, model: ModelObjective, goal: Vector) -> Point | Non
     line = model.line(
         search.point, d, slope, lambda t: goal if t == 1 else search.domain.nearest(x + t * d)
     )
-    line.l1_slope = float(chord.sum())
-    t = armijo(line)
+    line.l1_slope, line.limit = float(chord.sum()), 1.0
+    t = wolfe(line, _Newton.wolfe_curvature)
     return line.point(t) if t is not None and search.is_new(line.point(t)) else None
 
 
