@@ -11,6 +11,7 @@ from benchmarks.harness import best_time, table
 
 #: trust-constr is stopped after this many times Krylane's time.
 MOST_RATIO = 20
+MOST_SECONDS = 90
 
 
 def run(scale: float) -> None:
@@ -20,7 +21,7 @@ def run(scale: float) -> None:
     started = time.perf_counter()
 
     def is_late(x: Any, state: Any) -> bool:
-        return time.perf_counter() - started > MOST_RATIO * ours
+        return time.perf_counter() - started > min(MOST_RATIO * ours, MOST_SECONDS)
 
     peer = scipy.optimize.minimize(**problem.arguments(), method="trust-constr", callback=is_late)
     theirs = time.perf_counter() - started

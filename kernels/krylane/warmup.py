@@ -124,7 +124,10 @@ def _common() -> Iterator[Task]:
     A = _grid(30, 30)
     methods = ({"method": name, "preconditioner": "jacobi"} for name in ("cg", "gmres"))
     yield "Krylov methods", [*_solves(A, *methods, {}), *_solves(A + sp.eye_array(900), {})]
-    yield "least squares", [partial(lstsq, A[:, :50], np.ones(900), damp=1.0, max_iterations=5)]
+    yield (
+        "least squares",
+        [partial(lstsq, A[:, :50], np.ones(900), damp=1.0, method="lsmr", max_iterations=5)],
+    )
 
 
 def _rare() -> Iterator[Task]:
@@ -165,7 +168,10 @@ def _rare() -> Iterator[Task]:
         [
             *_solves(A, *methods, b=1j),
             *_solves(A.astype(complex), *methods, *factors, {}, amg, *_by_pyamg()),
-            *(partial(lstsq, M[:, :50], np.full(900, 1j), max_iterations=5) for M in (A, 1j * A)),
+            *(
+                partial(lstsq, M[:, :50], np.full(900, 1j), method="lsmr", max_iterations=5)
+                for M in (A, 1j * A)
+            ),
         ],
     )
     line = operators.Stencil([-1.0, 2.0, -1.0], (30,))
@@ -173,13 +179,17 @@ def _rare() -> Iterator[Task]:
     yield "operators", [*_solves(line, {}), *_solves(structured, {})]
     yield "large text files", [_read_a_large_file]
     labels = np.arange(900) % 2
-    models = [LinearModel(A[:, :50], labels, loss, l1=l1) for loss in LOSSES for l1 in (0.0, 0.1)]
+    designs = (A[:, :50], A[:, :50].toarray() + 1)
+    models = [
+        LinearModel(X, labels, loss, l1=l1) for X in designs for loss in LOSSES for l1 in (0.0, 0.1)
+    ]
+    models.append(LinearModel(A, labels, "squared", l1=1e-3))
     yield (
         "linear models",
         [
             partial(minimize, model, method=method, max_iterations=3)
             for model in models
-            for method in (("auto",) if model.l1 else ("newton-cg", "lbfgs"))
+            for method in (("auto",) if model.l1 else ("auto", "newton-cg", "lbfgs"))
         ],
     )
     bowl = partial(minimize, lambda x: x @ x + x[0] ** 4, np.ones(3), max_iterations=5)

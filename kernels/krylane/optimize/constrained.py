@@ -34,6 +34,7 @@ def minimize_constrained(
     kkt = Kkt(objective, constraints, domain, x0, driver)
     name = driver.options.method
     optimisers = _automatic(kkt) if name == "auto" else [_checked(OPTIMISERS[name], kkt)]
+    kkt.stays_inside = optimisers[-1].needs_interior_start
     driver.start(kkt.reference, Step(kkt.reference, kkt.best.point.f), DEFAULT_ITERATIONS)
     optimiser, stop = optimisers[0], None if math.isfinite(kkt.reference) else NOT_FINITE
     if not (stop or kkt.is_done()):

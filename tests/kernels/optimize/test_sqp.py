@@ -151,3 +151,23 @@ def test_many_unknowns_without_hessians():
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
     with pytest.raises(InputError, match="needs sparse matrices from hess"):
         krylane.minimize(**problem, method="sqp")
+
+
+@pytest.mark.parametrize(
+    ("slack", "answer"),
+    [
+        (lambda x: 1 - x @ x, [0.6, 0.8]),
+        (lambda x: 1 - x.sum(), [0.0, 1.0]),
+        (lambda x: (x - [3, 4]) @ (x - [3, 4]) + 0.1 * (x[0] - 3) ** 2 - 1, None),
+    ],
+    ids=["disc", "half-plane", "not convex"],
+)
+def test_from_inside_the_inequalities_f_is_never_evaluated_outside(slack, answer):
+    def f(x):
+        assert slack(x) > 0
+        return (x - [3, 4]) @ (x - [3, 4]), 2 * (x - [3, 4])
+
+    constraint = {"type": "ineq", "fun": slack}
+    result = krylane.minimize(f, [0.1, -0.2], jac=True, constraints=constraint)
+    assert result.converged
+    np.testing.assert_allclose(result.x, answer or [3 - 1.1**-0.5, 4], atol=1e-4)

@@ -62,6 +62,8 @@ class Kkt:
         self.reference = self.best.norm
         self.decrement: float | None = None
         self.first, self.passed = self.best, False
+        #: Whether f is evaluated only strictly inside the inequalities, as the start is.
+        self.stays_inside = False
         self._accuracy = relative_accuracy(driver.options)
         self._target = math.inf
 
@@ -132,8 +134,29 @@ class Kkt:
         return self.objective.has_hessian_matrix and self.constraints.has_hessians
 
     def at(self, x: Vector, multipliers: Vector) -> Candidate:
-        """Evaluate f and the conditions, but no derivative."""
-        return Candidate(self.objective.at(x), self.constraints.at(x), multipliers)
+        """Evaluate f and the conditions, but no derivative. x may be drawn inside first."""
+        conditions = self.constraints.at(x)
+        if self.stays_inside:
+            x, conditions = self._inside(x, conditions)
+        return Candidate(self.objective.at(x), conditions, multipliers)
+
+    def _inside(self, x: Vector, conditions: Conditions) -> tuple[Vector, Conditions]:
+        """Move x toward the start until the inequalities hold strictly.
+
+        The first try is the secant's, which suffices where the feasible set is convex.
+        """
+        start, h = self.first, conditions.h
+        if (h > 0).all():
+            return x, conditions
+        with np.errstate(all="ignore"):
+            shares = np.where(h > 0, 0.0, h / (h - start.conditions.h))
+        share = max(1.001 * float(np.nan_to_num(shares, nan=0.5).max()), 1e-16)
+        while share < 1:
+            trial = self.domain.nearest(x + share * (start.point.x - x))
+            if ((conditions := self.constraints.at(trial)).h > 0).all():
+                return trial, conditions
+            share *= 2
+        return start.point.x.copy(), start.conditions
 
     def raise_order(self) -> bool:
         return self.objective.raise_order() | self.constraints.raise_order()

@@ -8,8 +8,8 @@ from krylane.optimize.constraints.kkt import Kkt
 from krylane.optimize.constraints.newton import equality_newton
 from krylane.optimize.constraints.sequential import barrier, penalty
 from krylane.optimize.constraints.sqp import sqp
-from krylane.optimize.lbfgs import lbfgs
 from krylane.optimize.methods.first_order import gradient, nesterov, subgradient
+from krylane.optimize.methods.lbfgs import lbfgs
 from krylane.optimize.methods.newton import newton
 from krylane.optimize.methods.newton_cg import newton_cg
 from krylane.optimize.methods.nonlinear_cg import nonlinear_cg
