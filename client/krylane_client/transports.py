@@ -103,7 +103,7 @@ class _AsyncCall:
         return self._with_real_status(self._call).__await__()
 
     async def read(self) -> Any:
-        response = await self._with_real_status(self._call.read())
+        response = await self._with_real_status(self._call.read(), grpc.aio.EOF)
         return None if response is grpc.aio.EOF else response
 
     def _note_status(self, call: Any) -> None:
@@ -111,7 +111,8 @@ class _AsyncCall:
         if details != _FAILED_WRITE and not self._status.done():
             self._status.set_result((code, details))
 
-    async def _with_real_status(self, step: Awaitable[Any]) -> Any:
+    async def _with_real_status(self, step: Awaitable[Any], ended: Any = None) -> Any:
+        """`ended` is what the step gives if the call turns out to have ended well."""
         try:
             return await step
         except grpc.aio.AioRpcError as error:
@@ -120,6 +121,8 @@ class _AsyncCall:
             await asyncio.wait([self._status], timeout=_STATUS_SECONDS)
             lost = grpc.StatusCode.UNAVAILABLE, "the call was cut during a write"
             code, details = self._status.result() if self._status.done() else lost
+            if code is grpc.StatusCode.OK and ended is not None:
+                return ended
             raise grpc.aio.AioRpcError(
                 code, grpc.aio.Metadata(), grpc.aio.Metadata(), details
             ) from None

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from krylane.arguments import with_arguments
 from krylane.errors import ConvergenceWarning, InputError
 from krylane.options import Options, declarations
 from krylane.problems import (
@@ -18,7 +19,6 @@ from krylane.problems import (
     Problem,
 )
 from krylane.result import Progress, Result
-from krylane.scipy_forms import lower_and_upper, with_arguments
 
 Callback = Callable[[Progress], Any] | None
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -162,6 +162,8 @@ class Calls(ABC):
         `jac` returns a dense or sparse Jacobian, or an operator. Without it, `jac_sparsity` marks
         the Jacobian's nonzero entries, so that differences take few evaluations.
         """
+        from krylane.scipy_forms import lower_and_upper  # loads NumPy
+
         problem = NonlinearLeastSquares(
             with_arguments(fun, args),
             jac=with_arguments(jac, args),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from krylane.arguments import with_arguments
 from krylane.errors import InputError, unknown_name
 
 _KEYS = ("type", "fun", "jac", "args")
@@ -103,14 +104,6 @@ def constraint(name: str, given: Any) -> Constraint:
         f"{name} must be a LinearConstraint, a NonlinearConstraint or a dictionary with "
         f"'type' and 'fun', not {given!r:.80}"
     )
-
-
-def with_arguments(function: Any, extra: Any) -> Any:
-    """Bind SciPy's `args`. What is not a function passes unchanged."""
-    extra = tuple(extra) if isinstance(extra, tuple | list) else (extra,)
-    if not (callable(function) and extra):
-        return function
-    return lambda *arguments: function(*arguments, *extra)
 
 
 def _is_pairs(bounds: Any) -> bool:

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import krylane
-from krylane.optimize import lbfgs, objective
+from krylane.optimize import objective
+from krylane.optimize.methods import lbfgs
 from krylane.options import Options
 from krylane.roots import broyden
 from krylane_proto.encoder import Encoder

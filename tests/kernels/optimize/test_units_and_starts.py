@@ -126,10 +126,10 @@ def test_minimize(change, method, n, floor):
 @pytest.mark.parametrize("n", [6, 200])
 @pytest.mark.parametrize("from_zero", [False, True])
 def test_minimize_goes_on_to_unknowns_whose_gradient_the_norm_cannot_see(n, from_zero):
-    case = Case(0, "", n, n)
-    case.units[::2] = 1e-9
-    z0 = np.zeros(n) if from_zero else case.z0 / case.units
-    check([(case, krylane.minimize(bowl(case, 1), z0, jac=True))])
+    for case in (Case(seed, "", n, n) for seed in SEEDS):
+        case.units[::2] = 1e-9
+        z0 = np.zeros(n) if from_zero else case.z0 / case.units
+        check([(case, krylane.minimize(bowl(case, 1), z0, jac=True))])
 
 
 @CHANGES

@@ -53,12 +53,19 @@ class NewtonStep:
             return self._by_eigenvalues(np.flatnonzero(free))
         H, v = search.objective.hessian(search.point), search.residual
         if (diagonal := H.diagonal()) is not None:
-            return self._by_cg(H, Jacobi(np.abs(diagonal)), free)
-        steps = [self._by_cg(H, None, free)]
+            return self._by_cg(H, Jacobi(np.abs(diagonal)), free)[0]
+        d, left = self._by_cg(H, None, free)
+        steps, sizes = [d], self._sizes()
+        # What the plain norm cannot see may be most of the gradient in relative terms.
+        if LOCAL.norm(left * sizes) > LOCAL.norm(v * free * sizes) / 10:
+            steps.append(self._by_cg(H, Jacobi((sizes.min() / sizes) ** 2), free)[0])
         if lagging.any():  # the gradient's entries then tell of the unknowns' units
             peaks = np.maximum(search.peaks, np.abs(v))
-            steps.append(self._by_cg(H, Jacobi((peaks / peaks.max()) ** 2), free))
+            steps.append(self._by_cg(H, Jacobi((peaks / peaks.max()) ** 2), free)[0])
         return min(steps, key=lambda d: LOCAL.dot(v, d))
+
+    def _sizes(self) -> Vector:
+        return np.maximum(np.abs(self._search.point.x), typical_sizes(self._search.start.x))
 
     def _by_eigenvalues(self, free: np.ndarray) -> Vector:
         """Balance the diagonal, and take negative curvature as positive."""
@@ -68,23 +75,23 @@ class NewtonStep:
         H = np.reshape([self._columns[j][free] for j in free], (len(free), len(free)))
         H, v = np.nan_to_num(H + H.T, posinf=0.0, neginf=0.0) / 2, search.residual[free]
         # An unknown that shows no curvature gets a step of its own size.
-        sizes = np.maximum(np.abs(search.point.x), typical_sizes(search.start.x))[free]
-        diagonal = np.where(H.diagonal() != 0, H.diagonal(), np.abs(v) / sizes)
+        diagonal = np.where(H.diagonal() != 0, H.diagonal(), np.abs(v) / self._sizes()[free])
         np.fill_diagonal(H, diagonal)
         scale = 1 / np.sqrt(np.where(diagonal != 0, np.abs(diagonal), np.inf))
         values, vectors = np.linalg.eigh(np.nan_to_num(scale[:, None] * H * scale))
         d[free] = -scale * (vectors @ ((scale * v) @ vectors / np.maximum(np.abs(values), 1e-15)))
         return d
 
-    def _by_cg(self, H: Operator, M: Operator | None, free: np.ndarray) -> Vector:
-        """Spend no more products than the search has made moves, or 50."""
+    def _by_cg(self, H: Operator, M: Operator | None, free: np.ndarray) -> tuple[Vector, Vector]:
+        """Return the step and its residual, for as many products as the search has moves, or 50."""
         search = self._search
         r = -search.residual * free
         if not (unit := LOCAL.norm(r)):
-            return r
+            return r, r
         d, r, size = np.zeros_like(r), r / unit, size_under(M)
         target = size(left := r.copy()) / 100
         for _ in islice(cg(restricted(H, free), M, d, left), max(50, search.moves)):
             if size(left) <= target or search.driver.is_interrupted():
                 break
-        return unit * d if d.any() else r * max(1.0, LOCAL.norm(search.point.x * free))
+        d = unit * d if d.any() else r * max(1.0, LOCAL.norm(search.point.x * free))
+        return d, unit * left
