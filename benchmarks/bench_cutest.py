@@ -52,7 +52,7 @@ class Counted:
         if x.tobytes() not in self._seen:
             self._seen.add(x.tobytes())
             self._spend()
-            if self.needed == math.inf and self.problem.is_solved_by(x):
+            if self.needed == math.inf and self.problem.is_solved_by(x) and self._is_lower(x):
                 self.needed = self.count
         return self.problem.at(x)
 
@@ -70,6 +70,11 @@ class Counted:
                 lambda x: self.at(x).c.copy(), p.c_lower, p.c_upper, lambda x: self.at(x).J.copy()
             )
         return given
+
+    def _is_lower(self, x: np.ndarray) -> bool:
+        """The rule is relative to f, and so a wild trial point with a huge f would pass it."""
+        p = self.problem
+        return p.m > 0 or p.at(x).f <= p.at(p.x0).f
 
     def _spend(self) -> None:
         self.count += 1

@@ -1,7 +1,9 @@
 """Small CUTEst problems, from S2MPJ in the package optiprofiler, and one rule to judge points."""
 
 import csv
+import sys
 from collections.abc import Iterator
+from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from optiprofiler.problem_libs.s2mpj import s2mpj_tools
 from scipy.optimize import nnls
+
+# Each problem is a module that imports its library from this folder.
+sys.path.append(str(Path(s2mpj_tools.__file__).with_name("src")))
 
 KINDS = {"unconstrained": "u", "bounded": "b", "constrained": "ln"}
 MOST_UNKNOWNS, MOST_CONSTRAINTS = 10, 20
@@ -29,7 +34,7 @@ class Problem:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self._native = native = getattr(s2mpj_tools._import_native_problem(name), name)()
+        self._native = native = getattr(import_module(f"python_problems.{name}"), name)()
         self.m = getattr(native, "m", 0)
         self.groups = len(getattr(native, "objgrps", ())) + self.m
         self.lower, self.upper, self.c_lower, self.c_upper = (
