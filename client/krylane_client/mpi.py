@@ -13,6 +13,9 @@ from krylane.io.reading import Reader
 from krylane.io.rows import holds_rhs, read_matrix_share, read_vector_share, share
 from krylane_client import from_files
 
+#: The options of `solve` that have a row for each unknown.
+_BY_ROW = ("x0", "nullspace", "near_nullspace")
+
 
 def is_root() -> bool:
     return mpi().COMM_WORLD.rank == 0
@@ -35,7 +38,12 @@ def run(
     with ranks.together():
         A, b, count = _read(kind, matrix, rhs, reader or Reader(), ranks)
         rows = share(count, ranks.rank, ranks.size)
-        for values, names in ((arguments, ("weights", "sample_weights")), (options, ("x0",))):
+        if (points := options.get("coordinates")) is not None:
+            if len(points) == 0 or count % len(points):
+                raise InputError(f"coordinates has {len(points)} rows, for {count} unknowns")
+            size = count // len(points)
+            options["coordinates"] = points[rows.start // size : rows.stop // size]
+        for values, names in ((arguments, ("weights", "sample_weights")), (options, _BY_ROW)):
             for name in values.keys() & (names if values is arguments or kind == "solve" else ()):
                 if len(values[name]) != count:
                     raise InputError(f"{name} has {len(values[name])} rows, not {count}")

@@ -14,12 +14,16 @@ from krylane.problems import (
     Problem,
 )
 from krylane.result import Result
+from krylane.space import LOCAL, Space
 
 __all__ = ["Hooks", "execute"]
 
 
-def execute(problem: Problem, options: Options, hooks: Hooks) -> Result:
-    """Check the problem, solve it and verify the answer. Imports only what the problem needs."""
+def execute(problem: Problem, options: Options, hooks: Hooks, space: Space = LOCAL) -> Result:
+    """Check the problem, solve it and verify the answer. Imports only what the problem needs.
+
+    `space` holds the rows of a least-squares problem, or the samples of a linear model.
+    """
     with threads.limited_to(options.threads):
         match problem:
             case LinearSystem():
@@ -30,14 +34,14 @@ def execute(problem: Problem, options: Options, hooks: Hooks) -> Result:
                 from krylane.linear.least_squares import KRYLOV_METHODS, solve_least_squares
 
                 if problem.bounds is None and options.method in ("auto", *KRYLOV_METHODS):
-                    return solve_least_squares(problem, options, hooks)
+                    return solve_least_squares(problem, options, hooks, space)
                 from krylane.optimize.models.least_squares import minimize_misfit
 
                 return minimize_misfit(problem, options, hooks)
             case Minimization():
                 from krylane.optimize.minimization import solve_minimization
 
-                return solve_minimization(problem, options, hooks)
+                return solve_minimization(problem, options, hooks, space)
             case NonlinearLeastSquares():
                 from krylane.optimize.nonlinear_least_squares import solve_nonlinear_least_squares
 

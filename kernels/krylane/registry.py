@@ -57,6 +57,8 @@ class Builder(_Row):
     careful: str = ""
     #: It makes use of a near-null space, and so is tried first if one is given.
     takes_modes: bool = False
+    #: It can be built from each rank's rows.
+    across_ranks: bool = False
     #: What building it costs, and applying it, in products with A.
     set_up: float = 100.0
     cost: float = 4.0
@@ -79,8 +81,12 @@ def _pyamg(name: str, *, symmetric: bool = True) -> Builder:
 
 
 PRECONDITIONERS = {
-    "none": Builder("preconditioners.base:identity", reads="nothing", set_up=0, cost=0),
-    "jacobi": Builder("preconditioners.jacobi:build", reads="diagonal", set_up=1, cost=0.2),
+    "none": Builder(
+        "preconditioners.base:identity", reads="nothing", across_ranks=True, set_up=0, cost=0
+    ),
+    "jacobi": Builder(
+        "preconditioners.jacobi:build", reads="diagonal", across_ranks=True, set_up=1, cost=0.2
+    ),
     "block-jacobi": Builder("preconditioners.block_jacobi:build", cost=0.5),
     "ic": Builder("preconditioners.ic:build", set_up=80, cost=5),
     "ilu": Builder(
@@ -94,12 +100,18 @@ PRECONDITIONERS = {
         "preconditioners.multigrid.set_up:build",
         positive=False,
         takes_modes=True,
+        across_ranks=True,
         set_up=45,
         cost=2.4,
         careful="multigrid again, in double precision",
     ),
     "schur": Builder(
-        "preconditioners.schur:build", symmetric=False, takes_modes=True, set_up=100, cost=2.5
+        "preconditioners.schur:build",
+        symmetric=False,
+        takes_modes=True,
+        across_ranks=True,
+        set_up=100,
+        cost=2.5,
     ),
     "pyamg-sa": _pyamg("pyamg-sa"),
     "pyamg-rs": _pyamg("pyamg-rs"),

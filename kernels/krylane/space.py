@@ -15,17 +15,49 @@ Vector = np.ndarray
 class Space:
     """Vectors held whole by this process.
 
-    Where vectors are split across processes, a subclass overrides `total` and `largest`, and every
-    method runs unchanged. Methods therefore never sum over a vector except through these.
+    Where vectors are split across processes, a subclass overrides the collective operations, and
+    all else runs unchanged. Every holder must call those in the same order, so whatever decides a
+    branch that leads to one must itself come from one.
     """
+
+    rank, size = 0, 1
 
     def total(self, local: Any) -> Any:
         """Sum a number, or a small array, over all holders of the vectors."""
         return local
 
-    def largest(self, local: float) -> float:
-        """Return the maximum of a number over all holders of the vectors."""
+    def largest(self, local: Any) -> Any:
+        """Return the maximum of a number, or a small array, over all holders of the vectors."""
         return local
+
+    def allgatherv(self, local: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
+        """Return all holders' arrays, one after the other. `counts` are their lengths, if known."""
+        return local
+
+    def alltoallv(self, local: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Send each holder its count of `local`, in order; return what came, and the counts."""
+        return local, counts
+
+    def exchange(self, sent: dict[int, np.ndarray], received: dict[int, np.ndarray]) -> None:
+        """Send arrays to some other holders and fill arrays from some, all at once."""
+
+    def starts(self, count: int) -> np.ndarray:
+        """Return where each holder's share begins, and at the end the total."""
+        counts = self.allgatherv(np.array([count], np.int64), np.ones(self.size, int))
+        return np.concatenate([[0], np.cumsum(counts)])
+
+    def count(self, marks: np.ndarray) -> int:
+        """Count the true entries of a vector."""
+        return int(self.total(np.count_nonzero(marks)))
+
+    def mean(self, x: np.ndarray) -> float:
+        """Return the mean entry of a real vector, which is zero if it has none."""
+        total, length = self.total(np.array([x.sum(), len(x)], float))
+        return total / max(length, 1)
+
+    def sample(self, x: np.ndarray, count: int) -> np.ndarray:
+        """Return at most about `count` evenly spaced entries of a vector."""
+        return self.allgatherv(x[:: int(self.total(len(x))) // count + 1])
 
     def run(self, kernel: Callable[..., Any], length: int, *arguments: Any, width: int = 2) -> Any:
         """Run a kernel that touches `width` vectors; return the total of what it returns."""

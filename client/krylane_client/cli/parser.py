@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from krylane import __version__
 from krylane.errors import unknown_name
 from krylane_client import from_files
+from krylane_client.cli import launcher
 from krylane_client.cli.exits import Exit
 
 _OVERVIEW = """\
@@ -62,7 +63,7 @@ class _Parser(argparse.ArgumentParser):
         self.set_defaults(parser=self)
 
     def error(self, message: str) -> NoReturn:
-        if "--mpi" in sys.argv and _is_later_rank():
+        if "--mpi" in sys.argv and launcher.rank():
             self.exit(Exit.DONE)
         self.exit(Exit.BAD_INPUT, f"krylane: error: {message}\nSee '{self.prog} --help'.\n")
 
@@ -75,12 +76,6 @@ class _Parser(argparse.ArgumentParser):
         name = word.partition("=")[0]
         nearest = get_close_matches(name, flags, n=1) if name.startswith("-") else []
         self.error(f"unexpected {name!r}{f'. Did you mean {nearest[0]}?' if nearest else ''}")
-
-
-def _is_later_rank() -> bool:
-    """Ask the launcher, so that a mistyped flag need not start MPI."""
-    names = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
-    return any(os.environ.get(name, "0") != "0" for name in names)
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:

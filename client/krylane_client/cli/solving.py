@@ -1,11 +1,12 @@
 """`krylane solve`, `lstsq` and `fit`: in this process, on a server, or across MPI ranks."""
 
+import warnings
 from argparse import Namespace
 from typing import Any
 
 import krylane
 from krylane_client import from_files
-from krylane_client.cli import connection, results
+from krylane_client.cli import connection, launcher, results
 from krylane_client.cli.checks import check_arguments
 from krylane_client.cli.exits import Exit
 from krylane_client.cli.reading import given_settings, reader_for
@@ -18,6 +19,11 @@ def solve(arguments: Namespace) -> Exit:
         from krylane_client.cli import ranks  # starts MPI
 
         return ranks.solve(arguments)
+    if launcher.rank() == 1:
+        warnings.warn(
+            "this is one of several MPI ranks, but without --mpi each does the whole solve alone",
+            stacklevel=1,
+        )
     address = None if arguments.local else connection.address(arguments)
     check_arguments(arguments, remote=address is not None)
     with open_view(arguments.quiet) as view, view.showing_phases():

@@ -12,9 +12,8 @@ class Elimination:
     """Decouples the Dirichlet unknowns from the free ones, and recovers them afterwards."""
 
     def __init__(self, A: Csr, is_dirichlet: np.ndarray) -> None:
-        """`is_dirichlet` marks each column of A."""
-        self._A, self._is_dirichlet = A, is_dirichlet
-        self.rows = np.flatnonzero(is_dirichlet[: A.shape[0]])
+        self._A, self._is_dirichlet = A, A.halo.extended(is_dirichlet)
+        self.rows = np.flatnonzero(is_dirichlet)
         self._pivots, self._couplings = A.diagonal()[self.rows], A.matrix[self.rows]
         own = np.repeat(self.rows, np.diff(self._couplings.indptr))
         self._couplings.data[self._couplings.indices == own] = 0
@@ -30,21 +29,22 @@ class Elimination:
 
     def impose(self, x: Vector, b: Vector) -> None:
         """Solve the Dirichlet rows for their unknowns, given all the others."""
-        x[self.rows] = ((b[self.rows] - self._couplings @ x).T / self._pivots).T
+        others = self._couplings @ self._A.halo.extended(x)
+        x[self.rows] = ((b[self.rows] - others).T / self._pivots).T
 
 
 def penalty_rows(A: MatrixProperties) -> np.ndarray:
     """Return the rows whose diagonal entry dwarfs both their own couplings and an ordinary row."""
-    if A.dominant_rows in (0, A.size):
+    if A.dominant_rows in (0, A.global_size):
         return np.empty(0, np.intp)
     size = np.abs(A.diagonal)
     dominant = size > DOMINANT * (A.row_sizes - size)
-    ordinary = A.row_sizes[~dominant] if not dominant.all() else A.row_sizes
-    typical = np.median(ordinary[:: len(ordinary) // 1000 + 1])
-    if not (heavy := dominant & (size > DOMINANT * typical)).any():
+    ordinary = A.row_sizes[~dominant] if A.space.count(~dominant) else A.row_sizes
+    typical = np.median(A.space.sample(ordinary, 1000))
+    if not A.space.count(heavy := dominant & (size > DOMINANT * typical)):
         return np.empty(0, np.intp)
-    shares = column_shares(A.A, heavy, size, A.row_sizes)
-    return np.flatnonzero(heavy & is_penalty(size, A.row_sizes, shares))
+    shares = _column_shares(A.A, heavy, size, A.row_sizes)
+    return np.flatnonzero(heavy & _is_penalty(size, A.row_sizes, shares))
 
 
 def identity_rows(A: MatrixProperties) -> np.ndarray:
@@ -55,21 +55,21 @@ def identity_rows(A: MatrixProperties) -> np.ndarray:
 def rows_to_eliminate(A: MatrixProperties) -> np.ndarray:
     """Return the penalty rows, and the identity rows if those may spoil symmetry or sign."""
     penalties = penalty_rows(A)
-    if (A.symmetric and A.sign) or A.dominant_rows in (0, A.size):
+    if (A.symmetric and A.sign) or A.dominant_rows in (0, A.global_size):
         return penalties
     both = np.union1d(penalties, identity_rows(A))
-    return both if len(both) < A.size else penalties
+    return both if A.space.total(len(both)) < A.global_size else penalties
 
 
-def column_shares(A: Csr, wanted: np.ndarray, size: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _column_shares(A: Csr, wanted: np.ndarray, size: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return Σᵢ |Aᵢⱼ / Aᵢᵢ| for the wanted columns. A row's size stands in for a zero Aᵢᵢ."""
-    places = np.flatnonzero(wanted[A.indices])
+    places = np.flatnonzero(A.halo.extended(wanted)[A.indices])
     pivots = np.where(size > 0, size, rows)[np.searchsorted(A.indptr, places, "right") - 1]
     shares = np.abs(A.data[places]) / np.where(pivots > 0, pivots, 1.0)
-    return np.bincount(A.indices[places], shares, A.shape[1]).astype(float)
+    return A.halo.add_back(np.bincount(A.indices[places], shares, A.halo.length).astype(float))
 
 
-def is_penalty(size: np.ndarray, rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def _is_penalty(size: np.ndarray, rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Say which unknowns can be eliminated with next to no change to their neighbours' rows.
 
     That tells a penalty from an unknown in other units, whose diagonal `size` is huge as well.

@@ -43,17 +43,22 @@ class Graph:
         )
         if not graphs.is_symmetric(graph.indptr, graph.indices, graph.indptr.copy()):
             matrix = graph._matrix()
-            graph = cls._from_matrix(matrix + matrix.T, graph.sizes)
+            graph = cls.of_matrix(matrix + matrix.T, graph.sizes)
         return graph, labels
 
     @classmethod
-    def of_groups(cls, A: Csr, labels: np.ndarray) -> "Graph":
-        """Return the graph whose node k stands for the unknowns labelled k."""
-        whole = cls(*A.signed_pattern(), labels, _UNWEIGHTED)
-        return whole.contracted(labels, np.bincount(labels).astype(np.int32))
+    def of_groups(cls, A: Csr, labels: np.ndarray, count: int) -> "Graph":
+        """Return the graph whose node k stands for the unknowns labelled k, ghosts among them.
+
+        Its edges, and its sizes, count only the own rows.
+        """
+        indptr, indices = A.signed_pattern()
+        whole = cls(A.halo.padded(indptr), indices, labels, _UNWEIGHTED)
+        sizes = np.bincount(labels[: A.shape[0]], minlength=count)
+        return whole.contracted(labels, sizes.astype(np.int32))
 
     @classmethod
-    def _from_matrix(cls, matrix: sp.csr_array, sizes: np.ndarray) -> "Graph":
+    def of_matrix(cls, matrix: sp.csr_array, sizes: np.ndarray) -> "Graph":
         indptr, indices = (
             matrix.indptr.astype(np.int64),
             matrix.indices.astype(np.int32, copy=False),
@@ -68,7 +73,7 @@ class Graph:
         return self.indptr, self.indices
 
     def subgraph(self, nodes: np.ndarray) -> "Graph":
-        return self._from_matrix(self._matrix()[nodes][:, nodes], self.sizes[nodes])
+        return self.of_matrix(self._matrix()[nodes][:, nodes], self.sizes[nodes])
 
     def contracted(self, labels: np.ndarray, sizes: np.ndarray) -> "Graph":
         """Return the graph whose node k, of the given size, stands for the nodes labelled k."""
@@ -108,3 +113,10 @@ def members_of(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     starts, members = np.zeros(count + 2, np.int64), np.empty(len(labels), np.int32)
     graphs.list_members(labels, starts, members)
     return starts[:-1], members
+
+
+def inverse_of(order: np.ndarray) -> np.ndarray:
+    """Return each item's place in an order."""
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order), dtype=order.dtype)
+    return position

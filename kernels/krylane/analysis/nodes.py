@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +10,8 @@ import scipy.sparse as sp
 from krylane import threads
 from krylane.analysis.graph import Graph
 from krylane.analysis.properties import MatrixProperties
+from krylane.checks import as_csr
+from krylane.halo import Halo, Rows
 from krylane.jit.analysis import nesting
 from krylane.operators.csr import Csr
 
@@ -34,7 +37,7 @@ class Nodes:
     @classmethod
     def by_component(cls, n: int, size: int) -> "Nodes":
         unknowns = np.arange(n, dtype=np.int32)
-        return cls(unknowns % (n // size), unknowns // (n // size), size)
+        return cls(unknowns % (n // size or 1), unknowns // (n // size or 1), size)
 
     @property
     def count(self) -> int:
@@ -53,48 +56,51 @@ class Nodes:
 
 def find_nodes(A: MatrixProperties) -> Nodes:
     """Group the unknowns that share their neighbours. A node may lack some components."""
-    n = A.size
+    n, space = A.size, A.space
     # The longest rows are those of vertices, which hold one unknown for each component.
     lengths = np.diff(A.A.indptr)
-    longest = np.flatnonzero(lengths >= np.quantile(lengths[:: n // 5000 + 1], 0.97))
-    sample = np.random.default_rng(0).choice(longest, 100)
+    longest = np.flatnonzero(lengths >= np.quantile(space.sample(lengths, 5000), 0.97))
+    sample = np.random.default_rng(0).choice(longest, 100) if len(longest) else longest
     leaders, size = _leaders(A.A, [sample]), A.block_size
-    if np.mean(leaders // size != sample // size) < 0.15:  # few rows are like one in another block
+    if space.mean(leaders // size != sample // size) < 0.15:  # few rows are like another block's
         return Nodes.consecutive(n, size)
     groups = _leaders(A.A, [np.arange(*ends) for ends in pairwise(A.A.bounds)])
     while not np.array_equal(further := groups[groups], groups):
         groups = further
     sizes = np.bincount(groups)[groups]
-    size = int(np.bincount(sizes[longest]).argmax())
+    size = int(np.bincount(space.sample(sizes[longest], 100_000)).argmax())
     if not 1 < size <= _MOST_COMPONENTS:
         return Nodes.consecutive(n, A.block_size)
     ranks = _ranks(groups)
-    if n % size == 0:
+    if not (A.A.halo.starts % size).any():
         regular = Nodes.by_component(n, size)
-        if np.mean(groups == groups[regular.labels], where=regular.components > 0) > _REGULAR:
+        if space.mean((groups == groups[regular.labels])[regular.components > 0]) > _REGULAR:
             return regular
     # Nodes with the same neighbours form one group, in which components alternate or come in runs.
-    alternate = np.mean(groups[1:] == groups[:-1]) > _REGULAR * (1 - 1 / size)
+    alternate = space.mean(groups[1:] == groups[:-1]) > _REGULAR * (1 - 1 / size)
     components = ranks % size if alternate else ranks // np.maximum(sizes // size, 1)
-    if len(loose := np.flatnonzero(sizes % size)):
+    if space.total(len(loose := np.flatnonzero(sizes % size))):
         # A rigid translation costs nothing, so an unknown's own component balances its diagonal.
         indicators = np.eye(size)[components % size] * (sizes % size == 0)[:, None]
-        components[loose] = (A.A.matrix[loose] @ indicators).real.argmin(axis=1)
+        components[loose] = (A.A.matrix[loose] @ A.A.halo.extended(indicators)).real.argmin(axis=1)
     repeats = _ranks(groups * size + components)
-    labels = np.unique(groups * (repeats.max() + 1) + repeats, return_inverse=True)[1]
+    labels = np.unique(groups * (repeats.max(initial=0) + 1) + repeats, return_inverse=True)[1]
     return Nodes(labels.astype(np.int32), components.astype(np.int32), size)
 
 
-def vertices_of(A: Csr, nodes: Nodes) -> sp.csr_array:
+def vertices_of(A: Csr, nodes: Nodes) -> Csr:
     """Return a row for each node that lies on an edge, a face or in a cell, with its vertices.
 
     Such a node's neighbours are among those of each of its vertices. Other rows are empty.
     """
-    indptr, indices = (
-        A.signed_pattern() if nodes.size == 1 else Graph.of_groups(A, nodes.labels).arrays
-    )
+    halo, (indptr, indices) = A.halo, A.signed_pattern()
+    if nodes.size > 1:
+        halo, labels = halo.mapped(nodes.labels, nodes.count)
+        indptr, indices = Graph.of_groups(A, labels, halo.length).arrays
+    indptr, indices = _with_overlap(indptr[: halo.own + 1], indices, halo)
     degrees, nested = np.diff(indptr), np.zeros(len(indices), np.uint8)
-    count, is_long = len(degrees), degrees >= np.quantile(degrees, 0.9)
+    count = len(degrees)
+    is_long = degrees >= np.quantile(halo.space.sample(degrees[: halo.own], 100_000), 0.9)
     is_inner, parts = np.zeros(count, bool), len(threads.split(count, 4 * len(indices))) - 1
     # The longest rows first, after which few of the others can still be vertices.
     for among in (is_long, ~is_long):
@@ -108,15 +114,31 @@ def vertices_of(A: Csr, nodes: Nodes) -> sp.csr_array:
         outer = np.repeat(np.arange(count), np.diff(entries.searchsorted(indptr)))
         inner = indices[entries]
         is_inner[inner[degrees[inner] < degrees[outer]]] = True
-    kept = is_inner[inner] & ~is_inner[outer]
-    return sp.csr_array((np.ones(kept.sum()), (inner[kept], outer[kept])), (count, count))
+    halo.fetch(is_inner[: halo.length])
+    kept = is_inner[inner] & ~is_inner[outer] & (inner < halo.own)
+    pairs = np.ones(kept.sum()), (inner[kept], outer[kept])
+    return Csr(as_csr("vertices", sp.coo_array(pairs, (halo.own, halo.length))), halo)
+
+
+def _with_overlap(indptr: np.ndarray, indices: np.ndarray, halo: Halo) -> tuple[Any, Any]:
+    """Append the ghosts' rows to a pattern, and an empty row for each further node they reach."""
+    if not halo.is_split:
+        return indptr, indices
+    own = Rows(indptr, indices, np.empty((len(indices), 0)), halo)
+    lengths, columns, _ = halo.ghost_rows(own)
+    wider, places = halo.widened(columns)
+    known = wider.embedded(halo, np.arange(halo.length))
+    numbers = np.empty(wider.length, np.int32)
+    numbers[np.r_[known, np.setdiff1d(np.arange(wider.length), known)]] = np.arange(wider.length)
+    lengths = np.pad(lengths, (0, wider.length - halo.length))
+    return np.r_[indptr, indptr[-1] + np.cumsum(lengths)], np.r_[indices, numbers[places]]
 
 
 def _leaders(A: Csr, parts: list[np.ndarray]) -> np.ndarray:
     """Return for each of these rows its first neighbour with nearly the same columns, or itself."""
     pattern, leaders = A.signed_pattern(), [np.empty_like(rows) for rows in parts]
     calls = [
-        (rows, *pattern, np.full(A.shape[0], -1, np.int32), found)
+        (rows, *pattern, np.full(A.halo.length, -1, np.int32), found)
         for rows, found in zip(parts, leaders, strict=True)
     ]
     threads.run_each(nesting.find_similar_rows, calls)

@@ -13,50 +13,50 @@ from krylane.space import LOCAL, Vector
 
 
 class NullSpace:
-    """An orthonormal basis, and for each vector an unknown whose pinning removes it."""
+    """An orthonormal basis, of which a rank holds its own rows."""
 
-    def __init__(self, basis: Csr, pins: np.ndarray, properties: Properties) -> None:
-        self.basis, self.pins = basis, pins
+    def __init__(self, basis: Csr, properties: Properties) -> None:
+        self.basis, self._space = basis, properties.space
         #: Whether it is the null space of Aᴴ too, and so the part of b that is out of reach.
         self.two_sided = properties.symmetric
         if not self.two_sided and isinstance(A := properties.A, Csr):
             v = basis.matrix @ np.random.default_rng(0).uniform(1, 2, self.dimension)
-            self.two_sided = LOCAL.norm(
-                A.matrix.T @ v.conj()
-            ) <= 1e-13 * properties.magnitude * LOCAL.norm(v)
+            image = self._space.norm(A.halo.add_back(A.matrix.T @ v.conj()))
+            self.two_sided = image <= 1e-13 * properties.magnitude * self._space.norm(v)
 
     @classmethod
     def spanned_by(cls, columns: np.ndarray, properties: Properties) -> "NullSpace | None":
         """Build it from a user's columns, which are checked against the matrix."""
-        A, peaks = properties.A, np.abs(columns).max(axis=0, initial=0.0)
+        A, space = properties.A, properties.space
+        peaks = space.largest(np.abs(columns).max(axis=0, initial=0.0))
         if not peaks.any():
             return None
         columns = columns[:, peaks > 0] / peaks[peaks > 0]
         for number, column in zip(np.flatnonzero(peaks), columns.T, strict=True):
             vector = column.astype(np.result_type(column, A.dtype))
             A.apply(vector, image := np.empty_like(vector))
-            if (share := LOCAL.norm(image) / LOCAL.norm(vector)) > 1e-6 * properties.magnitude:
+            if (share := space.norm(image) / space.norm(vector)) > 1e-6 * properties.magnitude:
                 raise InputError(
                     f"nullspace column {number} is no null vector of A: ‖A v‖ / ‖v‖ is "
                     f"{share:.3g}. For vectors that are only nearly null, use near_nullspace"
                 )
-        basis = scipy.linalg.orth(columns)
-        pivots = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1]
-        return cls(Csr(as_csr("nullspace", basis)), pivots[: basis.shape[1]], properties)
+        # The ranks' triangular factors, stacked, have the singular values of the whole.
+        Q, R = np.linalg.qr(columns)
+        U, sizes, _ = np.linalg.svd(space.allgatherv(R), full_matrices=False)
+        is_kept = sizes > sizes[0] * np.finfo(float).eps * max(properties.global_size, len(peaks))
+        basis = Q @ U[space.starts(len(R))[space.rank] :][: len(R), is_kept]
+        return cls(Csr(as_csr("nullspace", basis)), properties)
 
     @classmethod
     def of_components(cls, component: np.ndarray, properties: Properties) -> "NullSpace | None":
         """Build it from the constants on each numbered connected component."""
-        members = np.flatnonzero(component >= 0)
-        if not len(members):
+        if not (count := int(properties.space.largest(component.max(initial=-1))) + 1):
             return None
-        labels = component[members]
-        sizes = np.bincount(labels)
+        labels = component[component >= 0]
+        sizes = properties.space.total(np.bincount(labels, minlength=count))
         indptr = np.concatenate([[0], np.cumsum(component >= 0)])
         basis = sp.csr_array((sizes[labels] ** -0.5, labels, indptr), (len(component), len(sizes)))
-        pins = np.empty(len(sizes), np.intp)
-        pins[labels] = members
-        return cls(Csr(as_csr("nullspace", basis)), pins, properties)
+        return cls(Csr(as_csr("nullspace", basis)), properties)
 
     @property
     def dimension(self) -> int:
@@ -66,15 +66,25 @@ class NullSpace:
         """Take the null component out of v, and return its norm."""
         weights, component = np.empty(self.dimension, v.dtype), np.empty_like(v)
         self.basis.apply_adjoint(v, weights)
-        self.basis.apply(weights, component)
+        self.basis.apply(weights := self._space.total(weights), component)
         LOCAL.update(-1.0, component, 1.0, v)
         return LOCAL.norm(weights)
 
     def pinned(self, A: Csr, magnitudes: np.ndarray) -> Csr:
         """Return a regular matrix that solves every consistent system as A does."""
-        springs = np.zeros(A.shape[0])
-        springs[self.pins] = np.where(magnitudes[self.pins] > 0, magnitudes[self.pins], 1.0)
+        springs, pins = np.zeros(A.shape[0]), self._pins()
+        springs[pins] = np.where(magnitudes[pins] > 0, magnitudes[pins], 1.0)
         return Csr(as_csr("A", A.matrix + sp.diags_array(springs)))
+
+    def _pins(self) -> np.ndarray:
+        """Return for each vector an unknown whose pinning removes it."""
+        basis = self.basis.matrix
+        if np.diff(basis.indptr).max() > 1:
+            return scipy.linalg.qr(basis.T.toarray(), mode="r", pivoting=True)[1][: self.dimension]
+        # No two vectors share an unknown, so each has its largest entry.
+        order, pins = np.argsort(np.abs(basis.data), kind="stable"), np.empty(self.dimension, int)
+        pins[basis.indices[order]] = np.flatnonzero(np.diff(basis.indptr))[order]
+        return pins
 
 
 class Projected(Operator):

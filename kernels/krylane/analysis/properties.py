@@ -2,10 +2,13 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from krylane import threads
+from krylane.analysis.components import connected_components
+from krylane.halo import entries_of
 from krylane.jit.analysis import nesting, pattern, row_statistics
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
@@ -28,6 +31,8 @@ class Properties:
     asymmetry = 0.0
     #: The size of A's larger rows.
     magnitude = 1.0
+    #: Who holds the rows.
+    space: Space = LOCAL
     #: Whether all entries are at hand to factorise, and whether our multigrid can take them.
     assembled = suits_multigrid = False
     #: The mean of |row sum| / Σ|row| on coupled rows: near zero if constants are nearly null.
@@ -35,21 +40,21 @@ class Properties:
     #: The mean share of a row by which it misses diagonal dominance.
     dominance_deficit = 1.0
 
-    def __init__(self, A: Operator, space: Space = LOCAL, seed: int = 0) -> None:
-        self.A, self.size = A, A.shape[0]
+    def __init__(self, A: Operator) -> None:
+        #: The count of this rank's rows, and of all.
+        self.size = self.global_size = A.shape[0]
+        self.A = A
         self.diagonal = A.diagonal()
         if self.diagonal is not None:
             real = self.diagonal.real
-            self.sign = (not space.largest(float((real < 0).any()))) - (
-                not space.largest(float((real > 0).any()))
-            )
-        u, v = np.random.default_rng(seed).uniform(-1, 1, (2, self.size)).astype(A.dtype)
+            self.sign = (not (real < 0).any()) - (not (real > 0).any())
+        u, v = np.random.default_rng(0).uniform(-1, 1, (2, self.size)).astype(A.dtype)
         Au, Av = np.empty_like(u), np.empty_like(v)
         A.apply(u, Au)
         A.apply(v, Av)
-        if 0 < (length := space.norm(Av)) < math.inf:
-            self.magnitude = length / space.norm(v)
-            self.asymmetry = abs(space.dot(u, Av) - space.dot(Au, v)) / length
+        if 0 < (length := LOCAL.norm(Av)) < math.inf:
+            self.magnitude = length / LOCAL.norm(v)
+            self.asymmetry = abs(LOCAL.dot(u, Av) - LOCAL.dot(Au, v)) / length
 
     @property
     def symmetric(self) -> bool:
@@ -68,27 +73,35 @@ class Properties:
 
 
 class MatrixProperties(Properties):
-    """Properties on the entries. The dearer ones are worked out when they are first asked for."""
+    """Properties on the entries. The dearer ones are worked out when they are first asked for.
+
+    Counts and verdicts are of the whole matrix, and the same on every rank.
+    """
 
     A: Csr
     diagonal: np.ndarray
 
     def __init__(self, A: Csr) -> None:
-        self.size = n = A.shape[0]
-        self.diagonal, probes = np.empty(n, A.dtype), np.empty((n, 2))
+        self.space, self.size, self.global_size = A.halo.space, A.shape[0], A.halo.total
+        self.diagonal, probes = np.empty(self.size, A.dtype), np.empty((A.halo.length, 2))
         #: Σⱼ |Aᵢⱼ| for each row.
-        self.row_sizes = np.empty(n)
+        self.row_sizes = np.empty(self.size)
+        given = (self.diagonal, self.row_sizes, probes, A.halo.first)
         while True:
-            parts = threads.run(
-                row_statistics.scan_rows, A.bounds, *A.arrays, self.diagonal, self.row_sizes, probes
-            )
+            parts = threads.run(row_statistics.scan_rows, A.bounds, *A.arrays, *given)
             sums, maxima = zip(*parts, strict=True)
             rows = row_statistics.RowStatistics(*map(sum, zip(*sums, strict=True)))
             if not rows.unsorted:
                 break
             A = A.tidied()
+        #: Whether the numbering puts this rank's neighbours far apart: at random, by a third.
+        self.scattered = self.size > 5000 and rows.distance > 0.08 * self.size * len(A.data)
+        pairs, n = zip(rows, self.space.total(rows), strict=True), self.global_size
+        totals: list[Any] = [type(own)(total) for own, total in pairs]
+        rows = row_statistics.RowStatistics(*totals)
         #: The matrix, with sorted columns and no repeats.
-        self.A, self.assembled, self.suits_multigrid = A, True, True
+        self.A, self.assembled, self.suits_multigrid = A, not A.halo.is_split, True
+        self.entries = int(self.space.total(len(A.data)))
         self.stored_zeros = rows.stored_zeros
         self.positive, self.negative, self.zero = rows.positive, rows.negative, rows.zero
         #: Whether some positive coupling rivals its diagonal, as in a badly shaped element.
@@ -102,17 +115,16 @@ class MatrixProperties(Properties):
         self.seems_rescaled = (
             self.dominance_deficit > 0.01 and rows.positive_coupling < 0.1 * rows.deficit
         )
-        #: Whether the numbering puts neighbours far apart: at random, n/3 on average.
-        self.scattered = n > 5000 and rows.distance > 0.08 * n * len(A.data)
-        self.magnitude = max(maxima)
+        self.magnitude = self.space.largest(max(maxima))
+        A.halo.fetch(probes)
         difference = sum(threads.run(row_statistics.asymmetry, A.bounds, *A.arrays, probes))
-        self.asymmetry = 3 * abs(difference) / math.sqrt(max(n, 1))
+        self.asymmetry = 3 * abs(self.space.total(A.dtype.type(difference))) / math.sqrt(max(n, 1))
 
     @cached_property
     def has_positive_diagonal(self) -> bool:
-        if self.positive == self.size:
+        if self.positive == self.global_size:
             return True
-        return self.positive + np.count_nonzero(self.row_sizes == 0) == self.size
+        return self.positive + self.space.count(self.row_sizes == 0) == self.global_size
 
     @cached_property
     def complex_symmetric(self) -> bool:
@@ -135,43 +147,30 @@ class MatrixProperties(Properties):
         """
         if not self.zero_sum_rows:
             return np.full(self.size, -1)
-        (count, component), sums = self._components(), np.empty(self.size, self.A.dtype)
+        A, sums = self.A.without_zeros() if self.stored_zeros else self.A, self.diagonal.copy()
+        count, component = connected_components(A, self.symmetric)
         self.A.apply(np.ones_like(sums), sums)
         # A tie to the ground, however weak, has the sign of the diagonal. Sums of the other sign
         # show how much is mere rounding, as in entries that were written with too few digits.
         shares = sums / np.where(self.row_sizes > 0, self.row_sizes, 1.0)
-        noise = 10 * float((-shares.real * np.sign(self.diagonal.real)).max())
+        noise = 10 * self.space.largest((-shares.real * np.sign(self.diagonal.real)).max(initial=0))
         tied = np.abs(shares) > np.clip(noise, 16 * np.finfo(float).eps, row_statistics.ZERO_SUM)
-        is_neumann = np.bincount(component[tied], minlength=count) == 0
+        is_neumann = self.space.total(np.bincount(component[tied], minlength=count)) == 0
         return np.where(is_neumann, np.cumsum(is_neumann) - 1, -1)[component]
-
-    def _components(self) -> tuple[int, np.ndarray]:
-        A = self.A.without_zeros() if self.stored_zeros else self.A
-        if not self.symmetric:
-            from scipy.sparse.csgraph import connected_components
-
-            return connected_components(
-                A.with_values(np.ones(len(A.data))).matrix, connection="weak"
-            )
-        depth, (order, component) = (
-            np.zeros(self.size, np.uint32),
-            np.empty((2, self.size), np.uint32),
-        )
-        pattern.order_by_levels(A.indptr, A.indices, depth, order, False)
-        component[order] = np.cumsum(depth[order] == 1) - 1
-        return int(component.max()) + 1, component
 
     @cached_property
     def is_network(self) -> bool:
-        limit = min(_BALL, self.size // 8)
-        if limit < 100:
-            return False
-        depth, ball = np.zeros(self.size, np.uint32), np.empty(limit, np.uint32)
-        graph, count = (self.A.indptr, self.A.indices), 0
-        for root in range(self.size // 2, self.size, self.size // 16):
-            if count < limit and not depth[root]:
-                count = pattern.breadth_first(*graph, root, depth, ball, count, limit)
-        return pattern.leaving_share(*graph, depth, ball[:count]) > 0.45
+        limit, shares = min(_BALL, self.size // 8), []
+        if limit >= 100:
+            depth, ball = np.zeros(self.A.halo.length, np.uint32), np.empty(limit, np.uint32)
+            graph, count = (self.A.indptr, self.A.indices), 0
+            depth[self.size :] = 1  # the search does not enter the ghosts, which lie outside
+            for root in range(self.size // 2, self.size, self.size // 16):
+                if count < limit and not depth[root]:
+                    count = pattern.breadth_first(*graph, root, depth, ball, count, limit)
+            depth[self.size :] = 0
+            shares.append(pattern.leaving_share(*graph, depth, ball[:count]))
+        return self.space.mean(np.array(shares)) > 0.45
 
     @property
     def has_nested_rows(self) -> bool:
@@ -186,38 +185,42 @@ class MatrixProperties(Properties):
     @cached_property
     def _nested_rows(self) -> tuple[float, float]:
         """The mean numbers of rows, and of shorter rows, that lie within those of a sample."""
-        if self.dominance_deficit < 0.01 or len(self.A.data) < 8 * self.size:
+        if self.dominance_deficit < 0.01 or self.entries < 8 * self.global_size:
             return 0.0, 0.0
         indptr, indices = self.A.signed_pattern()
+        indptr = self.A.halo.padded(indptr)
         lengths, sample = np.diff(indptr), np.arange(0, self.size, self.size // 300 | 1)
-        if not len(sample := sample[lengths[sample] < _LONGEST_SAMPLED]):
-            return 0.0, 0.0
-        nested, marks = np.zeros(len(indices), np.uint8), np.full(self.size, -1, np.int32)
+        sample = sample[lengths[sample] < _LONGEST_SAMPLED]
+        nested, marks = np.zeros(len(indices), np.uint8), np.full(len(lengths), -1, np.int32)
         nesting.find_nested_rows(sample, indptr, indices, 1, marks, nested)
-        counts = lengths[sample]
-        entries = np.arange(counts.sum()) + np.repeat(
-            indptr[sample + 1] - np.cumsum(counts), counts
-        )
-        is_nested = nested[entries] > 0
-        is_shorter = 8 * lengths[indices[entries]] < 7 * np.repeat(counts, counts)
-        return is_nested.sum() / len(sample), (is_nested & is_shorter).sum() / len(sample)
+        entries = entries_of(indptr, sample)
+        is_nested = (nested[entries] > 0) & (indices[entries] < self.size)
+        is_shorter = 8 * lengths[indices[entries]] < 7 * np.repeat(lengths[sample], lengths[sample])
+        rows = max(self.space.total(len(sample)), 1)
+        return self.space.count(is_nested) / rows, self.space.count(is_nested & is_shorter) / rows
 
     @cached_property
     def block_size(self) -> int:
         """The number of consecutive unknowns that share their neighbours, as at a mesh node."""
-        if len(self.A.data) < 8 * self.size:
-            return 1
-        fills = {}
-        for size in (size for size in range(2, 7) if self.size % size == 0):
-            seen, stride = np.zeros(self.size // size, np.uint32), self.size // 3000 | 1
-            entries, blocks = pattern.count_blocks(*self.A.arrays[:2], size, stride, seen)
-            fills[size] = entries / max(blocks * size**2, 1)
-        # Mere neighbours along a grid line fill blocks by up to ¾ for pairs, and 0.6 for triples.
-        least = 0.95 * max(fills.values(), default=0.0)
-        full = (
-            size for size, fill in fills.items() if fill > max(least, 0.76 if size == 2 else 0.62)
-        )
-        return max(full, default=1)
+        size = block_size_of(self.A)
+        return 1 if (self.A.halo.starts % size).any() else size
+
+
+def block_size_of(A: Csr) -> int:
+    """Find it from the pattern alone, also where the ranks' borders cut through nodes."""
+    fills, halo, stride = {}, A.halo, A.shape[0] // 3000 | 1
+    if halo.space.total(len(A.data)) < 8 * halo.total:
+        return 1
+    for size in (size for size in range(2, 7) if halo.total % size == 0):
+        ghosts = halo.own // size + 2 + np.cumsum(np.diff(halo.ghosts // size, prepend=0) > 0)
+        seen, first = np.zeros(halo.own // size + len(ghosts) + 3, np.uint32), -halo.first % size
+        counts = pattern.count_blocks(A.indptr, A.indices, size, first, stride, ghosts, seen)
+        entries, blocks = halo.space.total(counts)
+        fills[size] = entries / max(blocks * size**2, 1)
+    # Mere neighbours along a grid line fill blocks by up to ¾ for pairs, and 0.6 for triples.
+    least = 0.95 * max(fills.values(), default=0.0)
+    full = (size for size, fill in fills.items() if fill > max(least, 0.76 if size == 2 else 0.62))
+    return max(full, default=1)
 
 
 def examine(A: Operator) -> Properties:

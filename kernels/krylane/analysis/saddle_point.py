@@ -25,11 +25,11 @@ def is_saddle_point(A: MatrixProperties) -> bool:
     if A.has_positive_diagonal and A.dominance_deficit < 1e-3:
         return False
     constraints = np.flatnonzero(~is_primal(A) & (A.row_sizes > 0))
-    if not 0 < len(constraints) <= A.size / 2:
+    if not 0 < A.space.total(len(constraints)) <= A.global_size / 2:
         return False
     if not A.has_positive_diagonal:
         return True
     # A definite matrix in mixed units has tiny diagonal entries too, but no coupling exceeds them.
     sample = constraints[:: len(constraints) // 100 + 1]
-    roots, rows = np.sqrt(np.abs(A.diagonal)), A.A.matrix[sample].tocoo()
-    return bool((np.abs(rows.data) > 10 * roots[sample][rows.row] * roots[rows.col]).any())
+    roots, rows = A.A.halo.extended(np.sqrt(np.abs(A.diagonal))), A.A.matrix[sample].tocoo()
+    return A.space.count(np.abs(rows.data) > 10 * roots[sample][rows.row] * roots[rows.col]) > 0

@@ -4,12 +4,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from krylane.analysis.graph import Graph
+from krylane.analysis.graph import Graph, inverse_of
 from krylane.analysis.matching import weighted_matching
 from krylane.analysis.properties import MatrixProperties
 from krylane.checks import same_pattern
 from krylane.direct.scaling import Scaled, Symmetry, scale_general, scale_symmetric
-from krylane.direct.structure import Structure, inverse_of
+from krylane.direct.structure import Structure
 from krylane.direct.tree import EliminationTree, cheapest_tree
 from krylane.jit.direct import scaling
 from krylane.operators.csr import Csr

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from krylane import memory, slices, threads
+from krylane.analysis.graph import inverse_of
 from krylane.analysis.properties import MatrixProperties
 from krylane.direct.analysis import Analysis
 from krylane.direct.scaling import Scaled, Symmetry
-from krylane.direct.structure import inverse_of
 from krylane.driver import Stop
 from krylane.jit.direct import dense, factorisation, layout, substitution
 from krylane.result import Status

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from krylane import threads
-from krylane.analysis.graph import members_of
+from krylane.analysis.graph import inverse_of, members_of
 from krylane.direct.schedule import Schedule
 from krylane.direct.tree import EliminationTree, multiplications
 from krylane.jit.direct import layout, symbolic
@@ -118,9 +118,3 @@ def starts(lengths: np.ndarray) -> np.ndarray:
     out = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=out[1:])
     return out
-
-
-def inverse_of(order: np.ndarray) -> np.ndarray:
-    position = np.empty_like(order)
-    position[order] = np.arange(len(order), dtype=order.dtype)
-    return position

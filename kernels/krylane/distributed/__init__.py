@@ -1,5 +1,5 @@
 """One problem across MPI ranks. Every rank makes the same call, with its own rows."""
 
-from krylane.distributed.calls import fit, lstsq, solve
+from krylane.distributed.calls import Solver, fit, lstsq, solve
 
-__all__ = ["fit", "lstsq", "solve"]
+__all__ = ["Solver", "fit", "lstsq", "solve"]

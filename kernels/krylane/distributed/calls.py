@@ -1,39 +1,62 @@
 """The public calls across ranks."""
 
 import time
-import zlib
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from krylane import threads
+from krylane import engine, threads
 from krylane.calls import Callback, check_callback, takes_options, warn_unless_converged
-from krylane.checks import as_columns, as_csr
+from krylane.checks import as_columns
+from krylane.distributed.agreement import agreed_columns, agreed_options, own_rows
 from krylane.distributed.ranks import Ranks
+from krylane.distributed.system import DistributedSystem
 from krylane.driver import Hooks
 from krylane.errors import InputError
-from krylane.operators.csr import Csr
 from krylane.options import Options
 from krylane.problems import LeastSquares, LinearModel, LinearSystem, Minimization
 from krylane.result import Progress, Result
+from krylane.solver import options_for_solve
 
 DistributedProblem = LinearSystem | LeastSquares | Minimization
-
-#: What each rank may choose for itself.
-_OWN_OPTIONS = ("threads", "time_limit")
 
 
 @takes_options("solve")
 def solve(A: Any, b: Any, *, comm: Any = None, callback: Callback = None, **options: Any) -> Result:
     """Solve A x = b, given this rank's rows of A, with all their columns, and of b.
 
-    The ranks of `comm`, by default all, hold consecutive rows in order. `x0` and the Result's `x`
-    are this rank's rows too. Bad input on any rank raises InputError on all; any other error
-    ends the whole MPI job.
+    The ranks of `comm`, by default all, hold consecutive rows in order. `x0`, the Result's `x`,
+    `nullspace` and `near_nullspace` are this rank's rows too, and `coordinates` its nodes. Bad
+    input on any rank raises InputError on all; any other error ends the whole MPI job.
     """
     return _call(LinearSystem(A, b), options, comm, callback)
+
+
+class Solver:
+    """Sets up once for this rank's rows of A, as `solve` takes them, and keeps its own copy."""
+
+    @takes_options("solve")
+    def __init__(self, A: Any, *, comm: Any = None, **options: Any) -> None:
+        """Set up for A. The options serve as defaults for every solve."""
+        self._ranks = ranks = Ranks(comm)
+        with ranks.together():
+            self._options = agreed_options(Options.checked("solve", options), {}, ranks)
+            self._system = DistributedSystem(A, self._options, ranks)
+            ranks.end_checks()
+            self._system.prepared.set_up()
+            self._description = self._system.prepared.describe()
+
+    def solve(self, b: Any, *, callback: Callback = None, **options: Any) -> Result:
+        """Solve for this rank's rows of b, with the options that `krylane.Solver.solve` takes."""
+        started, ranks = time.perf_counter(), self._ranks
+        with ranks.together():
+            checked = agreed_options(options_for_solve(self._options, options), {}, ranks)
+            result = self._system.solve(b, checked, _hooks(callback, ranks), started)
+        return warn_unless_converged(result) if ranks.rank == 0 else result
+
+    def __repr__(self) -> str:
+        return self._description
 
 
 @takes_options("lstsq")
@@ -77,81 +100,39 @@ def execute(
     problem: DistributedProblem, given: dict[str, Any], ranks: Ranks, callback: Callback
 ) -> Result:
     """Solve this rank's part of a problem, inside `ranks.together()`."""
-    started = time.perf_counter()
-    check_callback(callback)
-    options = Options.checked(problem.call, given)
-    _agree_on_settings(problem, options, ranks)
-    fair = ranks.fair_threads()
-    options = replace(options, threads=options.threads or fair)
+    started, hooks, arguments = time.perf_counter(), _hooks(callback, ranks), vars(problem)
+    if isinstance(problem, Minimization):
+        if not isinstance(problem.fun, LinearModel):
+            raise InputError("across MPI ranks, the objective must be a LinearModel")
+        model = problem.fun
+        arguments = arguments | vars(model)
+    options = agreed_options(Options.checked(problem.call, given), arguments, ranks)
+    if isinstance(problem, LinearSystem):
+        return DistributedSystem(problem.A, options, ranks).solve(
+            problem.b, options, hooks, started
+        )
+    with threads.limited_to(options.threads), np.errstate(all="ignore"):
+        if isinstance(problem, Minimization):
+            problem = replace(problem, fun=replace(model, X=own_rows("X", model.X, ranks).matrix))
+        else:
+            problem = _checked_least_squares(problem, options, ranks)
+        return engine.execute(problem, options, hooks, ranks)
 
+
+def _checked_least_squares(problem: LeastSquares, options: Options, ranks: Ranks) -> LeastSquares:
+    A = own_rows("A", problem.A, ranks)
+    b = agreed_columns("b", as_columns("b", problem.b, A.shape[0]), ranks)
+    if ranks.largest(np.iscomplexobj(options.x0)):
+        b = b.astype(complex)
+    if problem.bounds is not None or options.method not in ("auto", "lsmr", "cgls"):
+        raise InputError("across MPI ranks, lstsq takes lsmr or cgls, and no bounds")
+    return replace(problem, A=A, b=b if np.ndim(problem.b) == 2 else b[:, 0])
+
+
+def _hooks(callback: Callback, ranks: Ranks) -> Hooks:
     def tell(progress: Progress) -> Any:
         ranks.end_checks()  # by the first entry of the history, every check is done
         return callback and callback(progress)
 
-    hooks = Hooks(callback=tell)
-    with threads.limited_to(options.threads), np.errstate(all="ignore"):
-        if isinstance(problem, Minimization):
-            from krylane.optimize.minimization import solve_minimization
-
-            if not isinstance(model := problem.fun, LinearModel):
-                raise InputError("across MPI ranks, the objective must be a LinearModel")
-            model = replace(model, X=_rows("X", model.X, ranks).matrix)
-            return solve_minimization(replace(problem, fun=model), options, hooks, ranks)
-        A = _rows("A", problem.A, ranks)
-        b = as_columns("b", problem.b, A.shape[0])
-        _agree(ranks, "the number of columns of b", b.shape[1])
-        if ranks.largest(np.iscomplexobj(b) or np.iscomplexobj(options.x0)):
-            b = b.astype(complex)
-        b = b if np.ndim(problem.b) == 2 else b[:, 0]
-        if isinstance(problem, LeastSquares):
-            from krylane.linear.least_squares import solve_least_squares
-
-            if problem.bounds is not None or options.method not in ("auto", "lsmr", "cgls"):
-                raise InputError("across MPI ranks, lstsq takes lsmr or cgls, and no bounds")
-            return solve_least_squares(replace(problem, A=A, b=b), options, hooks, ranks)
-        return _solve(A, b, options, hooks, ranks, started)
-
-
-def _solve(A: Csr, b: Any, options: Options, hooks: Hooks, ranks: Ranks, started: float) -> Result:
-    from krylane.distributed.matrix import DistributedMatrix
-    from krylane.distributed.system import DistributedSystem
-
-    if (rows := int(ranks.total(A.shape[0]))) != A.shape[1]:
-        raise InputError(f"the ranks hold {rows} rows of A in all, but it has {A.shape[1]} columns")
-    if options.x0 is not None:
-        as_columns("x0", options.x0, A.shape[0])
-    return DistributedSystem(DistributedMatrix(A.matrix, ranks), options).solve(
-        b, options, hooks, started
-    )
-
-
-def _rows(name: str, given: Any, ranks: Ranks) -> Csr:
-    A = Csr(as_csr(name, given)).tidied()
-    _agree(ranks, f"the number of columns of {name}", A.shape[1])
-    is_complex = ranks.largest(A.dtype.kind == "c")
-    return A.with_values(A.data.astype(complex, copy=False)) if is_complex else A
-
-
-def _agree_on_settings(problem: DistributedProblem, options: Options, ranks: Ranks) -> None:
-    """Ranks with different settings would part ways, and wait for each other for ever."""
-    settings = vars(options) | vars(problem)
-    if isinstance(model := settings.get("fun"), LinearModel):
-        settings |= vars(model)
-    names = [name for name in settings if name not in _OWN_OPTIONS]
-    _agree(ranks, "the number of arguments", len(names))
-    marks = np.array([_mark(settings[name]) for name in names], float)
-    for name, differs in zip(names, ranks.total(marks) != ranks.size * marks, strict=True):
-        if differs:
-            raise InputError(f"the ranks disagree on {name}; give every rank the same")
-
-
-def _mark(value: Any) -> int:
-    """Number a setting. Of an array, all that counts is that it is given."""
-    if isinstance(value, Real | np.bool_):
-        value = repr(float(value))
-    return zlib.crc32(repr(value).encode()) if isinstance(value, str | None) else 0
-
-
-def _agree(ranks: Ranks, what: str, value: int) -> None:
-    if len(set(values := ranks.counts(value).tolist())) > 1:
-        raise InputError(f"the ranks disagree on {what}: from {min(values)} to {max(values)}")
+    check_callback(callback)
+    return Hooks(callback=tell)

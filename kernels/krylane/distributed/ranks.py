@@ -1,11 +1,13 @@
 """The ranks of a communicator as a Space, and their way of failing together."""
 
+import math
 import os
 import signal
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,18 @@ def mpi() -> Any:
     return MPI
 
 
+@cache
+def _duplicate_key() -> int:
+    return mpi().Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
+
+
+def _duplicate(comm: Any) -> Any:
+    """Return a communicator whose messages cannot meet the caller's. It lives as long as theirs."""
+    if comm.Get_attr(_duplicate_key()) is None:
+        comm.Set_attr(_duplicate_key(), comm.Dup())
+    return comm.Get_attr(_duplicate_key())
+
+
 class _SharedError(InputError):
     """An InputError that every rank already knows of."""
 
@@ -40,7 +54,7 @@ class Ranks(Space):
 
     def __init__(self, comm: Any = None) -> None:
         self._mpi = mpi()
-        self.comm = (self._mpi.COMM_WORLD if comm is None else comm).Dup()
+        self.comm = _duplicate(self._mpi.COMM_WORLD if comm is None else comm)
         self.rank, self.size = self.comm.rank, self.comm.size
         self._checking = True
         #: What this rank has sent, for the model of scaling.
@@ -49,6 +63,7 @@ class Ranks(Space):
     @contextmanager
     def together(self) -> Iterator[None]:
         """Raise one rank's InputError on all, and end all ranks on any other error."""
+        self._checking = True
         try:
             try:
                 yield
@@ -58,7 +73,6 @@ class Ranks(Space):
                     raise
                 self._share_errors(str(error))
         except _SharedError as error:
-            self.comm.Free()
             raise InputError(str(error)) from None
         except BaseException as error:
             if self.size == 1:
@@ -68,7 +82,6 @@ class Ranks(Space):
             cause = "".join(traceback.format_exception_only(error)).strip()
             print(f"krylane: rank {self.rank} failed: {cause}", file=sys.stderr, flush=True)
             self.comm.Abort(2)
-        self.comm.Free()
 
     def end_checks(self) -> None:
         """Mark the end of the checks."""
@@ -78,42 +91,46 @@ class Ranks(Space):
     def total(self, local: Any) -> Any:
         return self._reduce(local, self._mpi.SUM)
 
-    def largest(self, local: float) -> float:
+    def largest(self, local: Any) -> Any:
         return self._reduce(local, self._mpi.MAX)
 
     def counts(self, count: int) -> np.ndarray:
         """Return every rank's count."""
-        self._share_errors()
-        self.comm.Allgather(np.array([count], np.int64), counts := np.empty(self.size, np.int64))
-        return counts
-
-    def starts(self, count: int) -> np.ndarray:
-        """Return where each rank's share begins, and at the end the total."""
-        return np.concatenate([[0], np.cumsum(self.counts(count))])
+        return np.diff(self.starts(count))
 
     def allgatherv(self, local: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
-        """Return all ranks' flat arrays, one after the other."""
         counts = self.counts(len(local)) if counts is None else counts
-        whole = np.empty(counts.sum(), local.dtype)
-        self.comm.Allgatherv(np.ascontiguousarray(local), (whole, counts))
+        self._share_errors()
+        whole, width = np.empty((counts.sum(), *local.shape[1:]), local.dtype), _width(local)
+        self.comm.Allgatherv(np.ascontiguousarray(local), (whole, counts * width))
         self.reductions += 1
         return whole
 
     def alltoallv(self, local: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Send each rank its count of `local`, in order; return what came, and the counts."""
         self._share_errors()
         self.comm.Alltoall(counts.astype(np.int64), coming := np.empty(self.size, np.int64))
-        received = np.empty(coming.sum(), local.dtype)
-        self.comm.Alltoallv((np.ascontiguousarray(local), counts), (received, coming))
+        received, width = np.empty((coming.sum(), *local.shape[1:]), local.dtype), _width(local)
+        sent = np.ascontiguousarray(local)
+        self.comm.Alltoallv((sent, counts * width), (received, coming * width))
         return received, coming
 
     def exchange(self, sent: dict[int, np.ndarray], received: dict[int, np.ndarray]) -> None:
-        """Send arrays to some ranks and fill arrays from some, all at once."""
+        self._share_errors()
         requests = [self.comm.Irecv(array, rank) for rank, array in received.items()]
         requests += [self.comm.Isend(array, rank) for rank, array in sent.items()]
         self._mpi.Request.Waitall(requests)
         self.messages += len(sent)
         self.message_bytes += sum(array.nbytes for array in sent.values())
+
+    def send_in_turn(
+        self, sent: Iterable[tuple[int, np.ndarray]], received: Iterable[tuple[int, np.ndarray]]
+    ) -> None:
+        """As `exchange`, but each array is made only when the one before has gone."""
+        self._share_errors()
+        requests = [self.comm.Irecv(array, rank) for rank, array in received]
+        for rank, array in sent:
+            self.comm.Send(array, rank)
+        self._mpi.Request.Waitall(requests)
 
     def fair_threads(self) -> int:
         """Share this rank's cores with the ranks on its machine that may run on them too."""
@@ -142,3 +159,7 @@ class Ranks(Space):
             self.comm.Bcast(text, first)
             where = "" if (sizes == len(text)).all() else f"on rank {first}: "
             raise _SharedError(where + text.tobytes().decode())
+
+
+def _width(array: np.ndarray) -> int:
+    return math.prod(array.shape[1:])

@@ -1,99 +1,81 @@
-"""A linear system split across ranks, solved by the methods and plans of one machine."""
+"""A linear system across ranks: its rows are shared out anew, and then solved as in one process."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from krylane.analysis.dirichlet import Elimination, column_shares, is_penalty
-from krylane.analysis.properties import Properties
-from krylane.distributed.matrix import DistributedMatrix
+from krylane import threads
+from krylane.checks import as_array, as_columns
+from krylane.distributed.agreement import agree, agreed_columns, own_rows
+from krylane.distributed.partitioning import owners_of_rows
+from krylane.distributed.ranks import Ranks
+from krylane.distributed.redistribution import Redistribution
+from krylane.driver import Hooks
 from krylane.errors import InputError
-from krylane.jit.analysis.row_statistics import DOMINANT
-from krylane.linear.plans import Plan
-from krylane.linear.reduced import ReducedMatrix
-from krylane.linear.set_up import SetUp
 from krylane.linear.system import PreparedSystem
-from krylane.operators.base import Operator
+from krylane.operators.csr import Csr
 from krylane.options import Options
-from krylane.registry import KRYLOV_METHODS
-from krylane.space import Vector
+from krylane.preconditioners.hints import Hints
+from krylane.registry import KRYLOV_METHODS, PRECONDITIONERS
+from krylane.result import Result
 
-_NOT_ACROSS_RANKS = ("nullspace", "near_nullspace", "coordinates", "block_size")
+#: The options of the set-up that have a row for each unknown.
+_VECTORS = ("nullspace", "near_nullspace")
 
 
-class _DistributedProperties(Properties):
-    A: DistributedMatrix
-    diagonal: np.ndarray
+class DistributedSystem:
+    """Takes and returns vectors in the user's numbering and split of rows."""
 
-    def __init__(self, A: DistributedMatrix) -> None:
-        super().__init__(A, A.ranks, seed=A.ranks.rank)
-        ranks, ones = A.ranks, np.ones(A.halo.length)
-        self.row_sizes = A.local.with_values(np.abs(A.data)).matrix @ ones
-        self.others = self.row_sizes - np.abs(self.diagonal)
-        shares = 1 / np.where(self.row_sizes > 0, self.row_sizes, 1.0) / max(A.halo.starts[-1], 1)
-        self.constant_energy = ranks.total((np.abs(A.local.matrix @ ones) * shares).sum())
-        self.dominance_deficit = ranks.total(
-            ((2 * self.others - self.row_sizes).clip(0) * shares).sum()
+    def __init__(self, A: Any, options: Options, ranks: Ranks) -> None:
+        _check_names(options)
+        rows = own_rows("A", A, ranks)
+        self._ranks, self._rows = ranks, rows.shape[0]
+        if (count := int(ranks.total(self._rows))) != rows.shape[1]:
+            raise InputError(
+                f"the ranks hold {count} rows of A in all, but it has {rows.shape[1]} columns"
+            )
+        options = self._with_plain_hints(options)
+        with threads.limited_to(options.threads), np.errstate(all="ignore"):
+            matrix = Csr.across(ranks, ranks.starts(self._rows), *rows.arrays)
+            self._move = Redistribution(ranks, owners_of_rows(matrix, options.block_size))
+            matrix = self._move.matrix(matrix)
+        moved = {name: self._moved(getattr(options, name)) for name in _VECTORS}
+        self.prepared = PreparedSystem(matrix, replace(options, x0=None, **moved))
+
+    def solve(self, b: Any, options: Options, hooks: Hooks, started: float) -> Result:
+        b, x0 = self._columns("b", b), self._columns("x0", options.x0)
+        result = self.prepared.solve(
+            self._moved(b), replace(options, x0=self._moved(x0)), hooks, started
         )
-        self.suits_multigrid = A.dtype.kind != "c"
-        # In a mesh that is numbered well, few of the unknowns are needed by other ranks.
-        self.is_network = ranks.total(len(A.halo.ghosts)) > 0.5 * A.halo.starts[-1]
+        x = self._move.back(result.x)
+        columns = tuple(replace(each, x=x[:, k]) for k, each in enumerate(result.columns))
+        return replace(result, x=x, columns=columns)
+
+    def _with_plain_hints(self, options: Options) -> Options:
+        """Check them, and turn coordinates into modes, which can move with the rows."""
+        vectors = {name: self._columns(name, getattr(options, name)) for name in _VECTORS}
+        if options.coordinates is not None:
+            axes = as_array("coordinates", options.coordinates).shape[1:]
+            agree(self._ranks, "the number of columns of coordinates", math.prod(axes))
+        hints = Hints.from_options(self._rows, replace(options, **vectors), self._ranks)
+        vectors["near_nullspace"] = hints.modes
+        return replace(options, coordinates=None, block_size=hints.block_size, **vectors)
+
+    def _columns(self, name: str, given: Any) -> Any:
+        if given is None:
+            return None
+        columns = agreed_columns(name, as_columns(name, given, self._rows), self._ranks)
+        return columns if self._ranks.largest(np.ndim(given) == 2) else columns[:, 0]
+
+    def _moved(self, x: np.ndarray | None) -> Any:
+        return None if x is None else self._move.forward(x)
 
 
-class _DistributedReduction(ReducedMatrix):
-    A: DistributedMatrix
-
-    def impose_dirichlet(self, x: Vector, b: Vector) -> None:
-        if self.elimination:
-            super().impose_dirichlet(extended := self.A.halo.extended(x), b)
-            x[:] = extended[: len(x)]
-
-    def _examine(self, A: Any) -> Properties:
-        return _DistributedProperties(A)
-
-    def _eliminate(self, properties: Any) -> Properties:
-        ranks, size = self.A.ranks, np.abs(properties.diagonal)
-        dominant = size > DOMINANT * properties.others
-        count = ranks.total(np.count_nonzero(~dominant))
-        typical = ranks.total(properties.row_sizes[~dominant].sum()) / max(count, 1)
-        heavy, halo = dominant & (size > DOMINANT * typical), self.A.halo
-        shares = column_shares(self.A.local, halo.extended(heavy), size, properties.row_sizes)
-        penalties = heavy & is_penalty(size, properties.row_sizes, halo.add_back(shares))
-        is_dirichlet = penalties | (dominant & (properties.others == 0))
-        if not (typical > 0 and ranks.largest(is_dirichlet.any())):
-            return properties
-        positive = ranks.largest((properties.diagonal[~is_dirichlet].real >= 0).any())
-        flags = self.A.halo.extended(is_dirichlet)
-        self.elimination = Elimination(self.A.local, flags)
-        data = self.elimination.decoupled_values(typical if positive else -typical)
-        return _DistributedProperties(self.A.with_values(data))
-
-
-class _DistributedSetUp(SetUp):
-    matrix_type = _DistributedReduction
-
-    def _build(self, plan: Plan) -> Operator | None:
-        if plan.offers.reads != "entries":
-            return super()._build(plan)
-        from krylane.distributed.multigrid import DistributedMultigrid
-
-        W, symmetric = self.matrix.W, self.matrix.properties.symmetric
-        assert isinstance(W, DistributedMatrix)
-        linear = plan.needs.positive_preconditioner
-        return DistributedMultigrid(W, symmetric=symmetric, careful=plan.careful, linear=linear)
-
-
-class DistributedSystem(PreparedSystem):
-    set_up_type = _DistributedSetUp
-
-    def __init__(self, A: DistributedMatrix, options: Options) -> None:
-        for name in _NOT_ACROSS_RANKS:
-            if getattr(options, name) is not None:
-                raise InputError(f"{name} is not taken across MPI ranks")
-        names = ("auto", "none", "jacobi", "amg")[: 3 if A.dtype.kind == "c" else 4]
-        if not (isinstance(options.preconditioner, str) and options.preconditioner in names):
-            raise InputError(f"across MPI ranks, the preconditioner is one of: {', '.join(names)}")
-        if (method := KRYLOV_METHODS.get(options.method)) and method.factorises:
-            raise InputError(f"method {options.method!r} does not run across MPI ranks")
-        self.space = A.ranks
-        super().__init__(A, options)
+def _check_names(options: Options) -> None:
+    names = ["auto", *(name for name, row in PRECONDITIONERS.items() if row.across_ranks)]
+    if not (isinstance(options.preconditioner, str) and options.preconditioner in names):
+        raise InputError(f"across MPI ranks, the preconditioner is one of: {', '.join(names)}")
+    if (method := KRYLOV_METHODS.get(options.method)) and method.factorises:
+        raise InputError(f"method {options.method!r} does not run across MPI ranks")

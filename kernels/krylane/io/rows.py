@@ -19,8 +19,9 @@ _HEADERS = {
 
 
 def share(length: int, part: int, parts: int) -> slice:
-    """Return one of `parts` equal ranges."""
-    return slice(length * part // parts, length * (part + 1) // parts)
+    """Return one of `parts` nearly equal ranges, which cut no node of two or three unknowns."""
+    step = math.gcd(length, 6)
+    return slice(*(length // step * k // parts * step for k in (part, part + 1)))
 
 
 def read_matrix_share(path: str, part: int, parts: int) -> tuple[sp.csr_array, int] | None:

@@ -8,11 +8,10 @@ import math
 from typing import NamedTuple
 
 from krylane import memory
-from krylane.analysis.properties import Properties
+from krylane.analysis.properties import MatrixProperties, Properties
 from krylane.direct.factors import bytes_needed, shortage
 from krylane.direct.solver import SINGLE_FROM, DirectSolver
 from krylane.linear.plans import Plan
-from krylane.operators.csr import Csr
 
 #: A plan is judged against the next once it has spent this share of that one's cost, and done a few
 #: iterations: Krylov methods often start slowly, and a rate needs some history.
@@ -57,9 +56,10 @@ class DirectCost(NamedTuple):
 
 class Costs:
     def __init__(self, A: Properties) -> None:
-        # An operator, or a matrix across ranks, is taken to be large, with ten entries a row. All
-        # ranks then decide alike.
-        self._n, self._entries = (A.size, len(A.A.data)) if isinstance(A.A, Csr) else (10**8, 10**9)
+        # An operator is taken to be large, with ten entries a row.
+        self._n, self._entries = 10**8, 10**9
+        if isinstance(A, MatrixProperties):
+            self._n, self._entries = A.global_size, A.entries
         self._is_complex = A.A.dtype.kind == "c"
         self._product = (1 + self._is_complex) * _ENTRY * (self._entries + 3 * self._n) + 1
         self._sides = 1 if A.symmetric else 2

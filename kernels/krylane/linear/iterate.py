@@ -130,6 +130,6 @@ class Iterate:
         A, matrix = self.matrix.A, self.matrix
         if not isinstance(A, Csr):
             return EPSILON * matrix.properties.magnitude / abs(matrix.scale) * self.space.norm(x)
-        sizes = A.with_values(np.abs(A.data)).matrix @ np.abs(x)
+        sizes = A.with_values(np.abs(A.data)).matrix @ A.halo.extended(np.abs(x))
         sizes[matrix.dirichlet_rows] = 0
         return EPSILON * self.space.norm(sizes)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from krylane.analysis.properties import MatrixProperties, Properties
+from krylane.analysis.properties import Properties
 from krylane.direct.solver import DirectSolver
 from krylane.linear import costs
 from krylane.linear.costs import Costs
@@ -24,9 +24,7 @@ class Planner:
         self.costs, self._solver = Costs(A), direct
         self.candidates = candidates(A, options)
         is_free = options.method == "auto" and isinstance(options.preconditioner, str)
-        self._may_factorise = (
-            is_free and options.preconditioner == "auto" and isinstance(A, MatrixProperties)
-        )
+        self._may_factorise = is_free and options.preconditioner == "auto" and A.assembled
         #: The plan that last succeeded, with the iterations that it took.
         self.proven: Plan | None = None
         #: The solves that are known to be coming, and those done.

@@ -45,7 +45,9 @@ def _definite(A: Properties) -> bool:
 
 
 def _dominant(A: Properties) -> bool:
-    return not A.symmetric and A.has_positive_diagonal and A.dominance_deficit < 0.25
+    # A complex diagonal has no sign, so only full dominance tells diffusion from waves.
+    most = 0.25 if A.has_positive_diagonal else 1e-3 if A.A.dtype.kind == "c" else 0.0
+    return not A.symmetric and A.dominance_deficit < most
 
 
 def _easy(A: Properties) -> bool:

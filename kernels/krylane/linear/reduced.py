@@ -26,9 +26,10 @@ class ReducedMatrix:
     """
 
     def __init__(self, A: Operator) -> None:
-        properties = self._examine(A)
-        if isinstance(properties, MatrixProperties) and properties.stored_zeros > _MOST_ZEROS * len(
-            properties.A.data
+        properties = examine(A)
+        if (
+            isinstance(properties, MatrixProperties)
+            and properties.stored_zeros > _MOST_ZEROS * properties.entries
         ):
             properties = MatrixProperties(properties.A.without_zeros())
         self.original = properties
@@ -41,7 +42,7 @@ class ReducedMatrix:
         if magnitude and not 1 / _SAFE_MAGNITUDE < magnitude < _SAFE_MAGNITUDE:
             self.scale /= power_of_two(min(magnitude, 1e308))
         if self.scale != 1:
-            properties = self._examine(scaled(properties.A, self.scale))
+            properties = examine(scaled(properties.A, self.scale))
         self.properties: Properties = properties
         self.W = properties.A
 
@@ -52,6 +53,7 @@ class ReducedMatrix:
         if (
             isinstance(properties, MatrixProperties)
             and properties.scattered
+            and properties.assembled
             and Tiled.suits(properties.A)
         ):
             return Tiled(properties.A)
@@ -72,16 +74,15 @@ class ReducedMatrix:
         M = scaled(M, 1 / (abs(self.scale) if positive else self.scale))
         return _Masked(M, self.dirichlet_rows) if self.elimination else M
 
-    def _examine(self, A: Operator) -> Properties:
-        return examine(A)
-
     def _eliminate(self, A: Properties) -> Properties:
-        if not (isinstance(A, MatrixProperties) and len(rows := rows_to_eliminate(A))):
+        if not (
+            isinstance(A, MatrixProperties) and A.space.total(len(rows := rows_to_eliminate(A)))
+        ):
             return A
         is_dirichlet = np.zeros(A.size, bool)
         is_dirichlet[rows] = True
-        typical = float(np.median(A.row_sizes[~is_dirichlet])) or 1.0
-        negative = (A.diagonal[~is_dirichlet].real < 0).all()
+        typical = float(np.median(A.space.sample(A.row_sizes[~is_dirichlet], 100_000))) or 1.0
+        negative = not A.space.count(A.diagonal[~is_dirichlet].real >= 0)
         self.elimination = Elimination(A.A, is_dirichlet)
         data = self.elimination.decoupled_values(-typical if negative else typical)
         return MatrixProperties(A.A.with_values(data))

@@ -21,6 +21,7 @@ from krylane.preconditioners.inverse import Inverse
 from krylane.preconditioners.user import checked_preconditioner
 from krylane.registry import KRYLOV_METHODS
 from krylane.result import Status
+from krylane.space import LOCAL
 
 #: Up to this size, Neumann components are looked for in every matrix; above it, in one whose rows
 #: all sum to zero, or after a plan has failed.
@@ -35,12 +36,11 @@ _INDEFINITE = Stop(
 
 
 class SetUp:
-    matrix_type = ReducedMatrix
-
     def __init__(self, A: Operator, options: Options) -> None:
-        self._options, self.hints = options, Hints.from_options(A.shape[0], options)
+        space = A.halo.space if isinstance(A, Csr) else LOCAL
+        self._options, self.hints = options, Hints.from_options(A.shape[0], options, space)
         self.user = checked_preconditioner(A, options)
-        self.matrix = self.matrix_type(A)
+        self.matrix = ReducedMatrix(A)
         self.planner = Planner(self.matrix.properties, options, _weakly(self))
         #: The one preconditioner that is held, and which plans it serves.
         self.M: Operator | None = None
@@ -60,7 +60,8 @@ class SetUp:
             columns = as_columns("nullspace", options.nullspace, properties.size)
             self.nullspace = NullSpace.spanned_by(columns, self.matrix.original)
         elif isinstance(properties, MatrixProperties) and (
-            properties.size <= _ALWAYS_SEARCHED or properties.zero_sum_rows == properties.size
+            properties.global_size <= _ALWAYS_SEARCHED
+            or properties.zero_sum_rows == properties.global_size
         ):
             self.search_null_space()
 

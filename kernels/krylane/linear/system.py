@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from krylane import threads
+from krylane.analysis.properties import MatrixProperties
 from krylane.checks import as_array, as_columns, copy_of_csr, same_pattern
 from krylane.direct import determinant
 from krylane.direct.solver import DirectSolver
@@ -27,14 +28,10 @@ from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.inverse import Inverse
 from krylane.result import Result
 from krylane.slices import Interrupted, SetUpFailed, observed_by, pause
-from krylane.space import LOCAL, Space
 
 
 class PreparedSystem:
     """A checked matrix with its set-up. Not for concurrent use."""
-
-    space: Space = LOCAL
-    set_up_type = SetUp
 
     def __init__(self, A: Any, options: Options, *, copy: bool = False) -> None:
         """With `copy`, later changes to the caller's matrix do not reach this one."""
@@ -45,7 +42,8 @@ class PreparedSystem:
             if operator.shape[0] != operator.shape[1]:
                 raise InputError(f"A has shape {operator.shape}, which is not square; use lstsq")
             self.shape = operator.shape
-            self.state = self.set_up_type(_copied(operator) if copy else operator, options)
+            self.state = SetUp(_copied(operator) if copy else operator, options)
+        self.space = self.state.matrix.original.space
         self._transposed: SetUp | None = None
 
     @property
@@ -58,7 +56,7 @@ class PreparedSystem:
         driver = Driver(self.options, hooks or Hooks(), self.space)
         with _computing(self.options), suppress(SetUpFailed, Interrupted), observed_by(driver):
             plan = self.state.planner.first()
-            if self.shape[0] and not self.state.refusal(plan):
+            if self.state.matrix.original.global_size and not self.state.refusal(plan):
                 self.state.preconditioner(plan)
 
     def update(self, A: Any, hooks: Hooks | None = None) -> None:
@@ -75,7 +73,7 @@ class PreparedSystem:
                 new = old.with_values(new.data.copy() if self._copy else new.data)
             elif self._copy:
                 new = _copied(new)
-            state = self.set_up_type(new, self.options)
+            state = SetUp(new, self.options)
             self._transposed = None
             state.inherit(self.state)
             self.state = state
@@ -146,7 +144,7 @@ class PreparedSystem:
             return alone(0)
         # A block has no iterations for a callback or a start to act on.
         is_plain = options.x0 is None and hooks.callback is None and options.max_iterations != 0
-        if B.shape[1] > 1 and len(B) and is_plain:
+        if B.shape[1] > 1 and len(B) and is_plain and state.matrix.original.assembled:
             driver = Driver(options, hooks, self.space, started)
             with suppress(SetUpFailed, Interrupted), observed_by(driver):
                 pause("substitution", 0.0)
@@ -166,12 +164,12 @@ class PreparedSystem:
     def describe(self) -> str:
         plan, A, M = (
             self.state.planner.proven or self.state.planner.first(),
-            self.state.matrix.A,
+            self.state.matrix.original,
             self.state.M,
         )
-        kind = f"{len(A.data):,} entries" if isinstance(A, Csr) else "matrix-free"
+        kind = f"{A.entries:,} entries" if isinstance(A, MatrixProperties) else "matrix-free"
         lines = [
-            f"Solver for {self.shape[0]:,} unknowns, {kind}",
+            f"Solver for {A.global_size:,} unknowns, {kind}",
             f"method {plan.method}, preconditioner {plan.preconditioner} ({plan.reason})",
             *(M.describe() if isinstance(M, Preconditioner) else []),
             f"memory {self.nbytes / 1e6:.3g} MB, the matrix included",

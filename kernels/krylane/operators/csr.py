@@ -1,4 +1,4 @@
-"""A matrix in compressed rows, multiplied on all threads."""
+"""A matrix in compressed rows, or one rank's rows of it, multiplied on all threads."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -9,23 +9,66 @@ import scipy.sparse as sp
 
 from krylane import threads
 from krylane.checks import copy_of_csr, csr_from_arrays
+from krylane.halo import Halo, Rows, entries_of
 from krylane.jit.analysis import pattern
 from krylane.jit.operators import csr
 from krylane.operators.base import Operator
-from krylane.space import LOCAL
+from krylane.space import LOCAL, Space
 
 
 class Csr(Operator):
-    """Wraps, without copying, a matrix that came through `krylane.checks.as_csr`."""
+    """Wraps, without copying, a matrix that came through `krylane.checks.as_csr`.
 
-    def __init__(self, matrix: sp.csr_array) -> None:
-        self.matrix = matrix
-        self.shape, self.dtype = matrix.shape, matrix.dtype
+    Its columns are numbered as in `halo`, and it acts on the own entries of a vector.
+    """
+
+    def __init__(self, matrix: sp.csr_array, halo: Halo | None = None) -> None:
+        self.matrix, self.halo = matrix, halo or Halo.whole(matrix.shape[1])
+        self.shape, self.dtype = (matrix.shape[0], self.halo.own), matrix.dtype
         self.indptr = matrix.indptr.view(np.uint32)
         self.indices = matrix.indices.view(np.uint32)
         self.data = matrix.data
         self.arrays = (self.indptr, self.indices, self.data)
         self._bounds: dict[int, list[int]] = {}
+        self._room = np.empty(0)
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Csr":
+        indptr, indices = rows.indptr.astype(np.int32, copy=False), rows.indices.view(np.int32)
+        shape = (len(indptr) - 1, rows.halo.length)
+        return cls(csr_from_arrays(rows.data, indices, indptr, shape), rows.halo)
+
+    @classmethod
+    def across(
+        cls, space: Space, starts: np.ndarray, indptr: np.ndarray, columns: Any, data: np.ndarray
+    ) -> "Csr":
+        """Wrap rows with global columns, which the ranks own from `starts` on."""
+        halo, indices = Halo.around(space, starts, columns)
+        return cls.of(Rows(indptr, indices, data, halo))
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(*self.arrays, self.halo)
+
+    def sort_border(self) -> None:
+        """Sort, in place, the rows that have a ghost among their columns."""
+        before = np.flatnonzero(self.indices >= self.halo.own).searchsorted(self.matrix.indptr)
+        rows = np.flatnonzero(np.diff(before))
+        if 8 * len(rows) > self.shape[0]:  # then copying them out would cost more than it saves
+            self.matrix.sort_indices()
+        elif len(rows):
+            border, at = self.matrix[rows], entries_of(self.indptr, rows)
+            border.sort_indices()
+            self.indices[at], self.data[at] = border.indices, border.data
+
+    def gathered(self) -> "Csr":
+        """Return the whole matrix, on every rank."""
+        if not self.halo.is_split:
+            return self
+        parts = (np.diff(self.indptr), self.halo.to_global(self.indices), self.data)
+        lengths, indices, data = map(self.halo.space.allgatherv, parts)
+        indptr = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+        return Csr.of(Rows(indptr, indices, data, Halo.whole(self.halo.total))).tidied()
 
     @property
     def bounds(self) -> list[int]:
@@ -45,7 +88,7 @@ class Csr(Operator):
             return self
         matrix = self.matrix.copy()
         matrix.sum_duplicates()
-        return Csr(matrix)
+        return Csr(matrix, self.halo)
 
     def signed_pattern(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the pattern in the types that the kernels for graphs take."""
@@ -53,8 +96,9 @@ class Csr(Operator):
 
     def block(self, rows: np.ndarray, columns: np.ndarray, factor: float = 1) -> "Csr":
         """Return a multiple of the part in these rows and columns, both in rising order."""
+        halo, columns = self.halo.subset(columns)
         part = self.matrix[_as_range(rows), :][:, _as_range(columns)]
-        return Csr(part if factor == 1 else part * factor)
+        return Csr(part if factor == 1 else part * factor, halo)
 
     def transposed(self) -> "Csr":
         columns = self.matrix.tocsc()
@@ -63,7 +107,7 @@ class Csr(Operator):
     def without_zeros(self) -> "Csr":
         matrix = copy_of_csr(self.matrix)
         matrix.eliminate_zeros()
-        return Csr(matrix)
+        return Csr(matrix, self.halo)
 
     def dense_rows(self) -> np.ndarray:
         """Say which rows are so full that an ordering should put them last."""
@@ -81,24 +125,29 @@ class Csr(Operator):
 
     def with_values(self, data: np.ndarray) -> "Csr":
         """Return the matrix with this pattern and other values."""
-        return Csr(csr_from_arrays(data, self.matrix.indices, self.matrix.indptr, self.shape))
+        matrix = self.matrix
+        return Csr(csr_from_arrays(data, matrix.indices, matrix.indptr, matrix.shape), self.halo)
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
-        threads.run(csr.product, self.bounds, *self.arrays, x, out)
+        threads.run(csr.product, self.bounds, *self.arrays, self._extended(x), out)
 
     def apply_dot(self, x: np.ndarray, out: np.ndarray) -> Any:
+        x = self._extended(x)
         return sum(threads.run(csr.product_dot, self.bounds, *self.arrays, x, out))
 
     def apply_adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
-        self.scatter(csr.adjoint_product, out, y)
+        sums = np.empty(self.halo.length, out.dtype) if self.halo.is_split else out
+        self.scatter(csr.adjoint_product, sums, y)
+        if sums is not out:
+            out[:] = self.halo.add_back(sums)
 
     def diagonal(self) -> np.ndarray:
         return self.matrix.diagonal()
 
     def column_squares(self, weights: np.ndarray) -> np.ndarray:
-        out = np.empty(self.shape[1])
+        out = np.empty(self.halo.length)
         self.scatter(csr.column_squares, out, weights)
-        return out
+        return self.halo.add_back(out)
 
     def scatter(self, kernel: Callable[..., Any], out: np.ndarray, *arguments: Any) -> list[Any]:
         """Run `kernel(start, stop, *CSR arrays, *arguments, share)` and sum the shares into out.
@@ -115,6 +164,14 @@ class Csr(Operator):
         if len(shares):
             LOCAL.accumulate(np.ones(len(shares), out.dtype), shares, out)
         return outcomes
+
+    def _extended(self, x: np.ndarray) -> np.ndarray:
+        if not self.halo.is_split:
+            return x
+        if (len(self._room), self._room.dtype) != (self.halo.length, x.dtype):
+            self._room = np.empty(self.halo.length, x.dtype)
+        LOCAL.scale(1.0, x, self._room)
+        return self.halo.fetch(self._room)
 
 
 def _as_range(indices: np.ndarray) -> np.ndarray | slice:

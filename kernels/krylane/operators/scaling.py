@@ -1,28 +1,20 @@
 """Multiples of an operator, and of each entry of a vector."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
 from krylane.jit import vector
 from krylane.operators.base import Operator
+from krylane.operators.csr import Csr
 from krylane.space import LOCAL, Vector
-
-
-@runtime_checkable
-class Stored(Protocol):
-    """A matrix that holds its values, whole or as one rank's rows."""
-
-    data: np.ndarray
-
-    def with_values(self, data: np.ndarray) -> Operator: ...
 
 
 def scaled(A: Operator, factor: float) -> Operator:
     """Return factor · A."""
     if factor == 1:
         return A
-    return A.with_values(A.data * factor) if isinstance(A, Stored) else _Scaled(A, factor)
+    return A.with_values(A.data * factor) if isinstance(A, Csr) else _Scaled(A, factor)
 
 
 class _Scaled(Operator):

@@ -12,6 +12,7 @@ from krylane.checks import as_array, as_columns
 from krylane.errors import InputError
 from krylane.operators.csr import Csr
 from krylane.options import Options
+from krylane.space import LOCAL, Space
 
 _MOST_MODES = 32
 
@@ -32,19 +33,20 @@ class Hints:
     budget: float = math.inf
 
     @classmethod
-    def from_options(cls, n: int, options: Options) -> "Hints":
-        """Check the user's hints for a matrix with n rows."""
-        block_size, modes = options.block_size, None
+    def from_options(cls, n: int, options: Options, space: Space = LOCAL) -> "Hints":
+        """Check the user's hints for a matrix of which this rank has n rows."""
+        block_size, modes, whole = options.block_size, None, int(space.total(n))
         if options.near_nullspace is not None:
             if options.coordinates is not None:
                 raise InputError("give near_nullspace or coordinates, not both")
             modes = as_columns("near_nullspace", options.near_nullspace, n)
-            if not 1 <= modes.shape[1] <= _MOST_MODES or (n and not modes.any(axis=0).all()):
+            is_used = space.largest(modes.any(axis=0))
+            if not 1 <= len(is_used) <= _MOST_MODES or (whole and not is_used.all()):
                 raise InputError(f"near_nullspace must have 1 to {_MOST_MODES} columns, none zero")
         elif options.coordinates is not None:
-            modes, block_size = _rigid_body_modes(options.coordinates, n, block_size)
-        if block_size and n % block_size:
-            raise InputError(f"block_size {block_size} does not divide the {n} unknowns")
+            modes, block_size = _rigid_body_modes(options.coordinates, n, block_size, space)
+        if block_size and whole % block_size:
+            raise InputError(f"block_size {block_size} does not divide the {whole} unknowns")
         from_coordinates = options.coordinates is not None and options.block_size is None
         return cls(modes=modes, block_size=block_size, from_coordinates=from_coordinates)
 
@@ -53,12 +55,14 @@ class Hints:
         return A.A if self.nullspace is None else self.nullspace.pinned(A.A, A.row_sizes)
 
 
-def _rigid_body_modes(given: Any, n: int, block_size: int | None) -> tuple[np.ndarray | None, int]:
+def _rigid_body_modes(
+    given: Any, n: int, block_size: int | None, space: Space
+) -> tuple[np.ndarray | None, int]:
     """Return the rigid-body modes of nodes with a displacement along each axis."""
     points = as_array("coordinates", given, real=True)
     points = points[:, None] if points.ndim == 1 else points
     nodes, axes = points.shape if points.ndim == 2 else (0, 0)
-    size = n // nodes if nodes else 0
+    size = int(space.total(n) // (space.total(nodes) or math.inf))
     if not 1 <= axes <= 3 or size * nodes != n or size not in (1, axes):
         raise InputError(
             f"coordinates has shape {points.shape}, but must have a row a node and 1 to 3 columns, "
@@ -70,10 +74,10 @@ def _rigid_body_modes(given: Any, n: int, block_size: int | None) -> tuple[np.nd
         )
     if size == 1:
         return None, 1
-    points = points - points.mean(axis=0)
+    points = points - space.total(points.sum(axis=0)) / space.total(nodes)
     planes = [(0, 1)] if axes == 2 else [(0, 1), (1, 2), (2, 0)]
     modes = np.zeros((nodes, axes, axes + len(planes)))
     modes[:, :, :axes] = np.eye(axes)
     for mode, (first, second) in enumerate(planes, axes):
         modes[:, first, mode], modes[:, second, mode] = -points[:, second], points[:, first]
-    return modes.reshape(n, -1), size
+    return modes.reshape(n, modes.shape[2]), size

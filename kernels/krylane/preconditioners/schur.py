@@ -16,6 +16,7 @@ from krylane.analysis.properties import MatrixProperties
 from krylane.analysis.saddle_point import is_primal, primal_sign
 from krylane.checks import as_csr
 from krylane.driver import Stop
+from krylane.halo import Rows
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import OUT_OF_RANGE, Preconditioner
 from krylane.preconditioners.hints import Hints
@@ -40,7 +41,8 @@ class BlockTriangle(Preconditioner):
         self.shape, self.dtype, self._positive = K.A.shape, K.A.dtype, hints.positive
         marks, self._sign = is_primal(K), primal_sign(K)
         self._primal, self._dual = np.flatnonzero(marks), np.flatnonzero(~marks)
-        if not (len(self._primal) and len(self._dual)):
+        self._counts, space = (K.space.count(marks), K.space.count(~marks)), K.space
+        if not all(self._counts):
             raise SetUpFailed(_NO_CONSTRAINTS)
         (A, self._B), (C, D) = (
             [K.A.block(rows, columns, self._sign) for columns in (self._primal, self._dual)]
@@ -55,13 +57,13 @@ class BlockTriangle(Preconditioner):
         self._velocity.apply(diagonal, permeability)
         permeability = np.maximum(np.abs(permeability), 1.0) / diagonal
         del A, properties
-        rough = C.matrix.multiply(self._B.matrix.T) @ (1 / diagonal) - D.diagonal()
+        B = Csr.of(C.halo.with_ghost_rows(self._B.rows))
+        transposed = (B.matrix[:, : B.halo.own] if B.halo.is_split else B.matrix).T
+        rough = C.matrix.multiply(transposed) @ C.halo.extended(1 / diagonal) - D.diagonal()
         #: The sign of C A⁻¹B − D, which is −1 where the constraints' rows were negated.
-        self._dual_sign = 1 if rough.real.sum() >= 0 else -1
+        self._dual_sign = 1 if space.total(rough.real.sum()) >= 0 else -1
         self._rough = self._dual_sign / np.where(rough != 0, rough, np.inf)
-        self._smooth = _laplacian(
-            C, permeability, self._B, D, self._dual_sign, len(K.A.data), plain
-        )
+        self._smooth = _laplacian(C, permeability, B, D, self._dual_sign, K.entries, plain)
         self.varies = self._velocity.varies
         self.nbytes = self._B.nbytes + self._velocity.nbytes + getattr(self._smooth, "nbytes", 0)
 
@@ -81,22 +83,28 @@ class BlockTriangle(Preconditioner):
             z *= -1
 
     def describe(self) -> list[str]:
-        blocks = f"{len(self._primal):,} primal unknowns and {len(self._dual):,} constraints"
+        blocks = f"{self._counts[0]:,} primal unknowns and {self._counts[1]:,} constraints"
         return [f"a saddle point of {blocks}; for the primal block:", *self._velocity.describe()]
 
 
 def _laplacian(
     C: Csr, permeability: Vector, B: Csr, D: Csr, sign: int, entries: int, hints: Hints
 ) -> Preconditioner | None:
-    """Return multigrid for C diag(permeability) B − D, unless that is far from sparse."""
-    if np.bincount(C.indices, minlength=C.shape[1]) @ np.diff(B.indptr) > _MOST_FILL * entries:
+    """Return multigrid for C diag(permeability) B − D, unless that is far from sparse.
+
+    B has the rows of C's ghosts too.
+    """
+    space, lengths = C.halo.space, np.diff(B.indptr)
+    if space.total(np.bincount(C.indices, minlength=len(lengths)) @ lengths) > _MOST_FILL * entries:
         return None
-    S = sp.csr_array(C.with_values(C.data * permeability[C.indices]).matrix @ B.matrix - D.matrix)
-    if not np.isfinite(S.data).all():
+    C = C.with_values(C.data * C.halo.extended(permeability)[C.indices])
+    D = Csr.of(Rows(D.indptr, B.halo.embedded(D.halo, D.indices), D.data, B.halo))
+    S = sp.csr_array(C.matrix @ B.matrix - D.matrix)
+    if space.count(~np.isfinite(S.data)):
         raise SetUpFailed(OUT_OF_RANGE)
     S.data *= sign
     S.sort_indices()
-    return multigrid.scalar(MatrixProperties(Csr(as_csr("the Schur complement", S))), hints)
+    return multigrid.scalar(MatrixProperties(Csr(as_csr("the Schur complement", S), B.halo)), hints)
 
 
 def build(A: MatrixProperties, hints: Hints) -> BlockTriangle:

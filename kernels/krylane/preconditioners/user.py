@@ -3,7 +3,6 @@
 from krylane.errors import InputError
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
-from krylane.operators.scaling import Stored
 from krylane.operators.wrapped import as_operator
 from krylane.options import Options
 from krylane.registry import KRYLOV_METHODS, PRECONDITIONERS
@@ -19,9 +18,9 @@ def checked_preconditioner(A: Operator, options: Options) -> Operator | None:
             raise InputError(f"method {options.method!r} takes no preconditioner")
     if isinstance(given, str):
         reads = PRECONDITIONERS[given].reads if given in PRECONDITIONERS else "nothing"
-        if reads == "entries" and not isinstance(A, Stored):
+        if reads == "entries" and not isinstance(A, Csr):
             raise InputError(f"preconditioner {given!r} needs the entries of A, not an operator")
-        if reads == "diagonal" and not isinstance(A, Stored) and A.diagonal() is None:
+        if reads == "diagonal" and not isinstance(A, Csr) and A.diagonal() is None:
             raise InputError(
                 f"preconditioner {given!r} needs the diagonal of A: give the operator a "
                 "diagonal() method, or pass a preconditioner of your own"

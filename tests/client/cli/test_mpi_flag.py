@@ -13,7 +13,7 @@ MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.wh
 pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="mpiexec is absent")
 
 
-def on_two_ranks(line):
+def on_two_ranks(line, flags=("--mpi",)):
     command = [
         MPIEXEC,
         "-n",
@@ -22,7 +22,7 @@ def on_two_ranks(line):
         "-m",
         "krylane_client.cli",
         *line.split(),
-        "--mpi",
+        *flags,
     ]
     return subprocess.run(command, capture_output=True, text=True)
 
@@ -55,3 +55,17 @@ def test_a_bad_value_is_placed_in_its_file_not_in_a_share(system):
     done = on_two_ranks("solve A.mtx b.npy")
     assert done.returncode == 2
     assert "b.npy: the value at [50] is nan" in done.stderr
+
+
+def test_a_forgotten_flag_is_warned_of_once(system):
+    done = on_two_ranks("solve A.mtx b.mtx", flags=())
+    assert (done.returncode, done.stderr.count("without --mpi")) == (0, 1)
+
+
+def test_each_rank_takes_its_rows_of_the_hints(system):
+    np.save("points.npy", np.random.default_rng(0).uniform(size=(20, 3)))
+    np.save("ones.npy", np.ones(60))
+    for hint in ("--coordinates points.npy", "--near-nullspace ones.npy"):
+        done = on_two_ranks(f"solve A.mtx b.mtx -o x.npy {hint}")
+        assert done.returncode == 0, done.stderr
+        assert system.solved_by("x.npy")

@@ -39,7 +39,8 @@ def test_the_counts_are_those_of_a_dense_elimination(seed, n, degree, size, diss
     tree = EliminationTree(graph, order, "")
     assert sorted(tree.order) == list(range(len(graph)))
     unknowns = np.argsort(np.argsort(tree.order)[labels])
-    filled = (A + A.T).toarray()[unknowns][:, unknowns] != 0
+    merged = labels[:, None] == labels  # equal rows are stored as one, though their columns differ
+    filled = (merged @ ((A + A.T).toarray() != 0) @ merged)[unknowns][:, unknowns]
     for k in range(len(filled)):
         filled[k:, k:] |= np.outer(filled[k:, k], filled[k, k:])
     assert entries(tree) == np.tril(filled).sum()

@@ -8,11 +8,14 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from mpi4py import MPI
+from scipy.linalg import null_space
 from scipy.sparse.linalg import spsolve
 
 import krylane
 from krylane import distributed
-from krylane.distributed import multigrid
+from krylane.distributed.calls import execute
+from krylane.distributed.ranks import Ranks
+from tests import elements
 from tests.matrices import assert_near, convection, neumann, normal, poisson
 
 WORLD = MPI.COMM_WORLD
@@ -26,9 +29,27 @@ def mine(n):
     return slice(*cuts[WORLD.rank : WORLD.rank + 2])
 
 
+def own(options, rows):
+    return {name: v[rows] if isinstance(v, np.ndarray) else v for name, v in options.items()}
+
+
+def shuffled(A):
+    order = np.random.default_rng(0).permutation(A.shape[0])
+    return sp.csr_array(A)[order][:, order]
+
+
+def as_in_one_process(A, preconditioner="amg", **options):
+    b = A @ normal(A.shape[0])
+    result = solve(A, b, method="iterative", **options)[0]
+    alone = krylane.solve(A, b, preconditioner=preconditioner, threads=1, **options)
+    assert result.preconditioner == preconditioner, result.attempts
+    iterations = result.attempts[-1].iterations
+    assert iterations <= 1.5 * alone.iterations, (iterations, alone.iterations)
+
+
 def solve(A, b, **options):
     rows = mine(len(b))
-    result = distributed.solve(sp.csr_array(A)[rows], b[rows], **options)
+    result = distributed.solve(sp.csr_array(A)[rows], b[rows], **own(options, rows))
     x = np.concatenate(WORLD.allgather(result.x))
     assert result.converged, result.message
     assert np.linalg.norm(b - A @ x) <= 1e-8 * np.linalg.norm(b)
@@ -52,14 +73,87 @@ def methods():
     assert_near(x, spsolve(A.tocsc(), b), 1e-6)
 
 
-def coarse_correction():
-    multigrid._COPIED = 5000  # so that several levels are split, as on a large problem
-    floating = poisson(30, 3, neumann)
-    for A in (poisson(36, 3), poisson(200), convection(150, 0.5), floating):
-        b = A @ normal(A.shape[0])
-        result, alone = solve(A, b)[0], krylane.solve(A, b, preconditioner="amg", threads=1)
-        assert result.preconditioner == "amg", result.attempts
-        assert result.iterations <= 1.5 * alone.iterations, (result.iterations, alone.iterations)
+def scalar_problems():
+    scales = sp.diags_array(10 ** np.random.default_rng(0).uniform(-2, 2, 80**2))
+    for A in (poisson(30, 3), poisson(200), convection(150, 0.5), poisson(25, 3, neumann)):
+        as_in_one_process(A)
+    as_in_one_process(shuffled(poisson(120)))
+    as_in_one_process(scales @ poisson(80) @ scales)
+    as_in_one_process(poisson(80) + 1e-3j * sp.eye_array(80**2))
+    for n in (1, 2, 7, 300):  # most ranks have no rows, or no aggregates
+        solve(poisson(n, 1), np.ones(n), preconditioner="amg")
+
+
+def finite_elements():
+    A, points = elements.solid(9)
+    modes = elements.rigid_body_modes(points)
+    as_in_one_process(A, near_nullspace=modes)
+    order = np.arange(A.shape[0]).reshape(-1, 3).T.ravel()
+    as_in_one_process(elements.by_component(A), near_nullspace=modes[order])
+    nodes, b = mine(len(points)), normal(A.shape[0])
+    rows = slice(3 * nodes.start, 3 * nodes.stop)
+    result = distributed.solve(A[rows], b[rows], coordinates=points[nodes])
+    assert_near(A @ np.concatenate(WORLD.allgather(result.x)), b, 1e-8)
+    assert result.iterations <= solve(A, b, near_nullspace=modes)[0].iterations + 2
+    for hierarchical in (False, True):
+        as_in_one_process(elements.solid(8, order=2, components=1, hierarchical=hierarchical)[0])
+    A, points = elements.solid(5, order=2)
+    as_in_one_process(A, near_nullspace=elements.rigid_body_modes(points))
+
+
+def saddle_points():
+    for kind in ("stokes", "stabilised", "darcy"):
+        as_in_one_process(elements.flow(kind), "schur")
+
+
+def the_coarsest_level_is_factorised():
+    A = elements.solid(12)[0]
+    solver = distributed.Solver(A[mine(A.shape[0])], preconditioner="amg")
+    assert "the last level is factorised" in repr(solver)
+    as_in_one_process(A)
+
+
+def a_poor_numbering_costs_no_messages():
+    def sent(A):
+        ranks, counts, rows = Ranks(), [], mine(A.shape[0])
+        with ranks.together():
+            problem = krylane.LinearSystem(A[rows], np.ones(A.shape[0])[rows])
+            execute(
+                problem, {"max_iterations": 3}, ranks, lambda _: counts.append(ranks.message_bytes)
+            )
+        return WORLD.allreduce(counts[3] - counts[2])
+
+    A = poisson(150)
+    assert sent(shuffled(A)) < 2 * sent(A)
+
+
+def singular_systems():
+    A = shuffled(sp.block_diag([poisson(20, 2, neumann), poisson(9), poisson(15, 2, neumann)]))
+    b, rows = normal(A.shape[0]), mine(A.shape[0])
+    scales = np.random.default_rng(1).uniform(1, 2, len(b))
+    basis = null_space(A.toarray()) / scales[:, None]
+    B = sp.csr_array(sp.diags_array(scales) @ A @ sp.diags_array(scales))
+    for matrix, options in ((A, {}), (B, {"nullspace": np.c_[basis, basis.sum(axis=1)]})):
+        least = np.linalg.lstsq(matrix.toarray(), b, rcond=1e-12)[0]
+        result = distributed.solve(matrix[rows], b[rows], **own(options, rows))
+        assert result.status is krylane.Status.INCONSISTENT
+        assert_near(np.concatenate(WORLD.allgather(result.x)), least, 1e-5)
+        assert_near(solve(matrix, matrix @ least, **options)[1], least, 1e-5)
+    with pytest.raises(krylane.InputError, match="no null vector"):
+        distributed.solve(A[rows], b[rows], nullspace=b[rows])
+
+
+def a_kept_solver():
+    A, rows = shuffled(poisson(60)), mine(3600)
+    solver = distributed.Solver(given := A[rows], preconditioner="amg")
+    given.data[:] = 0
+    for b in (normal(3600), 1j * np.ones(3600), normal(3600, 2)):
+        result = solver.solve(b[rows], rtol=1e-11)
+        assert_near(np.concatenate(WORLD.allgather(result.x)), spsolve(A.tocsc(), b), 1e-7)
+    assert solver.solve(b[rows], x0=result.x).iterations == 0
+    with pytest.raises(krylane.InputError, match=r"on rank 0: .* is nan"):
+        solver.solve(b[rows] * (1 if WORLD.rank else np.nan))
+    assert solver.solve(b[rows]).converged
 
 
 def fitting():

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from krylane.io.rows import read_matrix_share, read_vector_share
+from krylane.io.rows import read_matrix_share, read_vector_share, share
 from tests.matrices import assert_near, normal, poisson
 from tests.slurm import run_under_slurm
 
@@ -35,8 +35,14 @@ def scenario(name, ranks):
     ("name", "ranks"),
     [
         ("methods", 2),
-        ("coarse_correction", 1),
-        ("coarse_correction", 5),
+        ("scalar_problems", 1),
+        ("scalar_problems", 5),
+        ("finite_elements", 4),
+        ("saddle_points", 4),
+        ("the_coarsest_level_is_factorised", 2),
+        ("a_poor_numbering_costs_no_messages", 4),
+        ("singular_systems", 3),
+        ("a_kept_solver", 3),
         ("fitting", 3),
         ("stopping", 3),
     ],
@@ -102,7 +108,7 @@ def test_a_share_of_a_file_is_read_alone(files):
     A, b, command = files
     rows, count = read_matrix_share(command[2], 1, 5)
     assert count == len(b)
-    assert (rows != A[count // 5 : 2 * count // 5]).nnz == 0
+    assert (rows != A[share(count, 1, 5)]).nnz == 0
     np.testing.assert_array_equal(read_vector_share(command[3], count, slice(7, 99)), b[7:99])
     sp.save_npz(command[2], A, compressed=True)
     assert read_matrix_share(command[2], 1, 5) is None

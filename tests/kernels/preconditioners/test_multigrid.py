@@ -148,9 +148,9 @@ def test_a_stiff_island_that_single_precision_cannot_resolve():
 
 
 def test_double_precision_takes_over_when_single_stalls(monkeypatch):
-    def coarser(magnitudes, double):
+    def coarser(magnitudes, double, space):
         """A single precision whose noise drowns every coarse level."""
-        stored, noise, scale = storage_for(magnitudes, double)
+        stored, noise, scale = storage_for(magnitudes, double, space)
         return stored, noise if double else 0.5, scale
 
     monkeypatch.setattr(aggregation, "storage_for", coarser)

@@ -77,13 +77,35 @@ def level_costs(depth: Array, order: Array) -> tuple[float, float, float, float]
 
 
 @kernel
-def count_blocks(indptr: Array, indices: Array, size: int, stride: int, seen: Array) -> Any:
-    """Count the entries, and the size × size blocks they touch, in every stride-th block row."""
-    entries = blocks = 0
-    for node in range(0, (len(indptr) - 1) // size, stride):
-        for k in span(indptr[node * size], indptr[(node + 1) * size]):
-            other = indices[k] // size
+def count_blocks(
+    indptr: Array, indices: Array, size: int, first: int, stride: int, ghosts: Array, seen: Array
+) -> Any:
+    """Count the entries, and the size × size blocks they touch, in every stride-th block row.
+
+    The first whole node begins at row `first`, and `ghosts` numbers the ghosts' nodes.
+    """
+    entries, blocks, own = 0, 0, len(indptr) - 1
+    for node in range(0, (own - first) // size, stride):
+        for k in span(indptr[first + node * size], indptr[first + (node + 1) * size]):
+            j = np.int64(indices[k])
+            other = (j + size - first) // size if j < own else ghosts[j - own]
             entries += 1
             blocks += seen[other] != node + 1
             seen[other] = node + 1
     return entries, blocks
+
+
+@kernel
+def spread_labels(
+    start: int, stop: int, indptr: Array, indices: Array, labels: Array, grown: Array
+) -> int:
+    """Give each row that is still −1 in `grown` the largest label around it; count the new ones."""
+    count = 0
+    for i in span(start, stop):
+        if grown[i] < 0:
+            label = labels[i]
+            for k in span(indptr[i], indptr[i + 1]):
+                label = max(label, labels[indices[k]])
+            grown[i] = label
+            count += label >= 0
+    return count

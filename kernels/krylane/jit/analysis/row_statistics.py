@@ -57,10 +57,12 @@ def scan_rows(
     diagonal: Array,
     row_sizes: Array,
     probes: Array,
+    first: int,
 ) -> tuple[RowStatistics, float]:
     """Fill in the diagonal, Σⱼ |Aᵢⱼ| and two random vectors for `asymmetry`.
 
-    Returns the rows' statistics, and the largest row's size.
+    Row zero is row `first` of the whole matrix. Returns the rows' statistics, and the largest
+    row's size.
     """
     positive = negative = zero = zero_sum = dominant = opposed = unsorted = stored_zeros = 0
     row_sum = deficit = positive_coupling = distance = largest_row = 0.0
@@ -95,8 +97,8 @@ def scan_rows(
         positive_coupling += highest * weight * weight
         distance += reach
         largest_row = max(largest_row, size + others)
-        probes[i, 0] = weight * _noise(i, 0x1E3779B97F4A7C15)
-        probes[i, 1] = weight * _noise(i, 0x3F58476D1CE4E5B9)
+        probes[i, 0] = weight * _noise(first + np.int64(i), 0x1E3779B97F4A7C15)
+        probes[i, 1] = weight * _noise(first + np.int64(i), 0x3F58476D1CE4E5B9)
     return RowStatistics(
         positive, negative, zero, zero_sum, dominant, opposed, unsorted, stored_zeros,
         row_sum, deficit, positive_coupling, distance,

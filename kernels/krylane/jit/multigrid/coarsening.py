@@ -112,14 +112,19 @@ def join_aggregates(
 def number_aggregates(
     indptr: Array, indices: Array, data: Array, peaks: Array, roots: Array, labels: Array
 ) -> int:
-    """Place the last free nodes, number the aggregates into `labels`, and count them."""
-    count = 0
+    """Place the last free nodes, number the aggregates into `roots`, and count them.
+
+    A node whose strongest coupling is to a ghost, which has no root, makes an aggregate alone.
+    """
+    count, own = 0, np.uint32(len(roots))
     for i in span(0, len(roots)):
         if roots[i] == FREE and peaks[i] > 0:
             for k in span(indptr[i], indptr[i + 1]):
                 j = indices[k]
                 if j != i and -data[k] > 0.9999 * peaks[i] and roots[i] == FREE:
-                    if roots[j] == FREE and peaks[j] > 0:
+                    if j >= own:
+                        roots[i] = i
+                    elif roots[j] == FREE and peaks[j] > 0:
                         roots[i] = roots[j] = i
                     else:
                         roots[i] = roots[j]

@@ -25,7 +25,7 @@ def regroup(
     With empty `new_indices`, only count each row's blocks into `new_indptr[1:]`.
     """
     R, filling = len(size), len(new_indices) > 0
-    place_room = np.zeros(len(order) if R > 1 else 1, np.uint32)  # one more than the position
+    place_room = np.zeros(len(position) if R > 1 else 1, np.uint32)  # one more than the position
     place, values, columns = pointer(place_room), pointer(new_data), pointer(new_indices)
     end = np.int64(new_indptr[start]) if filling else 0
     for i in range(start, stop):

@@ -16,6 +16,9 @@ from krylane.jit.compiler import (
 )
 from krylane.jit.multigrid.blocks import Size, registers
 
+#: What stands for a ghost's number when it is compared with a row's.
+EARLIER, TOGETHER, LATER = -1, -2, 2**31 - 1
+
 
 @inline
 def _invert(block: Any, n: int, floors: Any, at: int) -> None:
@@ -65,13 +68,15 @@ def invert_diagonal(
 
 @kernel
 def count_parts(
-    start: int, stop: int, low: int, high: int, indptr: Array, indices: Array
+    start: int, stop: int, low: int, high: int, ghost_places: Array, indptr: Array, indices: Array
 ) -> tuple[int, int, int]:
-    """Count these rows' blocks below the diagonal, above it, and among those in other ranges."""
-    below = above = outside = 0
+    """Bound the counts of these rows' blocks in each part that `split` makes."""
+    below = above = outside = ghosts = 0
+    own = len(indptr) - 1 - len(ghost_places)
     for k in span(indptr[start], indptr[stop]):
         j = indices[k]
         outside += ((low <= j) & (j < start)) | ((stop <= j) & (j < high))
+        ghosts += j >= own
     columns = pointer(indices)
     for i in range(start, stop):
         k, end = indptr[i] + 0, indptr[i + 1] + 0
@@ -79,7 +84,7 @@ def count_parts(
             below += columns[k] < i
             above += columns[k] > i
             k = opaque(k + 1)
-    return below, above, outside
+    return below + ghosts, above, outside + ghosts
 
 
 @kernel
@@ -88,6 +93,7 @@ def split(
     stop: int,
     low: int,
     high: int,
+    ghost_places: Array,
     indptr: Array,
     indices: Array,
     data: Array,
@@ -103,7 +109,8 @@ def split(
     """Write this range's rows of scale · A = L + D̃ + U + X, and D̃⁻¹, counting rows from zero.
 
     L and U are CSR. X is (row, column, block) triples: the couplings to the other ranges
-    from `low` to `high`, which are swept at the same time, and minus a guard.
+    from `low` to `high`, which are swept at the same time, and minus a guard. `ghost_places` says
+    whether each ghost is swept `EARLIER`, `TOGETHER` with this range or `LATER`.
     The guard, half of those couplings' absolute sum, is added to the diagonal D̃ so that the
     sweeps converge however the rows are shared out (Baker, Falgout, Kolev and Yang, 2011).
     With `caution`, that share of what a row lacks of diagonal dominance is added as well, without
@@ -115,6 +122,7 @@ def split(
         pointer(lower[1]), pointer(lower[2]), pointer(upper[1]), pointer(upper[2])
     )  # fmt: skip
     below = above = across = lower[0][0] = upper[0][0] = 0
+    own = len(indptr) - 1 - len(ghost_places)
     for i in range(start, stop):
         before = across
         for e in range(area):
@@ -124,7 +132,8 @@ def split(
         for k in range(indptr[i] + 0, indptr[i + 1] + 0):
             j = np.int64(pointer(indices)[k])
             prefetch(A, k * area + AHEAD)
-            if (j < start or j >= stop) and low <= j < high:
+            place = j if j < own else np.int64(ghost_places[j - own])
+            if (place < start or place >= stop) and (low <= place < high or place == TOGETHER):
                 outside[0][across], outside[1][across] = i, j
                 for e in range(area):
                     outside[2][across * area + e] = scale * A[k * area + e]
@@ -134,18 +143,18 @@ def split(
                 L_columns[below] = U_columns[above] = j
                 L[below] = U[above] = scale * A[k]
                 block[0] += A[k] if j == i else 0.0
-                below += j < i
-                above += j > i
+                below += place < i
+                above += place > i
             elif j == i:
                 for e in range(area):
                     block[e] = A[k * area + e]
             else:
-                columns, values, at = (L_columns, L, below) if j < i else (U_columns, U, above)
+                columns, values, at = (L_columns, L, below) if place < i else (U_columns, U, above)
                 columns[at] = j
                 for e in range(area):
                     values[at * area + e] = scale * A[k * area + e]
-                below += j < i
-                above += j > i
+                below += place < i
+                above += place > i
         pointer(lower[0])[i - start + 1], pointer(upper[0])[i - start + 1] = below, above
         lacking = 0.0
         if caution and R == 1:

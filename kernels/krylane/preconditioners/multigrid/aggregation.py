@@ -5,10 +5,16 @@ import math
 import numpy as np
 
 from krylane import slices
+from krylane.analysis.graph import inverse_of
 from krylane.analysis.properties import MatrixProperties
 from krylane.operators.csr import Csr
-from krylane.preconditioners.multigrid.blocks import Blocks, by_levels, galerkin_product, inverse_of
-from krylane.preconditioners.multigrid.coarsest import SolvedLevel, factorised, is_worth_ordering
+from krylane.preconditioners.multigrid.blocks import Blocks, by_levels, galerkin_product
+from krylane.preconditioners.multigrid.coarsest import (
+    SolvedLevel,
+    entries_beside,
+    factorised,
+    is_worth_ordering,
+)
 from krylane.preconditioners.multigrid.hierarchy import DENSE, Hierarchy
 from krylane.preconditioners.multigrid.level import DenseLevel, Level
 from krylane.preconditioners.multigrid.transfers import Aggregates
@@ -18,6 +24,9 @@ from krylane.space import LOCAL, Space, power_of_two
 _SINGLE_RANGE = 1e16
 #: The most entries that a level may hold beside the one above, and all levels beside the first.
 MOST_GROWTH, _MOST_COMPLEXITY = 1.5, 3.0
+#: Every rank takes a whole copy of a coarse level that has at most this share of the entries that
+#: a rank has of the finest, or at most this many.
+_GATHERED_SHARE, _GATHERED_ENTRIES = 0.03, 20_000
 
 
 class SmoothedAggregation(Hierarchy):
@@ -39,23 +48,23 @@ class SmoothedAggregation(Hierarchy):
         careful: bool = False,
         linear: bool = False,
         ends_early: bool = False,
-        floors: np.ndarray | None = None,
     ) -> None:
         """`careful` stores doubles and, without symmetry, keeps every level an M-matrix if A is.
 
         `linear` makes the cycle one fixed linear map, for a method that is not flexible.
         `ends_early` factorises the first level on which that is cheap.
-        `floors` are given where A is itself a coarse level, with rounding errors from above.
         """
-        super().__init__(A.shape[0], A.dtype, symmetric=symmetric)
+        super().__init__(A.shape[0], A.dtype, A.halo.space, symmetric=symmetric)
         self._block_size, self._smooth = block_size, symmetric or not careful
-        self._nodes = by_levels(A, block_size) if reorder else None
+        self._nodes = by_levels(A, block_size) if self.space.largest(reorder) else None
         if self._nodes is not None:
             within = np.arange(block_size, dtype=np.uint32)
             self.order = (self._nodes[:, None] * np.uint32(block_size) + within).ravel()
             self.position = inverse_of(self.order)
         magnitudes = self._magnitudes(diagonal)
-        self._stored, self._noise, self.scale = storage_for(magnitudes, careful or linear)
+        self._stored, self._noise, self.scale = storage_for(
+            magnitudes, careful or linear, self.space
+        )
         #: The type of the prolongators, which are real whatever A is.
         self._real = self._stored
         if A.dtype.kind == "c":
@@ -64,9 +73,7 @@ class SmoothedAggregation(Hierarchy):
         #: a scalar problem, the second level's row sums.
         self._coarse_scale, self._sample, self._row_sums = self.scale, _sample(A), np.empty(0)
         #: For each level and unknown, what rounding could leave of a null vector's energy.
-        self._floors = [
-            LOCAL.scale(self._noise, magnitudes, magnitudes) if floors is None else floors
-        ]
+        self._floors = [LOCAL.scale(self._noise, magnitudes, magnitudes)]
         modes = self._own_modes(modes)
         self._is_scalar = modes is None and A.dtype.kind != "c"
         self._coarsen(Blocks.of(A, block_size, self._nodes), modes, ends_early)
@@ -138,20 +145,25 @@ class SmoothedAggregation(Hierarchy):
         if given is None:
             return None if size == 1 else np.tile(np.eye(size), (self.shape[0] // size, 1))
         modes = given.real[self.order] if len(self.order) else given.real.copy()
-        if size == modes.shape[1] == 1 and modes.min() == modes.max():
+        high, low = (self.space.largest(m.max(axis=0, initial=-np.inf)) for m in (modes, -modes))
+        if size == modes.shape[1] == 1 and high == -low:
             return None
-        modes /= np.maximum(np.abs(modes).max(axis=0), 1e-300)
+        modes /= np.maximum(np.maximum(high, low), 1e-300)
         return modes
 
     def _coarsen(self, A: Blocks, modes: np.ndarray | None, ends_early: bool) -> None:
         """Add levels until one is small, does not coarsen, or would fill in too much."""
-        room = _MOST_COMPLEXITY * len(A.data) + 50_000
-        finest = len(A.data)
+        room, finest = _MOST_COMPLEXITY * A.entries + 50_000, A.entries
+        ranks = self.space.size
         while True:
-            depth, coarse, room = len(self.levels), None, room - len(A.data)
+            depth, coarse, room = len(self.levels), None, room - A.entries
             floors = self._floors[depth]
             slices.pause("preconditioner", 1 - 0.4**depth)
-            if ends_early and depth and (last := self._factorised(A, finest)):
+            if (
+                ends_early
+                and depth
+                and (last := self._factorised(A, entries_beside(finest, ranks)))
+            ):
                 self.levels.append(last)
                 return
             if (
@@ -159,10 +171,10 @@ class SmoothedAggregation(Hierarchy):
                 and (aggregates := Aggregates(A, modes, depth, self.symmetric)).reduces
             ):
                 for smooth in (True, False) if self._smooth else (False,):
-                    P = Q = aggregates.prolongator(floors, self._real, smooth)
+                    P = Q = aggregates.prolongator(floors, self._real, smooth).with_ghost_rows(A)
                     if smooth and not self.symmetric:
-                        Q = aggregates.prolongator(floors, self._real, smooth=False)
-                    growth = min(MOST_GROWTH, room / len(A.data))
+                        Q = aggregates.prolongator(floors, self._real, smooth=False).beside(P)
+                    growth = min(MOST_GROWTH, room / A.entries)
                     if coarse := galerkin_product(A, P, Q, growth):
                         break
                 self._floors.append(aggregates.coarsened(floors))
@@ -171,20 +183,28 @@ class SmoothedAggregation(Hierarchy):
             self.levels.append(level := self._level(A, depth))
             if coarse is None or not isinstance(level, Level):
                 return
-            level.connect(P, Q)
             A = coarse
+            is_small = A.entries <= max(_GATHERED_SHARE * finest / ranks, _GATHERED_ENTRIES)
+            gathers = A.halo.is_split and (is_small or A.unknowns <= DENSE)
+            level.connect(P, Q, gathers=gathers)
+            if gathers:
+                A, self._floors[-1] = A.gathered(), self.space.allgatherv(self._floors[-1])
+                modes = None if modes is None else self.space.allgatherv(modes)
 
     def _factorised(self, A: Blocks, finest: int) -> SolvedLevel | None:
-        if A.unknowns <= DENSE or not is_worth_ordering(len(A.data), finest):
+        if A.unknowns <= DENSE or not is_worth_ordering(A.entries, finest):
             return None
         M = factorised(MatrixProperties(A.as_csr()), finest)
-        return SolvedLevel(M, len(A.data), A.size, self._stored, self.scale) if M else None
+        return (
+            SolvedLevel(M, A.unknowns, A.entries, A.size, self._stored, self.scale) if M else None
+        )
 
     def _level(self, A: Blocks, depth: int) -> Level | DenseLevel:
         if depth == 1 and self._is_scalar:
             self._row_sums = self.scale * A.product(np.ones(A.nodes))
         given = (A, self._stored, self.scale, self._floors[depth])
-        return DenseLevel(*given) if A.unknowns <= DENSE else Level(*given, self.symmetric)
+        is_dense = A.unknowns <= DENSE and not A.halo.is_split
+        return DenseLevel(*given) if is_dense else Level(*given, self.symmetric)
 
     def _choose_accelerated(self) -> None:
         """Visit a level twice where that costs little, which keeps iterations from growing with n.
@@ -193,14 +213,14 @@ class SmoothedAggregation(Hierarchy):
         """
         visits, allowance = 1, (0.15 if self.symmetric else 0.8) * self.levels[0].entries
         for depth, level in enumerate(self.levels[1:-1], 1):
-            if 2 * visits * (level.entries + 20_000) < allowance:
+            assert isinstance(level, Level)
+            work = level.entries / level.halo.space.size + 20_000
+            if 2 * visits * work * self.space.size < allowance:
                 self.accelerated.add(depth)
                 visits *= 2
 
 
-def storage_for(
-    magnitudes: np.ndarray, double: bool, space: Space = LOCAL
-) -> tuple[type, float, float]:
+def storage_for(magnitudes: np.ndarray, double: bool, space: Space) -> tuple[type, float, float]:
     """From the diagonal's sizes: the type to store, its noise in energies, and a scale for A."""
     high = space.largest(float(magnitudes.max(initial=0.0))) or 1.0
     low = float(magnitudes.min(initial=high)) or magnitudes[magnitudes > 0].min(initial=high)
@@ -212,7 +232,8 @@ def storage_for(
 
 
 def _sample(A: Csr) -> np.ndarray:
-    return A.data[np.random.default_rng(0).integers(len(A.data), size=min(len(A.data), 1000))]
+    places = np.random.default_rng(0).integers(len(A.data) or 1, size=min(len(A.data), 1000))
+    return A.data[places]
 
 
 def _coarse_row_sums(A: Blocks, level: Level) -> np.ndarray:

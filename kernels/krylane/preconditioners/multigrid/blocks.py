@@ -1,6 +1,6 @@
 """Sparse matrices of small dense blocks, laid out as `krylane.jit.multigrid.blocks` describes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -8,6 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from krylane import threads
+from krylane.analysis.graph import inverse_of
+from krylane.halo import Halo, Rows
 from krylane.jit.analysis import pattern
 from krylane.jit.multigrid import galerkin
 from krylane.jit.operators import csr
@@ -30,31 +32,39 @@ def offsets(lengths: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """A square matrix with `size` unknowns a node. Columns are in no particular order."""
+    """A square matrix with `size` unknowns a node. Columns are in no particular order.
+
+    The nodes are numbered as in `halo`, and the ghosts' rows are empty.
+    """
 
     indptr: np.ndarray
     indices: np.ndarray
     data: np.ndarray
+    halo: Halo
     size: int = 1
-    #: So many of the last nodes belong to other processes, and have empty rows here.
-    ghosts: int = 0
 
     @classmethod
     def of(cls, A: Csr, size: int = 1, order: np.ndarray | None = None) -> "Blocks":
-        """Group a tidy matrix into blocks, with node `order[i]` as node i."""
-        if size == 1 and order is None:
-            return cls(*A.arrays)
-        nodes = A.shape[0] // size
+        """Group a tidy matrix into blocks, with own node `order[i]` as node i."""
+        if size == 1 and not A.halo.space.largest(order is not None):
+            return cls(A.halo.padded(A.indptr), A.indices, A.data, A.halo)
+        nodes, halo, columns = A.shape[0] // size, Halo.whole(A.shape[0] // size), A.indices
         order = np.arange(nodes, dtype=np.uint32) if order is None else order
-        given = (*A.arrays, size_of(size), order, inverse_of(order))
-        bounds, indptr = threads.split(nodes, len(A.data)), np.zeros(nodes + 1, np.uint32)
+        position = inverse_of(order)
+        if A.halo.is_split:  # a ghost node may lack some of its unknowns
+            halo, labels = A.halo.mapped(position.view(np.int32).repeat(size), nodes)
+            unknowns = labels * size + A.halo.to_global(np.arange(len(labels))) % size
+            columns = unknowns.view(np.uint32).take(columns)
+            position = np.arange(halo.length, dtype=np.uint32)
+        given = (A.indptr, columns, A.data, size_of(size), order, position)
+        bounds, indptr = threads.split(nodes, len(A.data)), np.zeros(halo.length + 1, np.uint32)
         threads.run(galerkin.regroup, bounds, *given, indptr, NO_INDICES, A.data[:0])
         np.cumsum(indptr, out=indptr)
         count = int(indptr[-1])
         indices, data = np.empty(count, np.uint32), np.empty(count * size**2, A.dtype)
         if count:
             threads.run(galerkin.regroup, bounds, *given, indptr, indices, data)
-        return cls(indptr, indices, data, size)
+        return cls(indptr, indices, data, halo, size)
 
     @property
     def nodes(self) -> int:
@@ -62,7 +72,13 @@ class Blocks:
 
     @property
     def unknowns(self) -> int:
-        return self.nodes * self.size
+        """Those of all ranks."""
+        return self.halo.total * self.size
+
+    @cached_property
+    def entries(self) -> int:
+        """Those of all ranks."""
+        return int(self.halo.space.total(len(self.data)))
 
     @property
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -70,7 +86,7 @@ class Blocks:
 
     @cached_property
     def bounds(self) -> list[int]:
-        return threads.split_rows(self.indptr[: self.nodes - self.ghosts + 1], self.size**2)
+        return threads.split_rows(self.indptr[: self.halo.own + 1], self.size**2)
 
     def product(self, x: np.ndarray) -> np.ndarray:
         """Return A x, for a scalar matrix."""
@@ -79,14 +95,39 @@ class Blocks:
 
     def as_csr(self) -> Csr:
         """Return a copy as a scalar matrix."""
-        given = (
-            self.data.reshape(-1, self.size, self.size).mT,
-            self.indices.view(np.int32),
-            self.indptr.view(np.int32),
-        )
-        matrix = sp.bsr_array(given, (self.unknowns,) * 2).tocsr(copy=True)
+        size, halo = self.size, self.halo
+        ghosts = (halo.ghosts[:, None] * size + np.arange(size)).ravel()
+        blocks = self.data.reshape(-1, size, size).mT
+        matrix = _bsr(Rows(self.indptr[: halo.own + 1], self.indices, blocks, halo)).tocsr(True)
         matrix.sort_indices()
-        return Csr(matrix)
+        return Csr(matrix, Halo(halo.space, halo.starts * size, ghosts))
+
+    def gathered(self) -> "Blocks":
+        """Return the whole matrix, on every rank."""
+        halo = self.halo
+        lengths = halo.gathered(np.diff(self.indptr[: halo.own + 1]))
+        indices, data = map(halo.space.allgatherv, (halo.to_global(self.indices), self.data))
+        whole = Halo.whole(halo.total)
+        return Blocks(offsets(lengths), indices.view(np.uint32), data, whole, self.size)
+
+    def summed_by_owner(self) -> "Blocks":
+        """Add the ghosts' rows, which are not empty here, to their owners'."""
+        halo, space, end = self.halo, self.halo.space, int(self.indptr[self.halo.own])
+        if not halo.is_split:
+            return self
+        blocks = self.data.reshape(-1, self.size, self.size)
+        rows = np.repeat(halo.ghosts, np.diff(self.indptr[halo.own :]))
+        counts = np.diff(rows.searchsorted(halo.starts))
+        sent = (rows, halo.to_global(self.indices[end:]), blocks[end:])
+        rows, columns, theirs = (space.alltoallv(part, counts)[0] for part in sent)
+        order = np.argsort(rows, kind="stable")
+        wider, places = halo.widened(columns[order])
+        indptr = offsets(np.bincount(rows - halo.first, minlength=halo.own))
+        ours = wider.embedded(halo, self.indices[:end])
+        total = _bsr(Rows(self.indptr[: halo.own + 1], ours, blocks[:end], wider))
+        total += _bsr(Rows(indptr, places, theirs[order], wider))
+        indptr, indices = (each.astype(np.uint32) for each in (total.indptr, total.indices))
+        return Blocks(wider.padded(indptr), indices, total.data.ravel(), wider, self.size)
 
     def dense(self) -> np.ndarray:
         matrix = np.zeros((self.nodes, self.size, self.nodes, self.size), self.data.dtype)
@@ -97,12 +138,15 @@ class Blocks:
 
 @dataclass(frozen=True, eq=False)
 class Transfer:
-    """A prolongator. With a `width`, every row has that many entries and there is no `indptr`."""
+    """A prolongator. With a `width`, every row has that many entries and there is no `indptr`.
+
+    Its columns are numbered as in `halo`.
+    """
 
     indptr: np.ndarray
     indices: np.ndarray
     data: np.ndarray
-    coarse_nodes: int
+    halo: Halo
     coarse_size: int = 1
     width: int = 0
 
@@ -111,8 +155,30 @@ class Transfer:
         return self.indptr, self.indices, self.data
 
     @property
+    def coarse_nodes(self) -> int:
+        return self.halo.length
+
+    @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self.arrays)
+
+    def with_ghost_rows(self, A: Blocks) -> "Transfer":
+        """Append the rows of A's ghosts to those of its own nodes."""
+        if not A.halo.is_split:
+            return self
+        indptr = np.arange(A.halo.own + 1) * self.width if self.width else self.indptr
+        blocks = self.data.reshape(-1, A.size * self.coarse_size)
+        rows = A.halo.with_ghost_rows(Rows(indptr, self.indices, blocks, self.halo))
+        indptr = NO_INDICES if self.width else rows.indptr
+        return Transfer(
+            indptr, rows.indices, rows.data.ravel(), rows.halo, self.coarse_size, self.width
+        )
+
+    def beside(self, P: "Transfer") -> "Transfer":
+        """Return it with its columns numbered as those of P, which reaches further."""
+        if not self.halo.is_split:
+            return self
+        return replace(self, indices=P.halo.embedded(self.halo, self.indices), halo=P.halo)
 
     def restricted(self, y: np.ndarray) -> np.ndarray:
         """Return Pᵀy, for a prolongator with a width."""
@@ -154,18 +220,29 @@ class Transfer:
         return indptr, rows, positions
 
 
-def inverse_of(order: np.ndarray) -> np.ndarray:
-    position = np.empty_like(order)
-    position[order] = np.arange(len(order), dtype=order.dtype)
-    return position
+def _bsr(rows: Rows) -> sp.bsr_array:
+    size, pattern = rows.data.shape[1], (rows.indices.view(np.int32), rows.indptr.view(np.int32))
+    shape = ((len(rows.indptr) - 1) * size, rows.halo.length * size)
+    return sp.bsr_array((rows.data, *pattern), shape)
 
 
 def galerkin_product(A: Blocks, P: Transfer, Q: Transfer, growth: float) -> Blocks | None:
-    """Return QᵀA P, or None if it takes over `growth` times A's memory, or undue work."""
+    """Return QᵀA P, or None if it takes over `growth` times A's memory, or undue work.
+
+    P needs the rows of A's ghosts.
+    """
+    space = A.halo.space
+    # A rank's share holds parts of other ranks' rows too.
+    allowed = growth * max(len(A.data), A.entries / space.size) * (2 if A.halo.is_split else 1)
+    share = _share_of_product(A, P, Q, int(allowed))
+    return None if space.largest(share is None) or share is None else share.summed_by_owner()
+
+
+def _share_of_product(A: Blocks, P: Transfer, Q: Transfer, entries: int) -> Blocks | None:
     R = (*Q.by_column(A.bounds), Q.data)
     bounds = threads.split_rows(R[0], max(1, 2 * len(A.data) // max(A.nodes, 1)))
     count, area, parts = P.coarse_nodes, P.coarse_size**2, len(bounds) - 1
-    most = int(growth * len(A.data) / area) + 1000
+    most = entries // area + 1000
     # Twice a fair share, since rows differ. Memory is taken only as it is written.
     room, budget = min(most, 2 * most // parts) + count + 1, 100 * len(A.indices) // parts + 10**6
     lengths, sizes = np.empty(count, np.uint32), map(size_of, (P.width, A.size, P.coarse_size))
@@ -180,7 +257,7 @@ def galerkin_product(A: Blocks, P: Transfer, Q: Transfer, growth: float) -> Bloc
             *ends,
             *given,
             np.zeros(A.nodes, np.uint32),
-            np.zeros(A.unknowns * P.coarse_size, A.data.dtype),
+            np.zeros(A.nodes * A.size * P.coarse_size, A.data.dtype),
             np.empty(A.nodes + 1, np.uint32),
             np.zeros(count, np.uint32),
             np.zeros(count * area, A.data.dtype),
@@ -197,12 +274,12 @@ def galerkin_product(A: Blocks, P: Transfer, Q: Transfer, growth: float) -> Bloc
         indices[end : end + length] = more_indices[:length]
         data[end * area : (end + length) * area] = more_data[: length * area]
         end += length
-    return Blocks(offsets(lengths), indices[:end], data[: end * area], P.coarse_size)
+    return Blocks(offsets(lengths), indices[:end], data[: end * area], P.halo, P.coarse_size)
 
 
 def by_levels(A: Csr, size: int) -> np.ndarray:
-    """Return the nodes in breadth-first order, which brings neighbours together in memory."""
+    """Return the own nodes in breadth-first order, which brings neighbours together in memory."""
     graph = Blocks.of(A, size)
     depth, order = np.zeros(graph.nodes, np.uint32), np.empty(graph.nodes, np.uint32)
-    pattern.order_by_levels(graph.indptr, graph.indices, depth, order, False)
-    return order
+    depth[graph.halo.own :] = 1
+    return order[: pattern.order_by_levels(graph.indptr, graph.indices, depth, order, False)]

@@ -83,7 +83,7 @@ def adopt(given: Any, symmetric: bool | None = None) -> Hierarchy:
     for depth, A in enumerate(matrices):
         if A.shape != (len(floors), len(floors)):
             raise InputError(f"level {depth} of the preconditioner has the wrong shape, {A.shape}")
-        blocks = Blocks(A.indptr, A.indices, A.data.astype(dtype, copy=False))
+        blocks = Blocks(A.indptr, A.indices, A.data.astype(dtype, copy=False), A.halo)
         is_last = depth == len(matrices) - 1
         if is_last and A.shape[0] <= 5 * DENSE:
             hierarchy.levels.append(DenseLevel(blocks, dtype, 1.0, floors))
@@ -93,9 +93,7 @@ def adopt(given: Any, symmetric: bool | None = None) -> Hierarchy:
             P, Q = _checked(given, depth, "P"), Csr(_checked(given, depth, "R").matrix.T.tocsr())
             if not P.shape == Q.shape == (A.shape[0], matrices[depth + 1].shape[0]):
                 raise InputError(f"P and R on level {depth} of the preconditioner do not fit A")
-            level.connect(
-                *(Transfer(*T.arrays[:2], T.data.astype(dtype), T.shape[1]) for T in (P, Q))
-            )
+            level.connect(*(Transfer(*T.arrays[:2], T.data.astype(dtype), T.halo) for T in (P, Q)))
             floors = P.column_squares(floors)
     return hierarchy
 

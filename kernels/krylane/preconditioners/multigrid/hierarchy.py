@@ -20,9 +20,8 @@ DENSE = 200
 class Hierarchy(Preconditioner):
     """Levels that hold `scale` · A and its coarse forms. Not for concurrent use."""
 
-    space: Space = LOCAL
-
-    def __init__(self, n: int, dtype: np.dtype, *, symmetric: bool) -> None:
+    def __init__(self, n: int, dtype: np.dtype, space: Space = LOCAL, *, symmetric: bool) -> None:
+        self.space = space
         self.shape, self.dtype, self.symmetric = (n, n), dtype, symmetric
         self.levels: list[Level | DenseLevel | SolvedLevel] = []
         #: The levels solved by two Krylov steps rather than one cycle: Notay's K-cycle (2008).
@@ -72,23 +71,23 @@ class Hierarchy(Preconditioner):
         """Two cycles, combined to minimise the energy if A is symmetric, or else the residual."""
         level = self.levels[depth]
         assert isinstance(level, Level)
-        r, v = level.b.copy(), level.b.copy()
+        r, v, space = level.b.copy(), level.b.copy(), level.halo.space
         self.cycle(depth)
         level.product(v)
         c = level.b.copy()
         test = c if self.symmetric else v
-        if not (rho := LOCAL.dot(test, v).real) > 0:
+        rho, inner = _inner_products(space, test, v, r)
+        if not (rho := rho.real) > 0:
             return
-        alpha = LOCAL.dot(test, r) / rho
+        alpha = inner / rho
         r -= alpha * v
         level.b[:] = r
         self.cycle(depth)
         level.product(w := r.copy())
         d = level.b
-        second_test = d if self.symmetric else w
-        gamma, energy = LOCAL.dot(second_test, v), LOCAL.dot(second_test, w).real
-        new_energy = energy - (gamma * gamma.conjugate()).real / rho
-        beta = LOCAL.dot(second_test, r) / new_energy if new_energy > 1e-5 * abs(energy) else 0.0
+        gamma, energy, inner = _inner_products(space, d if self.symmetric else w, v, w, r)
+        new_energy = energy.real - (gamma * gamma.conjugate()).real / rho
+        beta = inner / new_energy if new_energy > 1e-5 * abs(energy.real) else 0.0
         d *= beta
         d += (alpha - beta * gamma.conjugate() / rho) * c
 
@@ -106,3 +105,8 @@ class Hierarchy(Preconditioner):
         last = self.levels[-1]
         below = last.M.describe() if isinstance(last, SolvedLevel) else []
         return [*lines, f"{len(self.levels)} levels, {summary}, {precision} precision", *below]
+
+
+def _inner_products(space: Space, x: Vector, *others: Vector) -> list[Any]:
+    """Return them all for one sum across the ranks."""
+    return space.total(np.array([LOCAL.dot(x, y) for y in others])).tolist()

@@ -11,6 +11,16 @@ from krylane.preconditioners.multigrid.blocks import Blocks, Transfer, size_of
 
 #: A shift leaves at least this share of a diagonal entry, so that the level stays definite.
 _LEAST_DIAGONAL = 0.8
+_GHOST_PLACES = np.array([splitting.TOGETHER, splitting.LATER, splitting.EARLIER], np.int32)
+
+
+class Colours(NamedTuple):
+    """Groups of rows that are swept one after the other. All ranks have equally many."""
+
+    #: For each group, the bounds of its threads' ranges.
+    bounds: list[list[int]]
+    #: The group of each ghost, at its owner.
+    ghosts: np.ndarray
 
 
 class _Range(NamedTuple):
@@ -37,25 +47,23 @@ class Level:
         scale: float,
         floors: np.ndarray,
         symmetric: bool,
-        colours: list[list[int]] | None = None,
+        colours: Colours | None = None,
     ) -> None:
-        """Store scale · A as `dtype`. Pivots under their `floors` belong to null vectors.
-
-        `colours` are the bounds of groups of ranges, which are swept one group after the other.
-        """
-        self.unknowns, self.entries, self.block_size = A.unknowns, len(A.data), A.size
-        colours = colours or [A.bounds]
-        ends = np.cumsum([0, *(len(bounds) - 1 for bounds in colours)])
+        """Store scale · A as `dtype`. Pivots under their `floors` belong to null vectors."""
+        self.unknowns, self.entries, self.block_size = A.unknowns, A.entries, A.size
+        self.halo = A.halo
+        groups, ghosts = colours or Colours([A.bounds], np.zeros(len(A.halo.ghosts), int))
+        ends = np.cumsum([0, *(len(bounds) - 1 for bounds in groups)])
         self._colours = [slice(*pair) for pair in pairwise(ends)]
-        limits = [*(bounds[0] for bounds in colours), A.nodes]
         self._spans = [
-            (*pair, *span)
-            for bounds, span in zip(colours, pairwise(limits), strict=True)
+            (*pair, bounds[0], bounds[-1], _GHOST_PLACES[np.sign(ghosts - colour)])
+            for colour, bounds in enumerate(groups)
             for pair in pairwise(bounds)
         ]
         self._caution = 0.0 if symmetric else 0.7
         self._size, self._bounds = size_of(A.size), [0, *(span[1] for span in self._spans)]
-        self.b, self.x = np.empty((2, A.unknowns), dtype)
+        self._with_ghosts, self.x = np.empty((2, A.nodes * A.size), dtype)
+        self.b = self._with_ghosts[: A.halo.own * A.size]
         self._transfers: tuple[Transfer, ...] = ()
         self._unshifted: np.ndarray | None = None
         area = A.size**2
@@ -101,9 +109,10 @@ class Level:
         for r in self._ranges:
             r.inverses[:] = inverses[r.start : r.stop]
 
-    def connect(self, P: Transfer, Q: Transfer) -> None:
-        """Set the prolongator P, and the restriction Qᵀ."""
-        self.P, self.Q = P, Q
+    def connect(self, P: Transfer, Q: Transfer, *, gathers: bool = False) -> None:
+        """Set the prolongator P and restriction Qᵀ. If it `gathers`, the next level is whole."""
+        self.P, self.Q, self._gathers = P, Q, gathers
+        self._coarse = np.empty(P.coarse_nodes * P.coarse_size * P.halo.is_split, self.b.dtype)
         self._transfers = (P,) if Q is P else (P, Q)
         self._reach = self.Q.reach(self._bounds)
         self._shares = [
@@ -113,14 +122,17 @@ class Level:
     @property
     def nbytes(self) -> int:
         arrays = [a for r in self._ranges for a in (*r.lower, *r.upper, *r.outside, r.inverses)]
-        return sum(each.nbytes for each in (*arrays, self.b, self.x, *self._transfers))
+        arrays += [self.b, self.x]
+        return sum(a.nbytes for a in arrays) + sum(each.nbytes for each in self._transfers)
 
     def sweep_forward(self) -> None:
         calls = [(*r[:2], r.lower, r.inverses, self._size, self.b, self.x) for r in self._ranges]
-        self._run(cycle.sweep_forward, calls)
+        for colour in self._colours:
+            threads.run_each(cycle.sweep_forward, calls[colour])
+            self.halo.fetch(self.x)
 
-    def restrict_residual(self, coarse: np.ndarray) -> None:
-        Q, C = self.Q, self.Q.coarse_size
+    def restrict_residual(self, out: np.ndarray) -> None:
+        Q, C, coarse = self.Q, self.Q.coarse_size, self._coarse if self.halo.is_split else out
         given = (self._size, self.x, Q.arrays, size_of(Q.width), size_of(C))
         # The first thread fills the whole coarse vector, and the others their own shares of it.
         targets = [(0, coarse), *zip((r[0] for r in self._reach[1:]), self._shares, strict=True)]
@@ -131,23 +143,34 @@ class Level:
         self._run(cycle.restrict_residual, calls)
         for first, share in targets[1:]:
             coarse[first * C : first * C + len(share)] += share
+        if coarse is not out:
+            own = Q.halo.add_back(coarse)
+            out[:] = Q.halo.gathered(own.reshape(-1, C)).ravel() if self._gathers else own
 
     def prolong(self, correction: np.ndarray) -> None:
         P = self.P
+        if self.halo.is_split:
+            first, own = (n * P.coarse_size for n in (self._gathers * P.halo.first, P.halo.own))
+            self._coarse[:own] = correction[first : first + own]
+            correction = P.halo.fetch(self._coarse)
         sizes = (size_of(P.width), self._size, size_of(P.coarse_size))
         self._run(
             cycle.prolong, [(*r[:2], P.arrays, *sizes, correction, self.x) for r in self._ranges]
         )
+        self.halo.fetch(self.x)
 
     def sweep_backward(self) -> None:
-        calls = [(*r, self._size, self.x, self.b) for r in self._ranges]
+        calls = [(*r, self._size, self.x, self._with_ghosts) for r in self._ranges]
         for colour in reversed(self._colours):
             threads.run_each(cycle.sweep_backward, calls[colour])
+            if colour.start:
+                self.halo.fetch(self._with_ghosts)
 
     def product(self, rhs: np.ndarray) -> None:
         """Replace `rhs`, for which a cycle has just run, by A times the answer. Spoils x."""
-        np.subtract(self.b, self.x, out=self.x)
-        given = (self._size, self.x, rhs)
+        own = self.x[: len(self.b)]
+        np.subtract(self.b, own, out=own)
+        given = (self._size, self.halo.fetch(self.x), rhs)
         calls = [(*r[:2], r.lower, r.outside, *given) for r in self._ranges]
         self._run(cycle.product_after_sweep, calls)
 
@@ -161,7 +184,7 @@ class DenseLevel:
     """A last level that is small enough to invert."""
 
     def __init__(self, A: Blocks, dtype: Any, scale: float, floors: np.ndarray) -> None:
-        self.unknowns, self.entries, self.block_size = A.unknowns, len(A.data), A.size
+        self.unknowns, self.entries, self.block_size = A.unknowns, A.entries, A.size
         self.b, self._matrix = np.empty(A.unknowns, dtype), scale * A.dense()
         # A null vector's pivot gathers the rounding errors of all its unknowns.
         self._floors, self.nbytes = scale * floors * len(floors), 2 * self._matrix.nbytes

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import csr_from_arrays
+from krylane.halo import Rows
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import Preconditioner
 from krylane.space import Vector
@@ -23,11 +23,10 @@ class Renumbered(Preconditioner):
     ) -> None:
         rows, indptr = A.matrix[np.argsort(places)], np.zeros(length + 1, np.int32)
         indptr[places + 1] = np.diff(A.indptr)
-        moved = csr_from_arrays(
-            rows.data, places[rows.indices], np.cumsum(indptr, dtype=np.int32), (length, length)
-        )
-        moved.sort_indices()
-        self.M, self._places = build(MatrixProperties(Csr(moved))), places
+        halo, columns = A.halo.mapped(places, length)
+        moved = Csr.of(Rows(np.cumsum(indptr), columns[rows.indices], rows.data, halo))
+        moved.matrix.sort_indices()
+        self.M, self._places = build(MatrixProperties(moved)), places
         self._r, self._z = np.zeros((2, length), A.dtype)
         self.shape, self.dtype, self.varies = A.shape, A.dtype, self.M.varies
         self.nbytes = self.M.nbytes + 3 * self._r.nbytes

@@ -16,10 +16,11 @@ def smooth_vector(A: MatrixProperties, modes: np.ndarray | None) -> Vector | Non
     """Return the shape of the smooth errors, given or found, if it varies and is never zero."""
     if modes is not None:
         mode = modes[:, 0] if A.A.dtype.kind == "c" else modes[:, 0].real
-        if modes.shape[1] > 1 or not (sizes := np.abs(mode)).min() > 1e-100 * sizes.max():
+        peak = A.space.largest(np.abs(mode).max(initial=0.0))
+        if modes.shape[1] > 1 or A.space.count(np.abs(mode) <= 1e-100 * peak):
             return None
-        if (mode != mode[0]).any():
-            return mode / sizes.max()
+        if A.space.count(mode != A.space.allgatherv(mode[:1])[0]):
+            return mode / peak
     if not (A.symmetric and A.has_positive_diagonal and A.seems_rescaled):
         return None
     # Relaxing A s = 0 leaves that shape, which is positive if A is an M-matrix.
@@ -43,7 +44,9 @@ class Rescaled(Preconditioner):
         build: Callable[[Csr, np.ndarray], Preconditioner],
     ) -> None:
         self._scales = s
-        scaled = A.with_values(A.data * np.repeat(s.conj(), np.diff(A.indptr)) * s[A.indices])
+        rows, columns = np.repeat(s.conj(), np.diff(A.indptr)), A.halo.extended(s)
+        scaled = A.with_values(A.data * rows * columns[A.indices])
+        del rows
         self.M = build(scaled, diagonal * s.conj() * s)
         self.shape, self.dtype, self.varies = A.shape, A.dtype, self.M.varies
         self.nbytes = self.M.nbytes + s.nbytes

@@ -50,14 +50,14 @@ def _nodes(A: MatrixProperties, hints: Hints) -> tuple[Nodes, Hints]:
     nodes = Nodes.consecutive(A.size, hints.block_size)
     if hints.from_coordinates and hints.modes is not None:
         by_component = Nodes.by_component(A.size, hints.block_size)
-        if np.array_equal(find_nodes(A).labels, by_component.labels):
+        if not A.space.count(find_nodes(A).labels != by_component.labels):
             return by_component, replace(hints, modes=hints.modes[by_component.places])
     return nodes, hints
 
 
 def _by_nodes(A: MatrixProperties, hints: Hints, nodes: Nodes) -> Preconditioner:
     places, length = nodes.places, nodes.count * nodes.size
-    if nodes.size == 1 or (length == A.size and np.array_equal(places, np.arange(length))):
+    if nodes.size == 1 or not A.space.largest(not np.array_equal(places, np.arange(length))):
         return _aggregation(A, hints, nodes.size)
 
     def on_blocks(B: MatrixProperties) -> Preconditioner:

@@ -31,39 +31,45 @@ class AroundSlivers(Preconditioner):
         return self.M.refresh(A, diagonal)
 
     def precondition(self, r: Vector, z: Vector) -> None:
-        if not len(members := self._members):
+        if not self._count:
             self.M.precondition(r, z)
             return
-        y, rest = self._inverse @ r[members], r.copy()
+        members, halo = self._members, self._halo
+        y, rest = self._inverse @ r[members], np.pad(r, (0, len(halo.ghosts)))
         rest[self._reached] -= self._columns @ y
-        self.M.precondition(rest, z)
+        self.M.precondition(halo.add_back(rest), z)
         z[members] += y
-        z[members] += self._inverse @ (r[members] - self._rows @ z)
+        z[members] += self._inverse @ (r[members] - self._rows @ halo.extended(z))
 
     def describe(self) -> list[str]:
-        solved = f"{len(self._members):,} unknowns of slivers are solved for exactly"
-        return [*self.M.describe(), *([solved] if len(self._members) else [])]
+        solved = f"{self._count:,} unknowns of slivers are solved for exactly"
+        return [*self.M.describe(), *([solved] if self._count else [])]
 
     def _find(self, A: Csr, diagonal: np.ndarray) -> None:
-        is_tight, self.nbytes = np.empty(A.shape[0], bool), self.M.nbytes
-        weights = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-        threads.run(row_statistics.mark_tight_rows, A.bounds, *A.arrays, weights, is_tight)
-        self._members = tight = np.flatnonzero(is_tight)[: None if is_tight.mean() < _MOST else 0]
-        if not len(tight):
-            return
-        scales = sp.diags_array(weights[tight])
-        unit = sp.csr_array(scales @ A.matrix[tight][:, tight] @ scales)
-        clusters = _clusters(unit)
-        places = np.concatenate([np.empty(0, int), *(each.ravel() for each in clusters)])
-        self._members = tight[places]
-        if len(places):
-            scales = sp.diags_array(weights[self._members])
-            inverses = sp.block_diag([_inverses(unit, each) for each in clusters])
-            self._inverse = as_csr("the slivers' inverse", scales @ inverses @ scales)
-            self._rows = A.matrix[self._members]
-            self._reached = np.unique(self._rows.indices)
-            self._columns = sp.csr_array(self._rows[:, self._reached].T)
-            self.nbytes += 12 * (self._inverse.nnz + 2 * self._rows.nnz)
+        is_tight, weights = tight_rows(A, diagonal)
+        self._halo, space = A.halo, A.halo.space
+        tight = np.flatnonzero(is_tight)[: None if space.mean(is_tight) < _MOST else 0]
+        self._members, self._inverse = tight[:0], sp.csr_array((0, 0))
+        if len(tight):
+            scales = sp.diags_array(weights[tight])
+            unit = sp.csr_array(scales @ A.matrix[tight][:, tight] @ scales)
+            if clusters := _clusters(unit):
+                self._members = tight[np.concatenate([each.ravel() for each in clusters])]
+                scales = sp.diags_array(weights[self._members])
+                inverses = sp.block_diag([_inverses(unit, each) for each in clusters])
+                self._inverse = as_csr("the slivers' inverse", scales @ inverses @ scales)
+        self._count, self._rows = int(space.total(len(self._members))), A.matrix[self._members]
+        self._reached = np.unique(self._rows.indices)
+        self._columns = sp.csr_array(self._rows[:, self._reached].T)
+        self.nbytes = self.M.nbytes + 12 * (self._inverse.nnz + 2 * self._rows.nnz)
+
+
+def tight_rows(A: Csr, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the rows with a sliver's coupling, and return the scales that make the diagonal one."""
+    is_tight = np.empty(A.shape[0], bool)
+    weights = A.halo.extended(np.where(diagonal > 0, diagonal, np.inf) ** -0.5)
+    threads.run(row_statistics.mark_tight_rows, A.bounds, *A.arrays, weights, is_tight)
+    return is_tight, weights
 
 
 def _clusters(unit: sp.csr_array) -> list[np.ndarray]:

@@ -27,11 +27,11 @@ _WEIGHT, _LARGER_WEIGHT = 0.71, 0.8
 
 
 class Aggregates:
-    """Groups of strongly coupled nodes. A node that smoothing settles is in none."""
+    """Groups of strongly coupled nodes of one rank. A node that smoothing settles is in none."""
 
     def __init__(self, A: Blocks, modes: np.ndarray | None, depth: int, symmetric: bool) -> None:
         """`modes`, None for the constant, are overwritten by the tentative prolongator."""
-        self._A, self._tentative = A, modes
+        self._A, self._tentative, own = A, modes, A.halo.own
         self._weight = _LARGER_WEIGHT if depth and symmetric else _WEIGHT
         weights, threshold = A.data, _STRONG
         if weights.dtype.kind == "c":
@@ -41,56 +41,66 @@ class Aggregates:
             given = (A.indptr, A.data, size_of(A.size), weights)
             threads.run(coarsening.block_weights, A.bounds, *given)
         self._graph = graph = (A.indptr, A.indices, weights, np.zeros(A.nodes))
-        roots, self.labels = np.empty(A.nodes, np.int32), np.empty(A.nodes, np.int32)
-        roots[A.nodes - A.ghosts :] = self.labels[A.nodes - A.ghosts :] = coarsening.FREE
+        roots, labels = np.empty(A.nodes, np.int32), np.empty(own, np.int32)
+        roots[own:] = coarsening.FREE
         threads.run(coarsening.find_peaks, A.bounds, *graph)
         threads.run(coarsening.seed_aggregates, A.bounds, *graph, threshold, roots)
-        threads.run(coarsening.join_aggregates, A.bounds, *graph, threshold, roots, self.labels)
-        self.count: int = coarsening.number_aggregates(*graph, self.labels, roots)
-        coarse_unknowns = self.count * (1 if modes is None else modes.shape[1])
+        threads.run(coarsening.join_aggregates, A.bounds, *graph, threshold, roots, labels)
+        count = coarsening.number_aggregates(*graph, labels, roots)
+        coarse_unknowns = A.halo.space.total(count) * (1 if modes is None else modes.shape[1])
+        # A rank with no aggregate gets an empty one, as a column for its prolongator's padding.
+        self.halo, self.labels = A.halo.mapped(labels, max(count, 1))
         #: Whether a coarse level would be worth having.
         self.reduces = 0 < coarse_unknowns < 0.8 * A.unknowns
         self.coarse_modes = self._fit(modes) if modes is not None and self.reduces else None
 
     def prolongator(self, floors: np.ndarray, dtype: Any, smooth: bool) -> Transfer:
-        """Interpolate the modes from the aggregates, with one Jacobi step if `smooth`."""
+        """Interpolate the modes from the aggregates, with one Jacobi step if `smooth`.
+
+        It has the rows of the own nodes.
+        """
         if self._tentative is not None:
             return self._block_prolongator(self._tentative, floors, dtype, smooth)
-        A, labels, count = self._A, self.labels, self.count
+        A, halo, own = self._A, self.halo, self._A.halo.own
         if not smooth:
+            labels = self.labels[:own]
             columns, free = labels.view(np.uint32).copy(), labels < 0
             if free.any():  # their zero entries go to a nearby column, to keep `reach` narrow
                 columns[free] = np.maximum.accumulate(labels.clip(0))[free]
-            return Transfer(NO_INDICES, columns, (labels >= 0).astype(dtype), count, width=1)
-        columns, values = np.zeros(A.nodes * _WIDTH, np.uint32), np.zeros(A.nodes * _WIDTH, dtype)
-        given = (_STRONG, labels, count, self._weight, size_of(_WIDTH), columns, values)
+            return Transfer(NO_INDICES, columns, (labels >= 0).astype(dtype), halo, width=1)
+        columns, values = np.zeros(own * _WIDTH, np.uint32), np.zeros(own * _WIDTH, dtype)
+        given = (_STRONG, self.labels, halo.length, self._weight, size_of(_WIDTH), columns, values)
         threads.run(coarsening.scalar_prolongator, A.bounds, *self._graph, *given)
-        return Transfer(NO_INDICES, columns, values, count, width=_WIDTH)
+        return Transfer(NO_INDICES, columns, values, halo, width=_WIDTH)
 
     def coarsened(self, diagonal: np.ndarray) -> np.ndarray:
         """Return the diagonal of Tᵀ diag(diagonal) T, for the tentative prolongator T."""
         T = np.empty((0, 1)) if self._tentative is None else self._tentative
-        sums = np.zeros((self.count + 1, T.shape[1]))
-        coarsening.sum_over_aggregates(self.labels, self._A.size, T, diagonal, sums)
+        sums = np.zeros((self.halo.own + 1, T.shape[1]))
+        labels = self.labels[: self._A.halo.own]
+        coarsening.sum_over_aggregates(labels, self._A.size, T, diagonal, sums)
         return sums[1:].ravel()
 
     def _fit(self, modes: np.ndarray) -> np.ndarray:
-        members = np.argsort(self.labels, kind="stable")
-        indptr = np.cumsum(np.bincount(self.labels + 1, minlength=self.count + 1))
-        coarse = np.zeros((self.count * modes.shape[1], modes.shape[1]))
-        bounds = threads.split(self.count, modes.size * modes.shape[1])
+        labels, count = self.labels[: self._A.halo.own], self.halo.own
+        members = np.argsort(labels, kind="stable")
+        indptr = np.cumsum(np.bincount(labels + 1, minlength=count + 1))
+        coarse = np.zeros((count * modes.shape[1], modes.shape[1]))
+        bounds = threads.split(count, modes.size * modes.shape[1])
         threads.run(coarsening.fit_modes, bounds, indptr, members, self._A.size, modes, coarse)
         return coarse
 
     def _block_prolongator(
         self, tentative: np.ndarray, floors: np.ndarray, dtype: Any, smooth: bool
     ) -> Transfer:
-        A, coarse_size, labelled = self._A, tentative.shape[1], (self.labels, self.count)
-        inverses, size = np.empty(A.nodes * A.size**2), size_of(A.size)
+        A, coarse_size, labelled = self._A, tentative.shape[1], (self.labels, self.halo.length)
+        by_node = tentative.reshape(A.halo.own, A.size * coarse_size)
+        tentative = A.halo.extended(by_node).reshape(-1, coarse_size)
+        inverses, size = np.empty(A.halo.own * A.size**2), size_of(A.size)
         threads.run(splitting.invert_diagonal, A.bounds, *A.arrays, size, floors, inverses)
-        radius = _spectral_radius(A, inverses) if smooth else 0.0
+        radius = A.halo.space.largest(_spectral_radius(A, inverses)) if smooth else 0.0
         omega = 4 / 3 / radius if radius > 0 else 0.0
-        lengths = np.empty(A.nodes, np.uint32)
+        lengths = np.empty(A.halo.own, np.uint32)
         given = (A.indptr, A.indices, *labelled, omega > 0, lengths)
         threads.run(coarsening.count_prolongator, A.bounds, *given)
         indptr = offsets(lengths)
@@ -98,7 +108,7 @@ class Aggregates:
         P = (indptr, np.empty(count, np.uint32), np.empty(count * A.size * coarse_size, dtype))
         fitted = (inverses, *labelled, tentative, omega, size, size_of(coarse_size))
         threads.run(coarsening.block_prolongator, A.bounds, *A.arrays, *fitted, *P)
-        return Transfer(*P, self.count, coarse_size)
+        return Transfer(*P, self.halo, coarse_size)
 
 
 def _real_couplings(A: Blocks) -> np.ndarray:
@@ -117,8 +127,8 @@ def _real_couplings(A: Blocks) -> np.ndarray:
 
 def _spectral_radius(A: Blocks, inverses: np.ndarray) -> float:
     """Estimate that of D⁻¹A by the power method, on a sample of nodes, since it is local."""
-    nodes = min(A.nodes, 1500)
-    start = (A.nodes - nodes) // 2
+    nodes = min(A.halo.own, 1500)
+    start = (A.halo.own - nodes) // 2
     x = np.random.default_rng(0).uniform(-1, 1, nodes * A.size)
     y, growth = np.empty_like(x), 0.0
     for _ in range(12):

@@ -1,0 +1,58 @@
+"""Checking that the ranks were given alike. Otherwise they would wait for each other for ever."""
+
+import zlib
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from krylane.checks import as_csr
+from krylane.distributed.ranks import Ranks
+from krylane.errors import InputError
+from krylane.operators.csr import Csr
+from krylane.options import Options
+
+#: What each rank may choose for itself.
+_OWN_OPTIONS = ("threads", "time_limit")
+
+
+def agreed_options(options: Options, arguments: dict[str, Any], ranks: Ranks) -> Options:
+    """Compare the options and other arguments, and give this rank its share of the cores."""
+    settings = vars(options) | arguments
+    names = [name for name in settings if name not in _OWN_OPTIONS]
+    agree(ranks, "the number of arguments", len(names))
+    marks = np.array([_mark(settings[name]) for name in names], float)
+    for name, differs in zip(names, ranks.total(marks) != ranks.size * marks, strict=True):
+        if differs:
+            raise InputError(f"the ranks disagree on {name}; give every rank the same")
+    fair = ranks.fair_threads()  # on every rank, whether or not it has its own count
+    return replace(options, threads=options.threads or fair)
+
+
+def own_rows(name: str, given: Any, ranks: Ranks) -> Csr:
+    """Check a rank's rows of a matrix, with all their columns."""
+    A = Csr(as_csr(name, given)).tidied()
+    agree(ranks, f"the number of columns of {name}", A.shape[1])
+    is_complex = ranks.largest(A.dtype.kind == "c")
+    return A.with_values(A.data.astype(complex, copy=False)) if is_complex else A
+
+
+def agreed_columns(name: str, columns: np.ndarray, ranks: Ranks) -> np.ndarray:
+    """Return checked columns, which are complex on all ranks or on none."""
+    agree(ranks, f"the number of columns of {name}", columns.shape[1])
+    return (
+        columns.astype(complex, copy=False) if ranks.largest(columns.dtype.kind == "c") else columns
+    )
+
+
+def agree(ranks: Ranks, what: str, value: int) -> None:
+    if len(set(values := ranks.counts(value).tolist())) > 1:
+        raise InputError(f"the ranks disagree on {what}: from {min(values)} to {max(values)}")
+
+
+def _mark(value: Any) -> int:
+    """Number a setting. Of an array, all that counts is that it is given."""
+    if isinstance(value, Real | np.bool_):
+        value = repr(float(value))
+    return zlib.crc32(repr(value).encode()) if isinstance(value, str | None) else 0
