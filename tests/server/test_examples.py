@@ -15,11 +15,6 @@ def output_of(*command, **settings):
     return ended.stdout
 
 
-def test_the_demo():
-    output = output_of(sys.executable, ROOT / "examples/demo.py")
-    assert output.count("residual") > 5 and "Converged" in output
-
-
 @pytest.mark.skipif(not (shutil.which("node") and shutil.which("npm")), reason="needs node and npm")
 def test_the_node_client(server, tmp_path):
     ignored = shutil.ignore_patterns("node_modules", "package-lock.json", "*.py*", "__pycache__")

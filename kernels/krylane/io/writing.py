@@ -4,7 +4,7 @@ import os
 import secrets
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -49,10 +49,20 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
                 partial.chmod(target.stat().st_mode)
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            flush_to_disk(file.fileno())
         os.replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def flush_to_disk(descriptor: int) -> None:
+    """On macOS, fsync stops at the drive's cache. Not every file system there can do better."""
+    with suppress(ImportError, AttributeError, OSError):
+        import fcntl
+
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # type: ignore[attr-defined, unused-ignore]
+        return
+    os.fsync(descriptor)
 
 
 def remove_partials(folder: Path, targets: Iterable[Path]) -> None:

@@ -1,6 +1,5 @@
 """A message with its payload, as the front and the workers hand it to each other."""
 
-import fcntl
 import mmap
 import os
 from collections.abc import Iterable
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 
 from xxhash import xxh3_128
 
+from krylane.io.writing import flush_to_disk
 from krylane_proto.arrays import CHUNK_BYTES
 from krylane_server.faults import data_loss
 
@@ -98,15 +98,6 @@ def sync(*paths: str | Path) -> None:
     for path in filter(os.path.exists, paths):
         descriptor = os.open(path, os.O_RDONLY)
         try:
-            _sync(descriptor)
+            flush_to_disk(descriptor)
         finally:
             os.close(descriptor)
-
-
-def _sync(descriptor: int) -> None:
-    # On macOS, fsync stops at the drive's cache. Not every file system there can do better.
-    if full_sync := getattr(fcntl, "F_FULLFSYNC", None):
-        with suppress(OSError):
-            fcntl.fcntl(descriptor, full_sync)
-            return
-    os.fsync(descriptor)
