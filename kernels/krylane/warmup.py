@@ -178,6 +178,15 @@ def _rare() -> Iterator[Task]:
     structured = operators.KroneckerSum((line, line)) + operators.LowRank(np.ones(900))
     yield "operators", [*_solves(line, {}), *_solves(structured, {})]
     yield "large text files", [_read_a_large_file]
+    tall = np.random.default_rng(0).standard_normal((5000, 50))
+    pairs = sp.hstack(
+        [
+            sp.eye_array(9000, format="csr")[np.arange(27_000) // 3],
+            sp.eye_array(900, format="csr")[np.arange(27_000) // 30],
+        ]
+    )
+    fits = [partial(lstsq, M, np.arange(M.shape[0])) for M in (tall, 1j * tall, pairs)]
+    yield "dense least squares, and fixed effects", fits
     labels = np.arange(900) % 2
     designs = (A[:, :50], A[:, :50].toarray() + 1)
     models = [

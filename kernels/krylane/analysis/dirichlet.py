@@ -57,7 +57,9 @@ def rows_to_eliminate(A: MatrixProperties) -> np.ndarray:
     penalties = penalty_rows(A)
     if (A.symmetric and A.sign) or A.dominant_rows in (0, A.global_size):
         return penalties
-    both = np.union1d(penalties, identity_rows(A))
+    is_either = np.zeros(A.size, bool)
+    is_either[penalties] = is_either[identity_rows(A)] = True
+    both = np.flatnonzero(is_either)
     return both if A.space.total(len(both)) < A.global_size else penalties
 
 

@@ -49,6 +49,8 @@ class DirectCost(NamedTuple):
     set_up: float
     solve: float
     nbytes: float
+    #: The part of the set-up that comes before the exact cost is known.
+    ordering: float = 0.0
 
     def of(self, solves: int) -> float:
         return self.set_up + solves * self.solve
@@ -125,4 +127,5 @@ class Costs:
         making = _FACTOR_ENTRY * entries + _MULTIPLICATION * work
         making = ordering + making * (_SINGLE if work > SINGLE_FROM * entries else 1)
         solving = _SUBSTITUTED_ENTRY * entries + 30 * _ENTRY * self._n + 4 * _ITERATION
-        return DirectCost(making / self._product, 3 + solving / self._product, nbytes)
+        unit = self._product
+        return DirectCost(making / unit, 3 + solving / unit, nbytes, ordering / unit)

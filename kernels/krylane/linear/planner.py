@@ -53,7 +53,10 @@ class Planner:
         solves = self._done + self.coming
         cost = self.costs.whole(plan, solves)
         cost += -self.costs.set_up(plan) if self.proven else self._compiling(plan, cost)
-        return self._direct_plan(cost) if self._direct_is_cheaper(cost, solves) else plan
+        # A plan of few iterations seldom disappoints, while an ordering may be paid for in vain.
+        stake = self._direct.ordering if plan.iterations <= costs.ITERATIONS_AFRESH else 0.0
+        is_cheaper = self._direct_is_cheaper(cost - stake, solves)
+        return self._direct_plan(cost) if is_cheaper else plan
 
     def plans(self, first: Plan | None = None) -> Iterator[Plan]:
         """Yield plans for one right-hand side, each when the one before has been given up."""

@@ -50,6 +50,12 @@ def _dominant(A: Properties) -> bool:
     return not A.symmetric and A.dominance_deficit < most
 
 
+def _stabilised(A: Properties) -> bool:
+    """Whether it may be convection in finite elements, whose diagonal does not dominate."""
+    is_positive = A.has_positive_diagonal and A.dominance_deficit < 0.5
+    return not A.symmetric and is_positive and not _dominant(A)
+
+
 def _easy(A: Properties) -> bool:
     """Whether the smooth errors that call for multigrid may be absent or few."""
     if not A.suits_multigrid:
@@ -71,19 +77,20 @@ def _saddle_point(A: Properties) -> bool:
     return isinstance(A, MatrixProperties) and is_saddle_point(A)
 
 
-def _multigrid_iterations(A: Properties) -> float:
-    """Few for diffusion, more for elasticity and high order, and many for anything else."""
+def _multigrid_iterations(A: Properties, has_modes: bool) -> float:
+    """Few for diffusion or given modes, more for elasticity and high order, many for the rest."""
     if not isinstance(A, MatrixProperties):
         return 15
     if _easy(A) and A.is_network:
         return 100
-    if A.dominance_deficit < 0.1 or A.seems_rescaled:
+    if A.dominance_deficit < 0.1 or A.seems_rescaled or has_modes:
         return 15
     return 35 if A.has_nested_rows else 100
 
 
 _SPD = "symmetric with a diagonal of one sign"
 _DOMINANT = "nonsymmetric with a strong diagonal"
+_STABILISED = "nonsymmetric with a positive diagonal"
 _AGAIN = {name: row.careful for name, row in PRECONDITIONERS.items() if row.careful}
 
 # A plan is a candidate if all its conditions hold. With no iterations, multigrid's are expected.
@@ -106,6 +113,10 @@ PLANS: tuple[tuple[Plan, tuple[Callable[[Properties], bool], ...]], ...] = (
         (_dominant, _suits_multigrid)),
     (Plan("gmres", "amg", _AGAIN["amg"], 150, careful=True),
         (_dominant, _suits_multigrid)),
+    (Plan("bicgstab", "jacobi", f"{_STABILISED}, and perhaps well conditioned", 80),
+        (_stabilised, _suits_multigrid)),
+    (Plan("gmres", "amg", f"{_STABILISED}: multigrid removes the smooth errors", 0),
+        (_stabilised, _suits_multigrid)),
     (Plan("gmres", "ilu", "incomplete factors suit a general matrix", 100),
         (_assembled,)),
     (Plan("gmres", "ilu", _AGAIN["ilu"], 100, careful=True),
@@ -130,8 +141,9 @@ def candidates(A: Properties, options: Options) -> list[Plan]:
             else _for_preconditioner(named, A)
         )
         return _with_careful_variant(asked)
+    has_modes = options.near_nullspace is not None or options.coordinates is not None
     plans = [
-        plan if plan.iterations else replace(plan, iterations=_multigrid_iterations(A))
+        plan if plan.iterations else replace(plan, iterations=_multigrid_iterations(A, has_modes))
         for plan, conditions in PLANS
         if all(holds(A) for holds in conditions)
     ]
@@ -139,7 +151,7 @@ def candidates(A: Properties, options: Options) -> list[Plan]:
         name = "none" if A.diagonal is None else "jacobi"
         # With symmetry nothing stronger follows, so only failure is a reason to move on.
         plans = [replace(plan, preconditioner=name, gives_way=not A.symmetric) for plan in plans]
-    elif options.near_nullspace is not None or options.coordinates is not None:
+    elif has_modes:
         plans.sort(key=lambda plan: not plan.offers.takes_modes)
     return _for_method(method, plans) if method else plans
 

@@ -1,6 +1,6 @@
 """A dense matrix, multiplied by BLAS."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 from krylane import slices, threads
 from krylane.checks import as_array, as_csr, check_size, is_sparse
 from krylane.errors import InputError
+from krylane.jit.direct.dense import TILE_VECTORS, VECTOR_BYTES
+from krylane.jit.operators import dense
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 
@@ -17,6 +19,10 @@ _BLOCK_ENTRIES = 65_536
 #: With a smaller share of nonzero entries, compressed rows repay their making.
 _LEAST_DENSITY = 0.1
 _SAMPLED_ROWS = 64
+#: BLAS shares a Gram matrix among its threads by columns, so with this few, ours share the rows.
+_NARROW, _PACKED_ROWS = 256, 48
+#: The multiplications that repay compiling for that, and those of one slice.
+_WORTH_COMPILING, _SLICE = 10**7, 4 * 10**9
 
 
 def as_matrix(name: str, value: Any) -> "Csr | Dense":
@@ -48,31 +54,40 @@ class Dense(Operator):
     def with_values(self, data: np.ndarray) -> "Dense":
         return Dense(data.reshape(self.shape))
 
-    def blocks(self, least_rows: int = 16) -> Iterator[slice]:
-        """Cut the rows into blocks for the cache."""
-        step = max(least_rows, _BLOCK_ENTRIES // max(self.shape[1], 1))
-        return (slice(first, first + step) for first in range(0, self.shape[0], step))
-
     def column_squares(self, weights: np.ndarray) -> np.ndarray:
-        out = np.zeros(self.shape[1])
-        for rows in self.blocks():
-            block = self.matrix[rows]
-            out += weights[rows] @ (block * block.conj()).real
+        self.scatter(dense.column_squares, out := np.empty(self.shape[1]), weights)
         return out
 
     def gram(self, weights: np.ndarray | None, columns: np.ndarray | None = None) -> np.ndarray:
-        """Return Aᴴ diag(weights) A, or its part in these columns. A is never copied whole."""
+        """Return Aᴴ diag(weights) A, or its part in these rising columns. A is not copied whole."""
+        n = self.shape[1] if columns is None else len(columns)
+        if self.dtype.kind != "c" and n <= _NARROW and self.shape[0] * n * n > _WORTH_COMPILING:
+            return self._narrow_gram(weights, np.arange(n) if columns is None else columns)
         if weights is None and columns is None and self.dtype.kind != "c":
             return self.matrix.T @ self.matrix
-        n = self.shape[1] if columns is None else len(columns)
-        out = np.zeros((n, n), self.dtype)
-        for rows in self.blocks(max(n, 512)):
-            slices.pause("normal matrix", rows.start / self.shape[0])
-            block = self.matrix[rows] if columns is None else self.matrix[rows].take(columns, 1)
+        out, step = np.zeros((n, n), self.dtype), max(n, 512, _BLOCK_ENTRIES // max(n, 1))
+        for first, end in slices.ranges("normal matrix", self.shape[0], step):
+            block = self.matrix[first:end]
+            block = block if columns is None else block.take(columns, 1)
             if weights is not None:
-                block = np.sqrt(weights[rows, None]) * block
+                block = np.sqrt(weights[first:end, None]) * block
             out += block.conj().T @ block
         return out
+
+    def _narrow_gram(self, weights: np.ndarray | None, columns: np.ndarray) -> np.ndarray:
+        n, lanes = len(columns), VECTOR_BYTES // self.dtype.itemsize
+        step, roots = -(-n // lanes) * lanes, np.empty(0) if weights is None else np.sqrt(weights)
+        counting = np.r_[:n, : lanes * TILE_VECTORS : lanes].astype(np.int32)
+        rooms = np.zeros((threads.current(), _PACKED_ROWS + n, step))
+        for first, end in slices.ranges("normal matrix", self.shape[0], _SLICE // (n * n)):
+            bounds = first + np.array(threads.split(end - first, (end - first) * n * n // 16))
+            calls = [
+                (*ends, self.matrix, roots, columns, counting, *np.split(room, [_PACKED_ROWS]))
+                for ends, room in zip(pairwise(bounds.tolist()), rooms, strict=False)
+            ]
+            threads.run_each(dense.subtract_gram, calls)
+        upper = np.triu(-rooms[:, _PACKED_ROWS:, :n].sum(axis=0))
+        return upper + np.triu(upper, 1).T
 
     def scatter(self, kernel: Callable[..., Any], out: np.ndarray, *arguments: Any) -> list[Any]:
         """As `Csr.scatter`, for a kernel that takes None for both arrays of the pattern."""

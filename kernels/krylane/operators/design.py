@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from krylane.jit.operators import csr
+from krylane.jit.operators import csr, dense
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.dense import Dense
@@ -46,10 +46,14 @@ class Design:
         m, n = self.A.shape
         u, gradient = np.zeros(self.height, b.dtype), np.empty(n, b.dtype)
         top = u[:m]
-        if x is not None:
-            self.A.apply(x, top)
-        LOCAL.combine(1.0, b, -1.0, top, top)
-        self._adjoint(self.weighted(top, top), gradient)
+        if isinstance(self.A, Dense):  # in one pass, and with no BLAS threads left spinning
+            top[:], start = self.weighted(b), np.zeros_like(gradient) if x is None else -x
+            self.A.scatter(dense.bidiagonalise, gradient, self.roots, start, 1.0, top)
+        else:
+            if x is not None:
+                self.A.apply(x, top)
+            LOCAL.combine(1.0, b, -1.0, top, top)
+            self._adjoint(self.weighted(top, top), gradient)
         if self.damp and x is not None:
             u[m:] = -self.damp * x
             gradient += self.damp * u[m:]
@@ -69,14 +73,15 @@ class Design:
         self._finish_backward(u, out)
 
     def sweep(self, y: Vector, keep: float, u: Vector, out: Vector) -> float:
-        """u = B y + keep u and out = Bᴴ u; returns ‖u‖. Sparse rows are read once for both."""
-        if not isinstance(self.A, Csr):
+        """u = B y + keep u and out = Bᴴ u; returns ‖u‖. Stored rows are read once for both."""
+        if not isinstance(self.A, Csr | Dense):
             self.forward(y, product := np.empty_like(u))
             LOCAL.combine(1.0, product, keep, u, u)
             self.backward(u, out)
             return self.norm(u)
         m, x = self.A.shape[0], self.D * y
-        parts = self.A.scatter(csr.bidiagonalise, out, self.roots, x, keep, u[:m])
+        kernels = csr if isinstance(self.A, Csr) else dense
+        parts = self.A.scatter(kernels.bidiagonalise, out, self.roots, x, keep, u[:m])
         square = self.rows.total(sum(parts))
         out[:] = self.rows.total(out)
         if self.damp:

@@ -147,11 +147,18 @@ def test_a_long_set_up_is_logged(caplog, monkeypatch):
 def test_incomplete_factors_give_way_when_they_outrun_their_budget(monkeypatch):
     monkeypatch.setattr("krylane.linear.costs.SET_UP_ALLOWANCE", 1e-5)
     monkeypatch.setattr("krylane.preconditioners.ilu._SLICE", 1000)
-    A = convection(40, 0.0) + 4 * sp.diags_array([-1.0, 1.0], offsets=[-1, 1], shape=(1600, 1600))
+    A = convection(40, 0.0) + 9 * sp.diags_array([-1.0, 1.0], offsets=[-1, 1], shape=(1600, 1600))
     result = krylane.solve(A, b := normal(1600), method="iterative")
     assert_solved(A, b, result)
     first = next(each for each in result.attempts if each.preconditioner == "ilu")
     assert (first.status, first.iterations) == (Status.PRECONDITIONER_FAILED, 0)
+
+
+def test_convection_with_a_weak_diagonal_needs_no_incomplete_factors():
+    wind = sp.diags_array([-1.0, 1.0], offsets=[-1, 1], shape=(40**3, 40**3))
+    A = poisson(40, 3) + 4.5 * wind
+    assert_solved(A, b := normal(40**3), result := krylane.solve(A, b))
+    assert {each.preconditioner for each in result.attempts} <= {"jacobi", "amg"}
 
 
 def test_stored_zeros_are_dropped_where_they_are_many():

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsmr
 import krylane
 from benchmarks.fitting import fixed_effects
 from krylane import InputError, Status
+from krylane.operators import dense
 from tests import corpus
 from tests.matrices import assert_near, normal
 
@@ -228,3 +229,29 @@ def test_certified_regressions_are_as_accurate_as_a_dense_solver(path):
     ours, dense = krylane.lstsq(X, y, rtol=0).x, np.linalg.lstsq(X, y)[0]
     error, dense_error = (np.abs(x / certified - 1).max() for x in (ours, dense))
     assert error <= 2 * max(dense_error, 1e-15)  # both are rounding errors, equal only in size
+
+
+@pytest.mark.parametrize("n", [1, 7, 33, 100])
+def test_the_gram_matrix_of_a_tall_array(n, monkeypatch):
+    monkeypatch.setattr(dense, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(dense, "_SLICE", 700 * n * n)
+    rng = np.random.default_rng(n)
+    X, weights, columns = rng.normal(size=(1501, n)), rng.random(1501), np.arange(0, n, 3)
+    np.testing.assert_allclose(dense.Dense(X).gram(None), X.T @ X, atol=1e-10)
+    part = X[:, columns]
+    np.testing.assert_allclose(
+        dense.Dense(X).gram(weights, columns), weights * part.T @ part, atol=1e-10
+    )
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_least_norm_for_a_signed_graph_with_any_cycles(seed):
+    rng = np.random.default_rng(seed)
+    ends = np.array([rng.choice(150, 2, replace=False) for _ in range(400)])
+    signs = rng.choice([-1.0, 1.0], 150)
+    values = signs[ends] * [1, -1] * rng.uniform(1, 30, (400, 1))
+    values[: seed % 2, 0] *= -1  # which leaves no signs that make it a Laplacian
+    A = sp.csr_array((values.ravel(), ends.ravel(), np.arange(0, 801, 2)), (400, 150))
+    b = rng.standard_normal(400)
+    result = krylane.lstsq(A, b, preconditioner="jacobi", rtol=1e-12)
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(A.toarray(), b, rcond=1e-10)[0], atol=1e-8)

@@ -144,3 +144,28 @@ def match_neighbours(
         else:
             new_size[label[i]] += size[i]
     return count
+
+
+@bare_kernel
+def join_with_signs(ends: Array, flips: Array, leaders: Array, signs: Array) -> bool:
+    """Find connected components, and signs that differ across just the edges marked in `flips`.
+
+    `leaders` start as each node itself and `signs` as ones. Says whether there are such signs.
+    """
+    leader, sign = at(leaders, 0), at(signs, 0)
+    for k in range(len(flips)):
+        i, j, product = at(ends, 2 * k)[0], at(ends, 2 * k)[1], 1 - 2 * at(flips, k)[0]
+        while leader[i] != leader[j]:  # Rem's splicing: a leader comes before its followers
+            if leader[i] < leader[j]:
+                i, j = j, i
+            above, turn = leader[i], sign[i]
+            leader[i], sign[i] = leader[j], product * sign[j]
+            if above == i:
+                break
+            i, product = above, product * turn
+        if sign[i] * sign[j] != product:
+            return False
+    for i in range(len(leaders)):
+        sign[i] *= sign[leader[i]]
+        leader[i] = leader[leader[i]]
+    return True

@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from krylane import slices
 from krylane.analysis.properties import MatrixProperties
 from krylane.checks import as_csr
 from krylane.direct.solver import DirectSolver
+from krylane.jit.analysis import graphs
 from krylane.krylov.cgls import Inverse
 from krylane.linear.lstsq.laplacian import Laplacian
 from krylane.linear.lstsq.refinement import Correction
@@ -55,11 +55,16 @@ class NormalMatrix:
 
     @cached_property
     def matrix(self) -> sp.csr_array:
-        B, rows = self._B, _scaled(self._B)
-        diagonal = (B.damp * B.D) ** 2
+        B, n = self._B, len(self._B.D)
+        if self._edges is not None:  # which needs no product of matrices
+            ends, products = self._edges
+            half = sp.csr_array((products, tuple(ends.T)), (n, n))
+            half.data *= B.D[half.indices] * np.repeat(B.D, np.diff(half.indptr))
+            return as_csr("A", half + half.T + sp.diags_array((B.norms * B.D) ** 2))
+        rows, diagonal = _scaled(B), (B.damp * B.D) ** 2
         if self._aside.any():
             rows, diagonal = rows[~self._aside], diagonal + _SHIFT_WITHOUT_ROWS
-        columns, n = rows.T.conj(copy=False).tocsr(), len(B.D)
+        columns = rows.T.conj(copy=False).tocsr()
         step = max(1, int(n * _SLICE / max(self.multiplications, _SLICE)))
         parts = [columns[a:b] @ rows for a, b in slices.ranges("normal matrix", n, step)]
         N = sp.vstack(parts, format="csr") if len(parts) > 1 else parts[0]
@@ -67,27 +72,43 @@ class NormalMatrix:
 
     @cached_property
     def _signed_components(self) -> tuple[np.ndarray, Vector] | None:
-        """Label the connected columns, with signs that make every coupling negative, if any do.
+        """Label the connected columns, with signs that make every coupling negative, if any do."""
+        if self._B.A.dtype.kind == "c":
+            return None
+        if self._edges is None:
+            N = self.matrix.tocoo()
+            upper = N.row < N.col
+            ends, flips = np.c_[N.row[upper], N.col[upper]], N.data[upper] > 0
+        else:
+            ends, flips = self._edges[0], self._edges[1] > 0
+        labels, signs = np.arange(len(self._B.D), dtype=np.int32), np.ones(len(self._B.D))
+        exist = graphs.join_with_signs(
+            ends.astype(np.int32, copy=False), flips.view(np.int8), labels, signs
+        )
+        return (labels, signs) if exist else None
 
-        They exist if no column is linked to its own negative in the graph's double cover.
-        """
-        N, n = self.matrix.tocoo(), len(self._B.D)
-        if N.dtype.kind == "c":
+    @cached_property
+    def _edges(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """If A is a graph's incidence matrix: the edges' ends, and their entries in AᵀWA."""
+        A, roots = self._B.A, self._B.roots
+        assert isinstance(A, Csr)
+        if not self.has_pairs_only or A.dtype.kind == "c":
             return None
-        upper = N.row < N.col
-        i, j, flip = N.row[upper], N.col[upper], n * (N.data[upper] > 0)
-        ends = (np.r_[i, i + n], np.r_[j + flip, j + n - flip])
-        cover = sp.coo_array((np.ones(2 * len(i)), ends), (2 * n, 2 * n))
-        plus, minus = connected_components(cover, directed=False)[1].reshape(2, n)
-        if (plus == minus).any():
-            return None
-        return np.minimum(plus, minus), np.where(plus < minus, 1.0, -1.0)
+        lengths = np.diff(A.indptr)
+        is_edge = (lengths == 2) & (roots > 0 if len(roots) else True)
+        kept = slice(None) if is_edge.all() else is_edge.repeat(lengths)
+        ends, values = (each[kept].reshape(-1, 2) for each in (A.matrix.indices, A.data))
+        first, second = values.T * roots[is_edge] if len(roots) else values.T
+        products = first * second
+        sizes = np.abs(products)
+        in_range = sizes.min(initial=1.0) > 1e-200 and sizes.max(initial=1.0) < 1e200
+        return (ends, products) if in_range and (np.abs(first) == np.abs(second)).all() else None
 
     @cached_property
     def is_laplacian(self) -> bool:
         """Whether those signs make AᴴWA diagonally dominant, as two sets of indicators do."""
-        if self._signed_components is None:
-            return False
+        if self._signed_components is None or self._edges is not None:
+            return self._signed_components is not None
         constant = self._signed_components[1] / self._B.D
         sums = (self.matrix @ constant) / constant
         return bool((sums >= -1e-10 * self.matrix.diagonal()).all())
