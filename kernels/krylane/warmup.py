@@ -20,6 +20,7 @@ from krylane.direct.factors import Factors
 from krylane.direct.solver import DirectSolver
 from krylane.driver import Hooks
 from krylane.io import read_matrix
+from krylane.jit.analysis.pattern import spread_labels
 from krylane.linear.system import PreparedSystem
 from krylane.operators.csr import Csr
 from krylane.options import METHODS, Options
@@ -134,7 +135,7 @@ def _rare() -> Iterator[Task]:
     A = _grid(30, 30)
     skewed = A + 0.2 * sp.eye_array(900, k=1)
     shuffled = np.random.default_rng(0).permutation(6400)
-    amg = {"preconditioner": "amg"}
+    amg, large = {"preconditioner": "amg"}, _grid(threads.GRAIN // 600, 300)
     yield (
         "multigrid",
         [
@@ -146,7 +147,8 @@ def _rare() -> Iterator[Task]:
             partial(_every_pass, _grid(60, 60) + 0.2 * sp.eye_array(3600, k=1), **amg),
             *_solves(A, {"near_nullspace": np.c_[np.ones(900), np.arange(900)], **amg}),
             *_solves(A, {"near_nullspace": np.arange(900), **amg}),
-            partial(_every_pass, _grid(threads.GRAIN // 600, 300), threads=2, **amg),
+            partial(_every_pass, large, threads=2, **amg),
+            partial(_every_pass, large + 0.2 * sp.triu(large, 1), threads=2, **amg),
         ],
     )
     for axes, sides in ((2, (150, 150)), (3, (20, 20, 20))):
@@ -177,14 +179,12 @@ def _rare() -> Iterator[Task]:
     line = operators.Stencil([-1.0, 2.0, -1.0], (30,))
     structured = operators.KroneckerSum((line, line)) + operators.LowRank(np.ones(900))
     yield "operators", [*_solves(line, {}), *_solves(structured, {})]
+    marks = np.zeros((2, 900), np.int32)
+    yield "partitioning for MPI", [partial(spread_labels, 0, 900, *Csr(A).arrays[:2], *marks)]
     yield "large text files", [_read_a_large_file]
     tall = np.random.default_rng(0).standard_normal((5000, 50))
-    pairs = sp.hstack(
-        [
-            sp.eye_array(9000, format="csr")[np.arange(27_000) // 3],
-            sp.eye_array(900, format="csr")[np.arange(27_000) // 30],
-        ]
-    )
+    rows = np.arange(27_000)
+    pairs = sp.hstack([sp.coo_array((np.ones(27_000), (rows, rows // k))) for k in (3, 90)])
     fits = [partial(lstsq, M, np.arange(M.shape[0])) for M in (tall, 1j * tall, pairs)]
     yield "dense least squares, and fixed effects", fits
     labels = np.arange(900) % 2
@@ -203,13 +203,13 @@ def _rare() -> Iterator[Task]:
     )
     bowl = partial(minimize, lambda x: x @ x + x[0] ** 4, np.ones(3), max_iterations=5)
     # With many unknowns, L-BFGS keeps its pairs in single precision.
-    large = partial(minimize, lambda x: (np.cosh(x).sum(), np.sinh(x)), np.linspace(0, 2, 200_000))
+    many = partial(minimize, lambda x: (np.cosh(x).sum(), np.sinh(x)), np.linspace(0, 2, 200_000))
     yield (
         "optimisers",
         [
             partial(bowl, method="lbfgs"),
             partial(bowl, bounds=[(0.5, 2.0)] * 3),
             partial(IN_PROCESS.least_squares, np.sin, np.ones(3), jac_sparsity=sp.eye_array(3)),
-            partial(large, jac=True, max_iterations=5),
+            partial(many, jac=True, max_iterations=5),
         ],
     )

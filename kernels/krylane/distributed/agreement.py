@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from krylane.checks import as_csr
+from krylane.checks import as_array, as_csr
 from krylane.distributed.ranks import Ranks
 from krylane.errors import InputError
 from krylane.operators.csr import Csr
 from krylane.options import Options
+from krylane.scipy_forms import sides
 
 #: What each rank may choose for itself.
 _OWN_OPTIONS = ("threads", "time_limit")
@@ -25,9 +26,22 @@ def agreed_options(options: Options, arguments: dict[str, Any], ranks: Ranks) ->
     marks = np.array([_mark(settings[name]) for name in names], float)
     for name, differs in zip(names, ranks.total(marks) != ranks.size * marks, strict=True):
         if differs:
-            raise InputError(f"the ranks disagree on {name}; give every rank the same")
+            is_plain = ranks.largest(_mark(settings[name]) not in (0, _mark(None)))
+            advice = "give every rank the same" if is_plain else "give it on all ranks or on none"
+            raise InputError(f"the ranks disagree on {name}; {advice}")
     fair = ranks.fair_threads()  # on every rank, whether or not it has its own count
     return replace(options, threads=options.threads or fair)
+
+
+def agree_on_unknowns(options: Options, bounds: Any, ranks: Ranks) -> Options:
+    """Where every rank holds all of x, it must compute the same bits of it."""
+    arrays = {"x0": (options.x0,), "bounds": (None,) if bounds is None else sides(bounds)}
+    for name, given in arrays.items():
+        parts = (as_array(name, each, finite=False) for each in given if each is not None)
+        mark = zlib.crc32(b"".join((part + 0j).tobytes() for part in parts))
+        if len(set(ranks.counts(mark).tolist())) > 1:
+            raise InputError(f"the ranks disagree on {name}; give every rank all of it, the same")
+    return replace(options, threads=int(-ranks.largest(-(options.threads or 1))))
 
 
 def own_rows(name: str, given: Any, ranks: Ranks) -> Csr:

@@ -9,7 +9,12 @@ import numpy as np
 from krylane import engine, threads
 from krylane.calls import Callback, check_callback, takes_options, warn_unless_converged
 from krylane.checks import as_columns
-from krylane.distributed.agreement import agreed_columns, agreed_options, own_rows
+from krylane.distributed.agreement import (
+    agree_on_unknowns,
+    agreed_columns,
+    agreed_options,
+    own_rows,
+)
 from krylane.distributed.ranks import Ranks
 from krylane.distributed.system import DistributedSystem
 from krylane.driver import Hooks
@@ -111,6 +116,7 @@ def execute(
         return DistributedSystem(problem.A, options, ranks).solve(
             problem.b, options, hooks, started
         )
+    options = agree_on_unknowns(options, problem.bounds, ranks)
     with threads.limited_to(options.threads), np.errstate(all="ignore"):
         if isinstance(problem, Minimization):
             problem = replace(problem, fun=replace(model, X=own_rows("X", model.X, ranks).matrix))

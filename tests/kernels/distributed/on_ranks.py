@@ -193,6 +193,15 @@ def stopping():
     }.items():
         with pytest.raises(krylane.InputError, match=f"disagree on {name}"):
             call()
+    model, start = krylane.LinearModel(A[rows], b, "squared"), np.full(144, float(last))
+    for name, call in (
+        ("x0", lambda: distributed.lstsq(A[rows], b, x0=start)),
+        ("x0", lambda: distributed.fit(model, x0=start)),
+        ("bounds", lambda: distributed.fit(model, bounds=(-float(last), 1))),
+    ):
+        with pytest.raises(krylane.InputError, match=f"disagree on {name}; give every rank all"):
+            call()
+    assert distributed.fit(model, bounds=(0, None), x0=np.ones(144), threads=1 + last).converged
     with pytest.raises(krylane.InputError, match="rows of A in all"):
         distributed.solve(A, np.ones(144))
 
