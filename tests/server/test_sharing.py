@@ -85,8 +85,10 @@ def test_one_owners_full_queue_or_disk_refuses_nobody_else(team):
 
 def test_one_owners_many_matrices_do_not_push_out_anothers(server, team):
     ada, ben, _ = team
+    uploads = server.metric("krylane_calls_total", method="KeepMatrix") + 5
     solvers = [client.solver(A) for client in (ben, ada, ada, ada, ada)]
-    uploads = server.metric("krylane_calls_total", method="KeepMatrix")
+    # A call is counted as it ends, which may be after the client has its answer.
+    wait_until(lambda: server.metric("krylane_calls_total", method="KeepMatrix") == uploads)
     assert_solves(solvers[0].solve(B), A, B)
     assert server.metric("krylane_calls_total", method="KeepMatrix") == uploads
 
