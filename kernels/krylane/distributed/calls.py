@@ -53,7 +53,7 @@ class Solver:
             self._description = self._system.prepared.describe()
 
     def solve(self, b: Any, *, callback: Callback = None, **options: Any) -> Result:
-        """Solve for this rank's rows of b, with the options that `krylane.Solver.solve` takes."""
+        """Solve for this rank's rows of b, as `krylane.Solver.solve` does, but with no `trans`."""
         started, ranks = time.perf_counter(), self._ranks
         with ranks.together():
             checked = agreed_options(options_for_solve(self._options, options), {}, ranks)

@@ -73,7 +73,7 @@ def _clusters(A: Csr, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _graph_of_clusters(A: Csr, labels: np.ndarray, starts: np.ndarray) -> Graph:
-    """Return it whole. The unknowns of no cluster form one more, which weighs nothing."""
+    """Return it whole. The unknowns of no cluster form one more, which counts as one unknown."""
     space, starts = A.halo.space, np.r_[starts[:-1], starts[-1] + 1]
     halo, places = Halo.around(space, starts, labels % starts[-1])
     share = Graph.of_groups(A, places, halo.length)

@@ -23,7 +23,7 @@ from krylane.space import LOCAL, Space, power_of_two
 #: Single precision is used only where the diagonal spans less than this.
 _SINGLE_RANGE = 1e16
 #: The most entries that a level may hold beside the one above, and all levels beside the first.
-MOST_GROWTH, _MOST_COMPLEXITY = 1.5, 3.0
+_MOST_GROWTH, _MOST_COMPLEXITY = 1.5, 3.0
 #: Every rank takes a whole copy of a coarse level that has at most this share of the entries that
 #: a rank has of the finest, or at most this many.
 _GATHERED_SHARE, _GATHERED_ENTRIES = 0.03, 20_000
@@ -112,7 +112,7 @@ class SmoothedAggregation(Hierarchy):
 
     def _recompute_coarse_levels(self, A: Blocks, above: Level) -> bool:
         for depth, old in enumerate(self.levels[1:], 1):
-            if (coarse := galerkin_product(A, above.P, above.Q, 2 * MOST_GROWTH)) is None:
+            if (coarse := galerkin_product(A, above.P, above.Q, 2 * _MOST_GROWTH)) is None:
                 return False
             A = coarse
             self.levels[depth] = level = self._level(A, depth)
@@ -174,7 +174,7 @@ class SmoothedAggregation(Hierarchy):
                     P = Q = aggregates.prolongator(floors, self._real, smooth).with_ghost_rows(A)
                     if smooth and not self.symmetric:
                         Q = aggregates.prolongator(floors, self._real, smooth=False).beside(P)
-                    growth = min(MOST_GROWTH, room / A.entries)
+                    growth = min(_MOST_GROWTH, room / A.entries)
                     if coarse := galerkin_product(A, P, Q, growth):
                         break
                 self._floors.append(aggregates.coarsened(floors))
