@@ -11,6 +11,8 @@ import pytest
 
 import krylane
 from krylane import threads
+from krylane.jit import vector
+from krylane.jit.multigrid import cycle
 from tests.matrices import assert_solved, normal, poisson
 
 SYSTEM = """
@@ -110,3 +112,25 @@ def test_compiling_is_announced_once_a_machine(tmp_path):
 def test_importing_loads_neither_numba_nor_pyamg():
     code = "import sys, krylane, krylane_client; krylane.operators.Diagonal([1.0])\n"
     assert python(code + "print({'numba', 'pyamg'} & set(sys.modules))").stdout == "set()\n"
+
+
+@pytest.mark.parametrize("n", [5, 21, 30, 70])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda n, a, b, c, d: vector.multiply(0, n, a, b, c),
+        lambda n, a, b, c, d: vector.update(0, n, 0.3, a, 0.7, b),
+        lambda n, a, b, c, d: vector.advance(0, n, 0.3, a, b, c, d),
+        lambda n, a, b, c, d: vector.combine(0, n, 0.3, a, 0.7, b, c),
+        lambda n, a, b, c, d: cycle.enter(0, n, np.empty(0, np.uint32), 0.3, a, b),
+        lambda n, a, b, c, d: cycle.leave(0, n, np.empty(0, np.uint32), 0.3, a, b, c),
+    ],
+)
+def test_bits_do_not_depend_on_where_the_vectors_lie(call, n):
+    for values in np.random.default_rng(0).standard_normal((20, 4, n)):
+        outcomes = set()
+        for gap in (0, 3, 1000):
+            vectors = np.empty((4, n + gap))[:, :n]
+            vectors[:] = values
+            outcomes.add((call(n, *vectors), vectors.tobytes()))
+        assert len(outcomes) == 1

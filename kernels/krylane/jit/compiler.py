@@ -39,7 +39,9 @@ def _compiler(*fastmath: str, **options: Any) -> Callable[[Callable[..., Any]], 
 
 #: Compiles a kernel that does its arithmetic in the order written.
 kernel = _compiler("contract")
-#: Compiles a kernel whose sums may be regrouped, so that long ones use vector instructions.
+#: Compiles a kernel whose sums may be regrouped, so that long ones use vector instructions. A
+#: loop that sums must not also fill an array that it does not read: LLVM would choose between its
+#: vector and scalar forms, which round differently, by the distance between the arrays in memory.
 reduction = _compiler("contract", "reassoc", "nsz")
 #: Compiles a helper into each kernel that calls it.
 inline = numba.njit(inline="always", error_model="numpy")
@@ -99,6 +101,8 @@ def opaque(context: Any, value: Any) -> Any:
     return value(value), generate
 
 
+#: Several loops over a piece of this length find their vectors in the fastest cache.
+PIECE = 1024
 #: How many entries ahead a matrix is prefetched. One core cannot fill the memory bus without it.
 AHEAD = 256
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from krylane.jit.compiler import Array, inline, kernel, reduction, span
+from krylane.jit.compiler import PIECE, Array, inline, kernel, reduction, span
 
 
 @inline
@@ -47,10 +47,12 @@ def scale(start: int, stop: int, a: Any, x: Array, out: Array) -> None:
 def multiply(start: int, stop: int, d: Array, x: Array, out: Array) -> Any:
     """out = d ∘ x; returns x · out."""
     total = 0.0
-    for i in span(start, stop):
-        value = d[i] * x[i]
-        total += x[i].conjugate() * value
-        out[i] = value
+    for first in range(start, stop, PIECE):
+        piece = span(first, min(first + PIECE, stop))
+        for i in piece:
+            total += x[i].conjugate() * (d[i] * x[i])
+        for i in piece:
+            out[i] = d[i] * x[i]
     return total
 
 
@@ -66,19 +68,15 @@ def advance(start: int, stop: int, alpha: Any, p: Array, q: Array, x: Array, r: 
     return total
 
 
-# Working through many vectors a piece at a time keeps the shared one in the fastest cache.
-_PIECE = 1024
-
-
 @reduction
 def project(start: int, stop: int, basis: Array, w: Array, zeros: Array) -> Array:
     """Return the inner product of each row of `basis` with w."""
     products = zeros.copy()
-    for first in range(start, stop, _PIECE):
+    for first in range(start, stop, PIECE):
         for j in range(len(basis)):
             row = basis[j]
             total = zeros[0]
-            for i in span(first, min(first + _PIECE, stop)):
+            for i in span(first, min(first + PIECE, stop)):
                 total += row[i].conjugate() * w[i]
             products[j] += total
     return products
@@ -88,8 +86,8 @@ def project(start: int, stop: int, basis: Array, w: Array, zeros: Array) -> Arra
 def accumulate(start: int, stop: int, weights: Array, basis: Array, w: Array) -> float:
     """w += weights @ basis; returns ‖w‖²."""
     total = 0.0
-    for first in range(start, stop, _PIECE):
-        last = min(first + _PIECE, stop)
+    for first in range(start, stop, PIECE):
+        last = min(first + PIECE, stop)
         for j in range(len(basis)):
             row, weight = basis[j], weights[j]
             for i in span(first, last):

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from krylane.jit.compiler import (
     AHEAD,
+    PIECE,
     Array,
     inline,
     kernel,
@@ -226,10 +229,12 @@ def enter(start: int, stop: int, order: Array, scale: float, r: Array, b: Array)
     A tiny offset keeps zeros from filling with subnormal numbers, on which arithmetic crawls.
     """
     square = 0.0
-    for i in span(start, stop):
-        value = scale * (r[order[i]] if len(order) else r[i])
-        square += (value.conjugate() * value).real
-        b[i] = value + 1e-24
+    for first in range(start, stop, PIECE):
+        piece = span(first, min(first + PIECE, stop))
+        for i in piece:
+            b[i] = scale * (r[order[i]] if len(order) else r[i]) + 1e-24
+        for i in piece:
+            square += np.float64(b[i].real) ** 2 + np.float64(b[i].imag) ** 2
     return square
 
 
@@ -239,8 +244,10 @@ def leave(
 ) -> Any:
     """z = scale · y, undoing the order; returns r · z."""
     inner = 0.0
-    for i in span(start, stop):
-        value = scale * (y[position[i]] if len(position) else y[i])
-        inner += r[i].conjugate() * value
-        z[i] = value
+    for first in range(start, stop, PIECE):
+        piece = span(first, min(first + PIECE, stop))
+        for i in piece:
+            z[i] = scale * (y[position[i]] if len(position) else y[i])
+        for i in piece:
+            inner += r[i].conjugate() * z[i]
     return inner

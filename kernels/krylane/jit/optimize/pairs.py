@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from krylane.jit.compiler import Array, reduction, span
-
-# Working through many vectors a piece at a time keeps the shared ones in the fastest cache.
-_PIECE = 1024
+from krylane.jit.compiler import PIECE, Array, kernel, reduction, span
 
 
 @reduction
@@ -28,8 +25,8 @@ def store_and_project(
     """
     products = np.zeros((2, len(basis)))
     s, y = basis[row], basis[row + 1]
-    for first in range(start, stop, _PIECE):
-        last = min(first + _PIECE, stop)
+    for first in range(start, stop, PIECE):
+        last = min(first + PIECE, stop)
         for i in span(first, last):
             s[i] = s_factor * (x[i] - old_x[i])
         for i in span(first, last):
@@ -50,16 +47,16 @@ def store_and_project(
     return products
 
 
-@reduction
+@kernel
 def expand(
     start: int, stop: int, a: float, v: Array, weights: Array, basis: Array, out: Array
 ) -> None:
     """out = a v + weights @ basis, for an even number of rows."""
-    for first in range(start, stop, _PIECE):
-        last = min(first + _PIECE, stop)
+    for first in range(start, stop, PIECE):
+        last = min(first + PIECE, stop)
         for i in span(first, last):
             out[i] = a * v[i]
         for j in range(0, len(basis), 2):
             s, y, of_s, of_y = basis[j], basis[j + 1], weights[j], weights[j + 1]
             for i in span(first, last):
-                out[i] += of_s * s[i] + of_y * y[i]
+                out[i] = out[i] + of_s * s[i] + of_y * y[i]
