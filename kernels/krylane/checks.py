@@ -4,6 +4,7 @@ Kernels take canonical arrays: float64 or complex128, in native byte order, cont
 An array that is already canonical is not copied, and nothing the caller owns is ever written to.
 """
 
+from copy import copy
 from numbers import Complex, Number, Real
 from types import SimpleNamespace
 from typing import Any
@@ -16,6 +17,7 @@ from krylane.errors import InputError
 #: Kernels index with 32 unsigned bits, and share their index arrays with SciPy's signed ones.
 LARGEST_DIMENSION = MOST_ENTRIES = 2**31 - 1
 _PYDATA_CONVERSIONS = ("to_scipy_sparse", "to_coo")
+_EMPTY = sp.csr_array((0, 0))
 
 
 def as_array(name: str, value: Any, *, real: bool = False, finite: bool = True) -> np.ndarray:
@@ -125,7 +127,7 @@ def csr_from_arrays(
     data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, shape: tuple[int, int]
 ) -> sp.csr_array:
     """Put arrays into SciPy's container as they are: no copy, and no check until `as_csr`."""
-    matrix = sp.csr_array((0, 0))
+    matrix = copy(_EMPTY)  # SciPy's constructor takes as long as a small solve's iterations
     matrix._shape = (int(shape[0]), int(shape[1]))
     matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
     return matrix

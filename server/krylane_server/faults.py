@@ -20,7 +20,7 @@ class Fault(Exception):
 
 
 class Shortage(Fault):
-    """The machine is out of disk or of file descriptors, for now. A job waits for that to pass."""
+    """Disk or file descriptors are taken up by others, for now. A job waits for that to pass."""
 
     def __init__(self, message: str) -> None:
         super().__init__("RESOURCE_EXHAUSTED", message)

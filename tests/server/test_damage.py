@@ -11,6 +11,7 @@ import grpc
 import numpy as np
 import psutil
 import pytest
+import scipy.sparse as sp
 
 from krylane import LinearSystem, operators
 from krylane_client import Client, ServerError
@@ -20,8 +21,10 @@ from krylane_server.store.message_files import sync
 from tests.servers import (
     DAMAGE,
     assert_solves,
+    command_after,
     cut_short,
     endless,
+    laplacian,
     tridiagonal,
     wait_until,
     zero_some_bytes,
@@ -112,23 +115,81 @@ def test_a_damaged_cached_matrix_is_uploaded_again(server, client):
         assert_solves(solver.solve(B), 2 * A, B)
 
 
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_cached_matrix_that_is_damaged_after_its_set_up(server, client, damage):
+    matrix, b = laplacian(300, 300) + sp.eye_array(90_000), np.ones(90_000)
+    with client.solver(matrix) as solver:
+        (payload,) = server.data.glob("scratch/*.payload")
+        with open(payload, "r+b") as file:
+            file.seek(-800, os.SEEK_END)
+            file.write(bytes(400))
+        damage(payload)
+        assert_solves(solver.solve(b), matrix, b)
+
+
+def test_an_upload_that_is_damaged_while_its_call_waits(server, client):
+    _, thaw = submit_while_frozen(server, client, [])
+    with ThreadPoolExecutor(1) as thread:
+        call = thread.submit(client.solve, LARGE.A, LARGE.b)
+        wait_until(client.calls)
+        (payload,) = server.data.glob("scratch/*.payload")
+        with open(payload, "r+b") as file:
+            file.seek(-8, os.SEEK_END)
+            file.write(bytes(8))
+        thaw()
+        with lost():
+            call.result()
+
+
+def test_a_lost_table_is_rebuilt(start):
+    server, client = start()
+    jobs = [client.submit(LinearSystem(k * A, B), request_id=str(k), name="n") for k in (1, 2, 3)]
+    assert all(job.result().converged for job in jobs)
+    (waiting,), _ = submit_while_frozen(server, client, [LARGE])
+    before = [job.info() for job in jobs]
+    server.kill()
+    for path in server.data.glob("jobs.sqlite*"):
+        path.unlink()
+    server.start()
+    assert_solves(waiting.result(), LARGE.A, LARGE.b)
+    assert [job.info() for job in client.jobs()][:0:-1] == before
+    for k, job in enumerate(jobs, 1):
+        assert client.submit(LinearSystem(k * A, B), request_id=str(k)).id == job.id
+        assert_solves(job.result(), k * A, B)
+
+
+def test_a_job_waits_for_the_quota_that_others_hold(start):
+    patch = "from krylane_server.store import progress; progress._MOST_UNWRITTEN = 1000"
+    server, client = start("--max-disk", "5MB", command=command_after(patch))
+    matrix, b = tridiagonal(16_000), np.arange(16_000.0)
+    other = client.submit(LinearSystem(operators.Diagonal(np.ones(110_000)), np.ones(110_000)))
+    assert other.result().converged
+    with client.solver(operators.Diagonal(np.ones(340_000))):
+        job = client.submit(LinearSystem(matrix, b), method="cg", preconditioner="none", rtol=1e-5)
+        wait_until(lambda: server.events("job postponed"))
+        assert not job.info().ended
+    assert_solves(job.result(), matrix, b, 1e-5)
+
+
 def test_what_a_restart_finds(start):
     server, client = start("--checkpoint-interval", "0.05s", "--drain-timeout", "0s")
-    finished, unlisted, half_deleted, rolled_back = (
-        client.submit(LinearSystem(A, B)) for _ in range(4)
-    )
+    ended = [client.submit(LinearSystem(A, B)) for _ in range(5)]
+    finished, unlisted, half_deleted, rolled_back, unknown = ended
     matrix, b, options = endless()
     running = client.submit(LinearSystem(matrix, b), **options)
     jobs = server.data / "jobs"
     wait_until((checkpoint := jobs / running.id / "checkpoint.npy").exists)
-    assert all(job.result().converged for job in (finished, unlisted, half_deleted, rolled_back))
+    assert all(job.result().converged for job in ended)
     server.stop()
 
     cut_short(checkpoint)
     (jobs / half_deleted.id).rename(jobs / f"{half_deleted.id}.pending")
     (jobs / "never-acknowledged.pending").mkdir()
+    for job in (finished, unknown):
+        zero_some_bytes(jobs / job.id / "job.record")
     with closing(sqlite3.connect(server.data / "jobs.sqlite")) as table, table:
-        table.execute("DELETE FROM jobs WHERE id = ?", [unlisted.id])  # as in an older backup
+        for job in (unlisted, unknown):  # as in an older backup
+            table.execute("DELETE FROM jobs WHERE id = ?", [job.id])
         table.execute(
             "UPDATE jobs SET ended = NULL, state = 'queued' WHERE id = ?", [rolled_back.id]
         )
@@ -139,14 +200,12 @@ def test_what_a_restart_finds(start):
     result = running.result()
     assert result.residual_norm == pytest.approx(np.linalg.norm(b - matrix @ result.x))
     assert "saved iterate" not in result.message
-    for job in (finished, half_deleted):
+    for job in (finished, half_deleted, unlisted, rolled_back):
         assert_solves(job.result(), A, B)
-    with lost():
-        rolled_back.result()
-    assert all((jobs / job.id / "outcome.header").exists() for job in (unlisted, rolled_back))
+    assert (jobs / unknown.id / "outcome.header").exists()
     assert not list(jobs.glob("*.pending"))
     (complaint,) = server.events("job folder is not in the table, and is left alone")
-    assert complaint["job"] == unlisted.id
+    assert complaint["job"] == unknown.id
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="limits the file size of other processes")

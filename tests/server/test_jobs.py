@@ -88,6 +88,8 @@ def test_bad_input_fails_the_job_with_its_cause(client):
     ("problem", "options", "cause"),
     [
         (LinearSystem(A, B[1:]), {}, r"b has shape \(99,\)"),
+        (LinearSystem(A, B.reshape(50, 2)), {}, r"b has shape \(50, 2\)"),
+        (LinearSystem(A, B), {"x0": np.ones((100, 3))}, "x0 has 3 columns"),
         (LinearSystem(A[:, :9], B), {}, "not square"),
         (LinearSystem(operators.LowRank(B), B), {"x0": B[:5]}, "x0 has shape"),
         (LeastSquares(A[:, :9], B, weights=B[:9]), {}, "weights has shape"),

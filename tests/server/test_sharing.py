@@ -144,6 +144,27 @@ def test_clients_that_pause_in_their_functions_keep_nobody_from_the_cores(start)
     wait_until(lambda: len(server.workers()) == 3)
 
 
+def test_more_such_clients_than_extra_workers_still_leave_a_slot(start):
+    server, client = start("--max-paused-calls", "1")
+    paused, go_on = threading.Event(), threading.Event()
+
+    def slow(x):
+        paused.set()
+        go_on.wait()
+        return x @ x
+
+    with ThreadPoolExecutor(3) as threads:
+        calls = [threads.submit(client.minimize, slow, [1.0]) for _ in range(3)]
+        try:
+            wait_until(
+                lambda: paused.is_set() and len(server.workers()) == len(client.calls()) == 3
+            )
+            assert client.submit(WAITING, **NOT_SHORT).result(timeout=120).converged
+        finally:
+            go_on.set()
+        assert all(call.result().converged for call in calls)
+
+
 def with_open_files(soft, hard):
     return command_after(f"import resource as r; r.setrlimit(r.RLIMIT_NOFILE, ({soft}, {hard}))")
 

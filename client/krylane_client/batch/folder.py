@@ -8,13 +8,16 @@ import csv
 import json
 from contextlib import suppress
 from dataclasses import dataclass, fields
-from io import StringIO
+from io import BytesIO, StringIO
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from xxhash import xxh3_128_hexdigest
+
 from krylane import InputError, Result
 from krylane.display import as_plain
-from krylane.io.writing import remove_partials, replacing, write_vector
+from krylane.io.writing import remove_partials, replacing
 from krylane_client.batch.table import Row, checksum
 
 FORMAT_VERSION = 2
@@ -73,10 +76,12 @@ class Folder:
             self._store_unsolved(row, "not-run", "")
 
     def store(self, row: Row, result: Result, **details: Any) -> Outcome:
-        solution = _unlinked(self.files(row)[0])
-        write_vector(solution, result.x)
-        size = solution.stat().st_size
-        stored = {"solution_bytes": size, "solution_checksum": checksum(solution)}
+        # The checksum is of what we wrote, and not of what another batch may have put there since.
+        np.save(content := BytesIO(), result.x)
+        with replacing(_unlinked(self.files(row)[0])) as file:
+            size = file.write(content.getbuffer())
+        digest = xxh3_128_hexdigest(content.getbuffer())
+        stored = {"solution_bytes": size, "solution_checksum": digest}
         record = _identity(row) | as_plain(result) | details | stored
         if not row.files_unchanged():  # nobody knows which content was read
             record["fingerprint"] = ""

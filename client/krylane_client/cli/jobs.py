@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from datetime import datetime
+from typing import Any
 
 from krylane import InputError
 from krylane_client import CallInfo, Client, Job, JobInfo, ServerUnavailable
@@ -15,9 +16,9 @@ from krylane_client.jobs import RECONNECT_SECONDS
 
 
 def list_jobs(arguments: Namespace) -> Exit:
-    filters = {
+    filters: dict[str, Any] = {
         "state": arguments.state or (),
-        "name": arguments.name,
+        "name": arguments.name or "",
         "id_prefix": arguments.id or "",
     }
     with connect(arguments, View()) as client:
@@ -75,7 +76,12 @@ def cancel(arguments: Namespace) -> Exit:
 
 def delete(arguments: Namespace) -> Exit:
     with connect(arguments, View()) as client:
-        for job in _selected(client, arguments):
+        jobs = _selected(client, arguments)
+        if len(arguments.ids) > 1:  # an operator finds other owners' jobs too
+            own = {job.id for job in client.jobs()}
+            if other := next((job for job in jobs if job.id not in own), None):
+                raise InputError(f"only its owner can delete job {other.id}; none was deleted")
+        for job in jobs:
             job.delete()
             print(f"Deleted job {job.id}.")
     return Exit.DONE
@@ -102,11 +108,13 @@ def cancel_call(arguments: Namespace) -> Exit:
 
 def _selected(client: Client, arguments: Namespace) -> list[Job]:
     """Find every job before any is touched, so that a mistyped id changes nothing."""
+    if arguments.name == "":
+        raise InputError("--name is empty, which every job would match; give some text, or --all")
     if bool(arguments.ids) == bool(arguments.state or arguments.name or arguments.all):
         raise InputError("give either the ids of jobs, or --state, --name or --all")
     if arguments.ids:
         return list({job.id: job for job in map(client.job, arguments.ids)}.values())
-    if not (jobs := client.jobs(state=arguments.state or (), name=arguments.name)):
+    if not (jobs := client.jobs(state=arguments.state or (), name=arguments.name or "")):
         print("No job passes these filters.")
     return jobs
 

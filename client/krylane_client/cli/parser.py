@@ -267,7 +267,7 @@ def _add_job_filters(action: Any) -> Any:
     group.add_argument(
         "--state", action="append", choices=_JOB_STATES, help="in this state; repeat for several"
     )
-    group.add_argument("--name", metavar="TEXT", default="", help="with this text in the name")
+    group.add_argument("--name", metavar="TEXT", help="with this text in the name")
     return group
 
 

@@ -20,7 +20,7 @@ from krylane_server.scheduling.jobs import Jobs
 from krylane_server.store.folder import DataFolder
 from krylane_server.store.message_files import MessageFile
 from krylane_server.store.progress import ProgressLog
-from krylane_server.store.table import Row
+from krylane_server.store.records import Row
 
 _LONGEST_TEXT, _SHORTEST_PREFIX = 200, 4
 _DEFAULT_PAGE, _LARGEST_PAGE = 100, 1000

@@ -111,12 +111,9 @@ class Stream:
             while left:
                 chunk = await asyncio.to_thread(file.read, min(left, CHUNK_BYTES))
                 left -= len(chunk)
-                if stored:
-                    digest.update(chunk)
+                digest.update(chunk)
                 # A file may change while it is sent. Without its last chunk, it is no answer.
-                if not chunk or (
-                    stored and not left and digest.hexdigest() != message_file.checksum
-                ):
+                if not chunk or (not left and digest.hexdigest() != message_file.checksum):
                     raise data_loss("result")
                 await self.send(self.response_type(chunk=chunk), without_timeout=stored)
 

@@ -155,8 +155,10 @@ def check_shapes(task: Any) -> None:
         raise InputError(f"A has shape {rows, unknowns}, which is not square; use lstsq")
     arrays = [(name, getattr(problem, name), rows) for name in per_row]
     for name, array, length in (*arrays, ("x0", task.options.x0, unknowns)):
-        if (shape := tuple(array.shape)) and length not in (shape[0], math.prod(shape)):
+        if (shape := tuple(array.shape)) and shape[0] != length:
             raise InputError(f"{name} has shape {shape}, but must have {length} rows")
+    if call != "minimize" and (count := _columns(task.options.x0)) not in (1, _columns(problem.b)):
+        raise InputError(f"x0 has {count} columns, but b has {_columns(problem.b)}")
 
 
 def admit_set_up(set_up: Any, limits: Limits) -> Estimate:

@@ -12,6 +12,7 @@ import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -26,7 +27,8 @@ from krylane_server.scheduling.runs import Notifier, Run, next_sequence
 from krylane_server.store.folder import DataFolder, JobFiles
 from krylane_server.store.message_files import MessageFile, sync
 from krylane_server.store.progress import ALLOWANCE, ProgressLog
-from krylane_server.store.table import JobTable, Row
+from krylane_server.store.records import Row, read_record, write_record
+from krylane_server.store.table import JobTable
 
 _log = logging.getLogger(__name__)
 _RETRY_SECONDS = 0.5
@@ -65,12 +67,11 @@ class Jobs:
 
     async def recover(self) -> None:
         """Take up what the last server left."""
-        rows = {row.id: row for row in await self.table.all()}
+        listed = {row.id for row in await self.table.all()}
         for job_id in self._folder.pending_ids():
-            self._folder.resolve_pending(job_id, has_row=job_id in rows)
-        for job_id in self._folder.job_ids() - rows.keys():
-            _log.error("job folder is not in the table, and is left alone", extra={"job": job_id})
-        for row in rows.values():
+            self._folder.resolve_pending(job_id, has_row=job_id in listed)
+        await self._mend_table()
+        for row in await self.table.all():
             files = self._folder.job_files(row.id)
             if row.ended is None:
                 self._activate(row, "the server died" if row.state == "running" else None)
@@ -127,6 +128,30 @@ class Jobs:
             _log.info("job expired", extra={"job": row.id})
         await asyncio.gather(*(self.delete(row.id) for row in rows))
 
+    async def _mend_table(self) -> None:
+        """Add what the jobs' records know and the table, being older or new, does not."""
+        rows, unlisted = {row.id: row for row in await self.table.all()}, []
+        for job_id in self._folder.job_ids():
+            files = self._folder.job_files(job_id)
+            row, record = rows.get(job_id), read_record(files)
+            if row is None and record is None:
+                _log.error(
+                    "job folder is not in the table, and is left alone", extra={"job": job_id}
+                )
+            elif row is None and record:
+                unlisted.append(record)
+            elif row and record and record.ended and not row.ended:
+                await self.table.update(job_id, **asdict(record) | {"number": row.number})
+            elif row and (record is None or record.ended != row.ended):
+                with suppress(OSError):
+                    write_record(files, row)
+        for record in sorted(unlisted, key=lambda each: each.submitted):
+            # An older table may list a job that has since been deleted, and its id used again.
+            for stale in await self.table.with_request_id(record.owner, record.request_id):
+                await self.table.update(stale.id, request_id=None)
+            await self.table.insert(record)
+            _log.warning("job restored to the table", extra={"job": record.id})
+
     def _spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         self._tasks.add(task := asyncio.create_task(work))
         task.add_done_callback(self._tasks.discard)
@@ -137,10 +162,14 @@ class Jobs:
         return await asyncio.shield(self._spawn(work))
 
     async def _commit(self, row: Row, task: MessageFile) -> Row:
+        def store() -> None:
+            write_record(self._folder.pending_files(row.id), row)
+            task.store(durably=True)
+            sync(self._folder.jobs)
+
         added = False
         try:
-            await asyncio.to_thread(task.store, durably=True)
-            await asyncio.to_thread(sync, self._folder.jobs)
+            await asyncio.to_thread(store)
             while not added:
                 try:
                     await self.table.insert(row)
@@ -233,19 +262,31 @@ class Jobs:
             done = await job.run.finished()
             if isinstance(done.fault, Shortage):
                 crash = None
-                await self._wait_for_room(job, done.fault)
+                await self._wait_for_room(job, done.fault, reserve)
             elif done.crashed and done.fault:
                 crash = done.fault.message
             else:
                 return done
         return Done()
 
-    async def _wait_for_room(self, job: ActiveJob, cause: Shortage) -> None:
+    async def _wait_for_room(
+        self, job: ActiveJob, cause: Shortage, reserve: Callable[[int], None]
+    ) -> None:
         _log.warning("job postponed", extra={"job": job.row.id, "cause": cause.message})
         self._note(job, state="queued")
-        await asyncio.sleep(_RETRY_SECONDS)
-        while not (self._folder.has_room() or self._pool.draining or job.stop is Stop.ABANDON):
+        while True:
             await asyncio.sleep(_RETRY_SECONDS)
+            if self._pool.draining or job.stop is Stop.ABANDON:
+                return
+            try:
+                if job.stop is None:
+                    job.log.reserve(reserve)
+            except Shortage:
+                continue
+            except Fault:  # no wait would help, and the next run will say so
+                return
+            if self._folder.has_room():
+                return
 
     def _note(self, job: ActiveJob, **changes: Any) -> None:
         """Record a change that the job can do without, if the disk is full."""
@@ -270,10 +311,12 @@ class Jobs:
                 "result_checksum": done.outcome.checksum,
             }
         while True:
+            ending["ended"] = time.time()
             try:
                 with suppress(FileNotFoundError):  # somebody has removed its folder
                     job.log.flush()
-                await self.table.update(row.id, ended=time.time(), **ending)
+                    write_record(job.files, replace(row, **ending))
+                await self.table.update(row.id, **ending)
                 break
             except (sqlite3.Error, OSError) as error:
                 _log.error("job not updated", extra={"job": row.id, "cause": str(error)})

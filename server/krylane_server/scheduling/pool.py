@@ -249,7 +249,11 @@ class Pool:
 
     def _next_in_turn(self) -> Run | None:
         workers = self._workers_by_owner()
-        run = next(self._queue.in_order(workers), None)
+        # Calls that may come to wait on their clients must leave a slot to the other runs.
+        asking = sum(lease.run.estimate.asks_client for lease in self._leases.values())
+        may_ask = asking < self._limits.max_paused_calls + self.slots - 1
+        runs = self._queue.in_order(workers)
+        run = next((run for run in runs if may_ask or not run.estimate.asks_client), None)
         return run if run and workers[run.owner] < self._limits.max_owner_workers else None
 
     def _fits(self, run: Run) -> bool:
@@ -305,13 +309,13 @@ class Pool:
             return
         resident = {worker: worker.memory() for worker in self._workers if not worker.killed}
         taken = {lease: max(0, resident[lease.worker] - lease.memory_before) for lease in leases}
-        largest = max(taken, key=taken.__getitem__)
-        cause = f"the solve was ended when it had taken {show_size(taken[largest])} of memory"
+        greediest = max(taken, key=lambda lease: taken[lease] - lease.memory)
+        cause = f"the solve was ended when it had taken {show_size(taken[greediest])} of memory"
         if sum(taken.values()) > (limit := self._limits.max_memory) + _COMPILER_BYTES:
-            self._kill(largest, Done(fault=over_limit(cause, "max-memory", show_size(limit))))
+            self._kill(greediest, Done(fault=over_limit(cause, "max-memory", show_size(limit))))
         elif sum(resident.values()) > self._memory_ceiling:
             cause += ", since the server's machine or container had almost none left"
-            self._kill(largest, Done(fault=Fault("RESOURCE_EXHAUSTED", cause)))
+            self._kill(greediest, Done(fault=Fault("RESOURCE_EXHAUSTED", cause)))
 
     def _kill(self, lease: _Lease, forced_end: Done) -> None:
         cause = forced_end.fault.message if forced_end.fault else "it did not stop in time"

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from krylane_server.faults import Shortage, StartError, over_limit
 from krylane_server.limits import Limits, show_size
-from krylane_server.store.message_files import MessageFile, sync
+from krylane_server.store.message_files import NEW, MessageFile, sync
 
 FORMAT = 2
 #: Marks the folder of a job whose row is being added or deleted. The table says which way it went.
@@ -31,12 +31,12 @@ class JobFiles:
             MessageFile(str(folder / "outcome")),
         )
         self.progress, self.checkpoint = folder / "progress", folder / "checkpoint.npy"
-        self.new_checkpoint = folder / "checkpoint.new"
+        self.record = folder / "job.record"
 
     def remove_input(self) -> None:
         self.task.remove()
         self.checkpoint.unlink(missing_ok=True)
-        self.new_checkpoint.unlink(missing_ok=True)
+        self.checkpoint.with_suffix(NEW).unlink(missing_ok=True)
 
     def nbytes(self) -> int:
         return sum(path.stat().st_size for path in self.folder.glob("*"))
@@ -115,7 +115,9 @@ class DataFolder:
         ):
             if used + nbytes > limit:
                 needed = f"{show_size(nbytes)} of disk are needed, and {show_size(used)} are in use"
-                raise over_limit(needed, flag, show_size(limit))
+                fault = over_limit(needed, flag, show_size(limit))
+                fits_alone = self._charges.get(key, ("", 0))[1] + nbytes <= limit
+                raise Shortage(fault.message) if fits_alone else fault
         if not self.has_room(nbytes):
             raise Shortage(f"the server's disk is too full for {show_size(nbytes)}")
         self.charge(owner, key, self.release(key) + nbytes)

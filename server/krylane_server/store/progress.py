@@ -62,15 +62,18 @@ class ProgressLog:
         """Add the records that are new: a run that starts again repeats the earlier ones."""
         self._tail += records[(len(self) - first_index) * _RECORD.size :]
         if self._tail and (self._durable or len(self._tail) > _BATCH * _RECORD.size):
-            size = len(self) * _RECORD.size
             try:
-                if size > self._reserved:
-                    reserve(size - self._reserved)
-                    self._reserved = size
+                self.reserve(reserve)
                 self.flush()
             except (Fault, OSError):
                 if len(self._tail) > _MOST_UNWRITTEN:
                     raise
+
+    def reserve(self, reserve: Callable[[int], None]) -> None:
+        """Have room reserved for all the records, or raise the Fault that refuses it."""
+        if (size := len(self) * _RECORD.size) > self._reserved:
+            reserve(size - self._reserved)
+            self._reserved = size
 
     def flush(self) -> None:
         if self._tail:

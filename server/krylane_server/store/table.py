@@ -4,12 +4,13 @@ import asyncio
 import sqlite3
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 from krylane_server.faults import StartError
 from krylane_server.store.folder import DataFolder
 from krylane_server.store.migration import migrate
+from krylane_server.store.records import Row, read_record
 
 # No statement needs more than SQLite 3.26, which RHEL 8 has.
 _SETTINGS = """
@@ -18,33 +19,6 @@ PRAGMA journal_mode = WAL;
 PRAGMA synchronous = FULL;
 PRAGMA fullfsync = ON;
 """
-
-
-@dataclass(kw_only=True)
-class Row:
-    """A job. `status` is the solver's, and `fault` the code with which a job failed."""
-
-    number: int | None = None
-    id: str
-    owner: str
-    request_id: str | None
-    call: str
-    memory: int
-    submitted: float
-    state: str = "queued"
-    cancel_asked: bool = False
-    crashes: int = 0
-    ended: float | None = None
-    status: str | None = None
-    fault: str | None = None
-    message: str = ""
-    name: str = ""
-    priority: int = 0
-    unknowns: int = 0
-    input_bytes: int = 0
-    #: None for a job that had ended before checksums were stored.
-    input_checksum: str | None = None
-    result_checksum: str | None = None
 
 
 class JobTable:
@@ -57,7 +31,8 @@ class JobTable:
             migrate(self._database, folder)
         except (sqlite3.Error, OSError) as error:
             raise StartError(
-                f"cannot open the job table {folder.table}: {error}. No job has been removed"
+                f"cannot open the job table {folder.table}: {error}. No job has been removed. "
+                "If the file is damaged, move it away, and it is rebuilt"
             ) from None
         self._database.row_factory = sqlite3.Row
 
@@ -121,20 +96,25 @@ class JobTable:
 
 
 def _open(folder: DataFolder) -> sqlite3.Connection:
-    """Refuse a table that is lost or damaged, rather than go on as if there had been no jobs."""
-    path, has_jobs = folder.table, bool(folder.job_ids())
-    lost = StartError(
-        f"the job table {path} is missing or empty, but {folder.jobs} holds jobs. Restore the "
-        "table from a backup, or move that folder away to start without them"
-    )
+    """Refuse a table that is damaged, or that is lost and cannot be rebuilt whole."""
+    path = folder.table
+
+    def check_rebuildable() -> None:
+        if lacking := sum(not read_record(folder.job_files(each)) for each in folder.job_ids()):
+            raise StartError(
+                f"the job table {path} is missing or empty, and {lacking} of the folders in "
+                f"{folder.jobs} have no sound record to rebuild it from. Restore the table from a "
+                "backup, or move those folders away to start without them"
+            )
+
     # Asked before SQLite looks, since it would discard the write-ahead log of an empty file.
-    if has_jobs and not (path.exists() and path.stat().st_size):
-        raise lost
+    if not (path.exists() and path.stat().st_size):
+        check_rebuildable()
     path.touch(mode=0o600)
     database = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
     database.executescript(_SETTINGS)
     if (finding := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
         raise sqlite3.DatabaseError(f"it is damaged ({finding})")
-    if has_jobs and not database.execute("SELECT 1 FROM sqlite_master").fetchall():
-        raise lost
+    if not database.execute("SELECT 1 FROM sqlite_master").fetchall():
+        check_rebuildable()
     return database

@@ -125,7 +125,7 @@ class Channel:
         while not isinstance(answer := self._receive(), EvaluationReply):
             if self.stop is Stop.ABANDON:
                 raise Abandoned
-        reply, values = answer.reply.open(Reply)
+        reply, values = answer.reply.load(Reply)
         if reply.not_implemented:
             raise _NoSuchFunction("the client has no such function")
         return Decoder(values, self, self._released).value("the reply", reply.value)

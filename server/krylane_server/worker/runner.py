@@ -78,9 +78,9 @@ class Runner:
         try:
             result = self._solve_task(assignment.task, system, assignment)
         except Exception:
-            _check_input(assignment)
+            assignment.task.verified("input")
             raise
-        _check_input(assignment)
+        assignment.task.verified("input")
         if self._channel.stop is Stop.SUSPEND and result.status is Status.CANCELLED:
             if assignment.job and not result.columns:
                 checkpoints.save(assignment.job, result.x)
@@ -106,7 +106,7 @@ class Runner:
 
     def _answer_query(self, stored: MessageFile, system: PreparedSystem) -> Any:
         """Return the Outcome of a task that asks for something other than a solve."""
-        query = stored.open(Task)[0].query
+        query = Task.FromString(stored.header_bytes()).query
         if query == QUERY_DETERMINANT:
             return encode_determinant(*system.slogdet(self._set_up_hooks()))
         return (
@@ -181,13 +181,13 @@ class Runner:
         if held and held.cached == cached:
             return held.system
         self._set_ups.pop(cached.id, None)  # a failure below must not leave it half updated
-        set_up, payload = cached.set_up.open(SetUp)
+        set_up, payload = cached.set_up.load(SetUp)
         decoder = Decoder(payload, self._channel)
         A = decoder.matrix("A", set_up.a)
         if cached.values:
             if not set_up.a.HasField("csr"):
                 raise InputError("only the values of a CSR matrix can be replaced")
-            message, payload = cached.values.open(NewValues)
+            message, payload = cached.values.load(NewValues)
             values = np.asarray(Decoder(payload).array("values", message.values))
             A = csr_from_arrays(values, A.indices, A.indptr, A.shape)
         if held:
@@ -198,9 +198,3 @@ class Runner:
             system.set_up(self._set_up_hooks())
         self._set_ups[cached.id] = _SetUp(cached, system)
         return system
-
-
-def _check_input(assignment: Assignment) -> None:
-    """A solve sees any change to the file that it has mapped, so a job's is checked again."""
-    if assignment.job and assignment.task:
-        assignment.task.verified("input")

@@ -97,7 +97,7 @@ def test_names_filters_and_deleting_in_bulk(remote):
     assert all(word in remote(f"jobs show {ids[0][:8]}").out for word in ("plate-1", "60 unknowns"))
     header, row = remote("jobs list --name plate --limit 1").out.splitlines()
     assert "NAME" in header and row.split()[:4] == [ids[1], "plate-2", "solve", "60"]
-    for mistake in ("", f"{ids[0]} absent", f"{ids[0]} --all"):
+    for mistake in ("", f"{ids[0]} absent", f"{ids[0]} --all", "--state finished --name="):
         assert remote(f"jobs delete {mistake}").status == 2
     assert remote("jobs delete --state finished --name plate").out.count("Deleted") == 2
     assert [job["name"] for job in json.loads(remote("jobs list --json").out)] == [
