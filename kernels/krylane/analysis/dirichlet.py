@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from krylane import threads
 from krylane.analysis.properties import MatrixProperties
 from krylane.jit.analysis.row_statistics import DOMINANT
+from krylane.jit.operators.csr import decouple
 from krylane.operators.csr import Csr
 from krylane.space import Vector
 
@@ -11,20 +13,17 @@ from krylane.space import Vector
 class Elimination:
     """Decouples the Dirichlet unknowns from the free ones, and recovers them afterwards."""
 
-    def __init__(self, A: Csr, is_dirichlet: np.ndarray) -> None:
-        self._A, self._is_dirichlet = A, A.halo.extended(is_dirichlet)
+    def __init__(self, A: MatrixProperties, is_dirichlet: np.ndarray) -> None:
+        self._A, self._is_dirichlet = A.A, A.A.halo.extended(is_dirichlet)
         self.rows = np.flatnonzero(is_dirichlet)
-        self._pivots, self._couplings = A.diagonal()[self.rows], A.matrix[self.rows]
+        self._pivots, self._couplings = A.diagonal[self.rows], A.A.matrix[self.rows]
         own = np.repeat(self.rows, np.diff(self._couplings.indptr))
         self._couplings.data[self._couplings.indices == own] = 0
 
     def decoupled_values(self, pivot: float) -> np.ndarray:
         """Return A's values with only a diagonal `pivot` left of these rows and columns."""
-        A = self._A
-        rows = np.repeat(np.arange(A.shape[0], dtype=np.uint32), np.diff(A.indptr))
-        in_dirichlet_row = self._is_dirichlet[rows]
-        data = np.where(in_dirichlet_row | self._is_dirichlet[A.indices], 0, A.data)
-        data[in_dirichlet_row & (rows == A.indices)] = pivot
+        A, data = self._A, np.empty_like(self._A.data)
+        threads.run(decouple, A.bounds, *A.arrays, self._is_dirichlet, pivot, data)
         return data
 
     def impose(self, x: Vector, b: Vector) -> None:

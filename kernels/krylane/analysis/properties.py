@@ -140,6 +140,16 @@ class MatrixProperties(Properties):
         return 3 * abs(difference - LOCAL.dot(v, image)) <= _SYMMETRIC * self.size**0.5
 
     @cached_property
+    def skew_share(self) -> float:
+        """The norm of A's skew-Hermitian part beside that of its couplings, by a random vector."""
+        v = np.random.default_rng(self.space.rank).uniform(-1, 1, self.size).astype(self.A.dtype)
+        image, adjoint = np.empty((2, self.size), v.dtype)
+        self.A.apply(v, image)
+        self.A.apply_adjoint(v, adjoint)
+        couplings = self.space.norm(image - self.diagonal * v)
+        return self.space.norm(image - adjoint) / 2 / couplings if couplings else 0.0
+
+    @cached_property
     def neumann_components(self) -> np.ndarray:
         """Number the connected components that are pure Neumann problems; −1 marks the rest.
 
@@ -147,8 +157,7 @@ class MatrixProperties(Properties):
         """
         if not self.zero_sum_rows:
             return np.full(self.size, -1)
-        A, sums = self.A.without_zeros() if self.stored_zeros else self.A, self.diagonal.copy()
-        count, component = connected_components(A, self.symmetric)
+        (count, component), sums = connected_components(self.A), self.diagonal.copy()
         self.A.apply(np.ones_like(sums), sums)
         # A tie to the ground, however weak, has the sign of the diagonal. Sums of the other sign
         # show how much is mere rounding, as in entries that were written with too few digits.

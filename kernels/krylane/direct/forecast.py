@@ -19,7 +19,7 @@ class Forecast(NamedTuple):
 
 def forecast(A: MatrixProperties) -> Forecast:
     graph, n, stored = A.A, A.size, len(A.A.data)
-    if not A.symmetric:
+    if not (A.symmetric or pattern.has_symmetric_pattern(*graph.arrays[:2], graph.indptr.copy())):
         ones = graph.with_values(np.ones(stored, bool)).matrix
         graph = Csr(ones + ones.T)
     depth, order = graph.by_levels()

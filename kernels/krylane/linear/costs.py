@@ -17,6 +17,7 @@ from krylane.linear.plans import Plan
 #: iterations: Krylov methods often start slowly, and a rate needs some history.
 TRIAL_SHARE, TRIAL_ITERATIONS = 0.15, 6
 #: It is judged against a factorisation once all plans together have spent this share of its cost.
+#: A plan that starts slowly has as much of the next one's.
 ABANDONED_SHARE = 0.4
 #: A plan that always seems nearer its end than a factorisation is given up at this share.
 MOST_SHARE = 1.5

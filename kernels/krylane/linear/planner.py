@@ -91,7 +91,8 @@ class Planner:
             return False
         step = self.costs.iteration(plan)
         spent, needed = iterations * step, left * step
-        if spent >= costs.TRIAL_SHARE * self._rival and needed > max(self._rival, spent):
+        share = costs.ABANDONED_SHARE if plan.starts_slowly else costs.TRIAL_SHARE
+        if spent >= share * self._rival and needed > max(self._rival, spent):
             return True
         stake = self._abandoned + self.costs.set_up(plan) + spent
         overdue = max(needed, stake / costs.MOST_SHARE)

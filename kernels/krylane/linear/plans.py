@@ -23,6 +23,8 @@ class Plan:
     careful: bool = False
     #: Whether it is given up for being slower than the next plan, or only for failing.
     gives_way: bool = True
+    #: Its residual may stand still until the iterations have carried the flow across the mesh.
+    starts_slowly: bool = False
 
     @property
     def needs(self) -> Method:
@@ -54,6 +56,10 @@ def _stabilised(A: Properties) -> bool:
     """Whether it may be convection in finite elements, whose diagonal does not dominate."""
     is_positive = A.has_positive_diagonal and A.dominance_deficit < 0.5
     return not A.symmetric and is_positive and not _dominant(A)
+
+
+def _convective(A: Properties) -> bool:
+    return isinstance(A, MatrixProperties) and A.skew_share > 0.3
 
 
 def _easy(A: Properties) -> bool:
@@ -113,8 +119,9 @@ PLANS: tuple[tuple[Plan, tuple[Callable[[Properties], bool], ...]], ...] = (
         (_dominant, _suits_multigrid)),
     (Plan("gmres", "amg", _AGAIN["amg"], 150, careful=True),
         (_dominant, _suits_multigrid)),
-    (Plan("bicgstab", "jacobi", f"{_STABILISED}, and perhaps well conditioned", 80),
-        (_stabilised, _suits_multigrid)),
+    (Plan("bicgstab", "jacobi", f"{_STABILISED}, where convection dominates", 80,
+          starts_slowly=True),
+        (_stabilised, _convective)),
     (Plan("gmres", "amg", f"{_STABILISED}: multigrid removes the smooth errors", 0),
         (_stabilised, _suits_multigrid)),
     (Plan("gmres", "ilu", "incomplete factors suit a general matrix", 100),

@@ -81,9 +81,9 @@ class ReducedMatrix:
             return A
         is_dirichlet = np.zeros(A.size, bool)
         is_dirichlet[rows] = True
-        typical = float(np.median(A.space.sample(A.row_sizes[~is_dirichlet], 100_000))) or 1.0
+        typical = float(np.median(A.space.sample(A.row_sizes[~is_dirichlet], 10_000))) or 1.0
         negative = not A.space.count(A.diagonal[~is_dirichlet].real >= 0)
-        self.elimination = Elimination(A.A, is_dirichlet)
+        self.elimination = Elimination(A, is_dirichlet)
         data = self.elimination.decoupled_values(-typical if negative else typical)
         return MatrixProperties(A.A.with_values(data))
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from krylane.jit.compiler import Array, kernel, span, unsigned
+from krylane.jit.compiler import Array, kernel, opaque, pointer, prefetch, span
 
 
 @kernel
@@ -15,20 +15,57 @@ def breadth_first(
 
     A node is free while its `depth` is zero, and the root gets depth one. Returns the new count.
     """
-    head = count
-    order[count] = root
-    depth[root] = 1
+    first, columns, level, queue = pointer(indptr), pointer(indices), pointer(depth), pointer(order)
+    head, queue[count], level[root] = count, root, 1
     count += 1
     while head < count < limit:
-        i = order[unsigned(head)]
-        head += 1
-        for k in span(indptr[i], indptr[i + 1]):
-            j = indices[k]
-            if depth[j] == 0 and count < limit:
-                depth[j] = depth[i] + 1
-                order[unsigned(count)] = j
+        prefetch(first, queue[min(head + 16, count - 1)])
+        coming = first[queue[min(head + 6, count - 1)]]
+        prefetch(columns, coming)
+        prefetch(columns, coming + 16)
+        i = queue[head]
+        head, further, k, end = head + 1, level[i] + 1, first[i] + 0, first[i + 1] + 0
+        while k < end:
+            j = columns[k]
+            if level[j] == 0 and count < limit:
+                level[j], queue[count] = further, j
                 count += 1
+            k = opaque(k + 1)
     return count
+
+
+@kernel
+def label_components(indptr: Array, indices: Array, data: Array, labels: Array) -> int:
+    """Number the components that the nonzero entries connect, in either direction; count them.
+
+    It is union-find with Rem's splicing. `labels` start as each node itself.
+    """
+    leader, count = pointer(labels), 0
+    for row in span(0, len(indptr) - 1):
+        for k in span(indptr[row], indptr[row + 1]):
+            i, j = np.int64(row), np.int64(indices[k])
+            while leader[i] != leader[j] and data[k] != 0:
+                if leader[i] < leader[j]:
+                    i, j = j, i
+                above, leader[i] = leader[i], leader[j]
+                i = np.int64(above)
+    for i in range(len(labels)):
+        is_first = leader[i] == i
+        leader[i] = count if is_first else leader[leader[i]]
+        count += is_first
+    return count
+
+
+@kernel
+def has_symmetric_pattern(indptr: Array, indices: Array, cursors: Array) -> bool:
+    """Say whether each entry of sorted rows has its mirror image. `cursors` start as `indptr`."""
+    for i in span(0, len(indptr) - 1):
+        for k in span(cursors[i], indptr[i + 1]):
+            j = indices[k]
+            if j < i or cursors[j] == indptr[j + 1] or indices[cursors[j]] != i:
+                return False
+            cursors[j] += 1
+    return True
 
 
 @kernel

@@ -30,6 +30,11 @@ def regroup(
     end = np.int64(new_indptr[start]) if filling else 0
     for i in range(start, stop):
         first, node = end, np.int64(order[i])
+        prefetch(pointer(indptr), order[min(i + 16, stop - 1)] * R)
+        coming = indptr[order[min(i + 6, stop - 1)] * R] + 0
+        for line in range(0, 24 if filling else 0, 8):
+            prefetch(pointer(indices), coming + line)
+            prefetch(pointer(data), coming + line)
         for a in range(R):
             for k in span(indptr[node * R + a], indptr[node * R + a + 1]):
                 j, b = indices[k] // np.uint32(R), indices[k] % np.uint32(R)

@@ -99,3 +99,23 @@ def bidiagonalise(
         for k in span(indptr[i], indptr[i + 1]):
             out[indices[k]] += data[k].conjugate() * value
     return square
+
+
+@kernel
+def decouple(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    marks: Array,
+    pivot: float,
+    out: Array,
+) -> None:
+    """Copy the values, but for the marked rows and columns, where only a diagonal `pivot` is left."""
+    for k in span(indptr[start], indptr[stop]):
+        out[k] = 0.0 if marks[indices[k]] else data[k]
+    for i in span(start, stop):
+        if marks[i]:
+            for k in span(indptr[i], indptr[i + 1]):
+                out[k] = pivot if indices[k] == i else 0.0
