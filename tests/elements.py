@@ -47,6 +47,13 @@ def solid(cells, *, order=1, components=3, hierarchical=False):
     return _part(A, _free(vector)), basis.doflocs.T[_free(basis)]
 
 
+def transport(cells):
+    """A flow along the bar, with next to no diffusion, stabilised along its streamlines."""
+    basis = skfem.Basis(bar(cells), skfem.ElementTetP1(), intorder=1)
+    form = skfem.BilinearForm(lambda u, v, _: u.grad[0] * (v + v.grad[0] / (2 * cells)))
+    return _part(form.assemble(basis) + 1e-4 * laplace.assemble(basis), _free(basis))
+
+
 def by_component(A):
     return _part(A, np.arange(A.shape[0]).reshape(-1, 3).T.ravel())
 
@@ -87,3 +94,13 @@ def plate(refinements):
     basis = skfem.Basis(skfem.MeshTri.init_circle(refinements), skfem.ElementTriMorley())
     A = skfem.BilinearForm(lambda u, v, _: ddot(dd(u), dd(v))).assemble(basis)
     return _part(A, basis.complement_dofs(basis.get_dofs()))
+
+
+def block(kind):
+    """A clamped block on a regular mesh, without the entries that are zero but for rounding."""
+    sides = [np.linspace(0, 1, 41)] * 2 if kind in ("Tri", "Quad") else [np.linspace(0, 1, 11)] * 3
+    element = getattr(skfem, f"Element{kind}{'P1' if kind in ('Tri', 'Tet') else '1'}")()
+    mesh = getattr(skfem, f"Mesh{kind}").init_tensor(*sides)
+    basis = skfem.Basis(mesh, skfem.ElementVector(element), intorder=2)
+    A = linear_elasticity(*lame_parameters(1.0, 0.3)).assemble(basis)
+    return _part(A.multiply(abs(A) > 1e-12), _free(basis)), len(sides)

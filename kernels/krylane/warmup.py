@@ -106,6 +106,8 @@ def _elements() -> list[Callable[[], Any]]:
     vectors = [
         sp.kron(np.eye(size) + 0.1, each, "csr") for size in (2, 3) for each in (A, _grid(60, 60))
     ]
+    shuffled = np.random.default_rng(0).permutation(7200)
+    vectors.append(vectors[1][shuffled][:, shuffled])
     skewed = A + 1e-3 * sp.triu(A)
     calls = _solves(sp.block_array([[A, B.T], [B, None]]), {"preconditioner": "schur"})
     return calls + [
@@ -162,6 +164,17 @@ def _rare() -> Iterator[Task]:
     yield "the direct solver for complex numbers", _factorisations(1 + 0.1j)
     network = sp.random_array((200_000, 200_000), density=2e-5, rng=0)
     yield "scattered matrices", _solves(network + network.T + 20 * sp.eye_array(200_000), {})
+    held = sp.vstack([sp.eye_array(1, 900), A[1:]])
+    network = sp.diags_array((links := network + network.T).sum(axis=1) + 1e-3) - links
+    yield (
+        "Dirichlet rows, and networks",
+        [
+            *_solves(held, {}),
+            *_solves(1j * held, {}),
+            *_solves(network, {}),
+            *_solves(network, {}, b=1j),
+        ],
+    )
     factors = [{"preconditioner": name} for name in ("ic", "ilu", "block-jacobi")]
     yield "incomplete factors", _solves(A, *factors)
     methods = [{"method": name, "preconditioner": "jacobi"} for name in METHODS["solve"][2:6]]

@@ -118,7 +118,7 @@ def test_importing_loads_neither_numba_nor_pyamg():
 @pytest.mark.parametrize(
     "call",
     [
-        lambda n, a, b, c, d: vector.multiply(0, n, a, b, c),
+        lambda n, a, b, c, d: vector.multiply(0, n, a, b, 0.3, c),
         lambda n, a, b, c, d: vector.update(0, n, 0.3, a, 0.7, b),
         lambda n, a, b, c, d: vector.advance(0, n, 0.3, a, b, c, d),
         lambda n, a, b, c, d: vector.combine(0, n, 0.3, a, 0.7, b, c),

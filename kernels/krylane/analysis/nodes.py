@@ -19,6 +19,10 @@ from krylane.operators.csr import Csr
 _MOST_COMPONENTS = 6
 #: A regular layout is assumed if this share of the unknowns follows it.
 _REGULAR = 0.7
+#: Entries cancel if their sum is this share of their sizes', which allows for few digits.
+_CANCELLED = 1e-4
+#: The share of a node's neighbours that its rows reach. Those of two adjacent nodes reach ¾.
+_SAME_REACH = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +58,58 @@ class Nodes:
         return Nodes(labels.astype(np.int32), self.components[unknowns], self.size)
 
 
+def regular_nodes(A: MatrixProperties) -> Nodes | None:
+    """Find elasticity's nodes by the values, if they are consecutive or component by component.
+
+    On a regular mesh so many entries are zero that the pattern hides them. But a row's couplings
+    to each other component cancel, since translations cost nothing.
+    """
+    if not (A.assembled and A.may_be_elements):
+        return None
+    for size in (size for size in (2, 3) if A.size % size == 0):
+        count = A.size // size
+        sample = np.arange(0, count, count // 100 | 1)
+        for layout, node_step, step in (
+            (Nodes.consecutive, size, 1),
+            (Nodes.by_component, 1, count),
+        ):
+            unknowns = sample[:, None] * node_step + np.arange(size) * step
+            rows = A.A.matrix[unknowns.ravel()].tocoo()
+            labels, components = rows.col // node_step % count, rows.col // step % size
+            if _couplings_cancel(rows, components, size) and _lie_together(rows, labels, size):
+                return layout(A.size, size)
+    return None
+
+
+def _couplings_cancel(rows: sp.coo_array, components: np.ndarray, size: int) -> bool:
+    """Say whether most rows have couplings to the other components, which sum to zero for each."""
+    count, values = rows.shape[0], rows.data.real * (components != rows.row % size)
+    sums = np.bincount(rows.row * size + components, values, count * size).reshape(count, size)
+    sizes = np.bincount(rows.row, np.abs(values), count)
+    return bool(np.mean(np.abs(sums).sum(axis=1) < _CANCELLED * sizes) > 0.5)
+
+
+def _lie_together(rows: sp.coo_array, labels: np.ndarray, size: int) -> bool:
+    """Say whether each `size` rows share some columns, and reach much the same nodes."""
+
+    def distinct(owners: np.ndarray, reached: np.ndarray) -> int:
+        return len(np.unique(owners.astype(np.int64) * rows.shape[1] + reached))
+
+    nodes = rows.row // size
+    share_columns = distinct(nodes, rows.col) < 0.9 * len(nodes)
+    return share_columns and distinct(rows.row, labels) > _SAME_REACH * size * distinct(
+        nodes, labels
+    )
+
+
 def find_nodes(A: MatrixProperties) -> Nodes:
     """Group the unknowns that share their neighbours. A node may lack some components."""
+    nodes = _by_pattern(A)
+    is_whole = nodes.size > 1 and nodes.count * nodes.size == A.size
+    return nodes if is_whole else regular_nodes(A) or nodes
+
+
+def _by_pattern(A: MatrixProperties) -> Nodes:
     n, space = A.size, A.space
     # The longest rows are those of vertices, which hold one unknown for each component.
     lengths = np.diff(A.A.indptr)

@@ -16,6 +16,8 @@ from krylane.space import LOCAL, Space
 
 #: Asymmetry up to this is put down to rounding.
 _SYMMETRIC = 1e-9
+#: Below this `constant_energy`, the constants are a smooth error that slows Jacobi's method down.
+SMOOTH_CONSTANTS = 0.04
 #: The size of the neighbourhood whose surface tells a mesh from a network.
 _BALL = 8000
 #: A longer row is no element's, and would take long to compare.
@@ -182,6 +184,11 @@ class MatrixProperties(Properties):
         return self.space.mean(np.array(shares)) > 0.45
 
     @property
+    def may_be_elements(self) -> bool:
+        """Whether rows are long and not dominant, as with vectors or high-order elements."""
+        return self.dominance_deficit >= 0.01 and self.entries >= 8 * self.global_size
+
+    @property
     def has_nested_rows(self) -> bool:
         """Whether rows lie within their neighbours', as with vectors or high-order elements."""
         return self._nested_rows[0] > 0.9
@@ -194,7 +201,7 @@ class MatrixProperties(Properties):
     @cached_property
     def _nested_rows(self) -> tuple[float, float]:
         """The mean numbers of rows, and of shorter rows, that lie within those of a sample."""
-        if self.dominance_deficit < 0.01 or self.entries < 8 * self.global_size:
+        if not self.may_be_elements:
             return 0.0, 0.0
         indptr, indices = self.A.signed_pattern()
         indptr = self.A.halo.padded(indptr)

@@ -44,15 +44,23 @@ def scale(start: int, stop: int, a: Any, x: Array, out: Array) -> None:
 
 
 @reduction
-def multiply(start: int, stop: int, d: Array, x: Array, out: Array) -> Any:
-    """out = d ∘ x; returns x · out."""
+def add_up(start: int, stop: int, x: Array) -> Any:
+    total = 0.0
+    for i in span(start, stop):
+        total += x[i]
+    return total
+
+
+@reduction
+def multiply(start: int, stop: int, d: Array, x: Array, constant: Any, out: Array) -> Any:
+    """out = d ∘ x + constant; returns x · out."""
     total = 0.0
     for first in range(start, stop, PIECE):
         piece = span(first, min(first + PIECE, stop))
         for i in piece:
-            total += x[i].conjugate() * (d[i] * x[i])
+            out[i] = d[i] * x[i] + constant
         for i in piece:
-            out[i] = d[i] * x[i]
+            total += x[i].conjugate() * out[i]
     return total
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from krylane.analysis.properties import MatrixProperties, Properties
+from krylane.analysis.properties import SMOOTH_CONSTANTS, MatrixProperties, Properties
 from krylane.analysis.saddle_point import is_saddle_point
 from krylane.options import Options
 from krylane.registry import KRYLOV_METHODS, PRECONDITIONERS, Builder, Method
@@ -21,6 +21,8 @@ class Plan:
     iterations: float = 1000
     #: The careful variant: multigrid in double precision, or incomplete factors with more fill.
     careful: bool = False
+    #: Whether Jacobi may add a coarse solve on the constants.
+    two_level: bool = False
     #: Whether it is given up for being slower than the next plan, or only for failing.
     gives_way: bool = True
     #: Its residual may stand still until the iterations have carried the flow across the mesh.
@@ -38,8 +40,8 @@ class Plan:
     @property
     def key(self) -> tuple[object, ...]:
         """Plans with the same key share a preconditioner."""
-        needs = self.needs
-        return self.preconditioner, self.careful, needs.positive_preconditioner, needs.factorises
+        variant = self.preconditioner, self.careful, self.two_level
+        return *variant, self.needs.positive_preconditioner, self.needs.factorises
 
 
 def _definite(A: Properties) -> bool:
@@ -68,7 +70,7 @@ def _easy(A: Properties) -> bool:
         return True
     # In a hierarchical basis, a vector of ones is no constant and never costs little.
     is_high_order = isinstance(A, MatrixProperties) and A.has_nested_rows
-    return A.constant_energy > (0.15 if is_high_order else 0.04) or A.is_network
+    return A.constant_energy > (0.15 if is_high_order else SMOOTH_CONSTANTS) or A.is_network
 
 
 def _assembled(A: Properties) -> bool:
@@ -103,7 +105,7 @@ _AGAIN = {name: row.careful for name, row in PRECONDITIONERS.items() if row.care
 PLANS: tuple[tuple[Plan, tuple[Callable[[Properties], bool], ...]], ...] = (
     (Plan("gmres", "schur", "a saddle point: its Schur complement is approximated", 50),
         (_saddle_point,)),
-    (Plan("cg", "jacobi", f"{_SPD}, and perhaps well conditioned", 30),
+    (Plan("cg", "jacobi", f"{_SPD}, and perhaps well conditioned", 30, two_level=True),
         (_definite, _easy)),
     (Plan("cg", "amg", f"{_SPD}: multigrid removes the smooth errors", 0),
         (_definite, _suits_multigrid)),

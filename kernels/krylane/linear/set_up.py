@@ -193,6 +193,7 @@ class SetUp:
             nullspace=self.nullspace,
             positive=positive,
             careful=plan.careful,
+            two_level=plan.two_level,
             budget=self.planner.budget(plan),
         )
         return plan.offers.load()(properties, hints)

@@ -40,4 +40,4 @@ class Diagonal(Operator):
         self.apply_dot(x, out)
 
     def apply_dot(self, x: Vector, out: Vector) -> Any:
-        return LOCAL.run(vector.multiply, len(x), self.values, x, out)
+        return LOCAL.run(vector.multiply, len(x), self.values, x, 0.0, out)

@@ -29,6 +29,8 @@ class Hints:
     positive: bool = False
     #: Whether to build the dearer, more robust variant, if there is one.
     careful: bool = False
+    #: Whether Jacobi may add a coarse solve on the constants.
+    two_level: bool = False
     #: The multiplications after which a set-up of unknown length gives up.
     budget: float = math.inf
 

@@ -1,10 +1,17 @@
 """Diagonal preconditioners."""
 
+from typing import Any
+
 import numpy as np
 
-from krylane.analysis.properties import MatrixProperties, Properties
+from krylane.analysis.properties import SMOOTH_CONSTANTS, MatrixProperties, Properties
+from krylane.jit import vector
 from krylane.operators.scaling import Diagonal
 from krylane.preconditioners.hints import Hints
+from krylane.space import LOCAL, Space, Vector
+
+#: Below this share of the trace, the constants' energy is lost in rounding.
+_LEAST_ENERGY = 1e-11
 
 
 class Jacobi(Diagonal):
@@ -19,8 +26,29 @@ class Jacobi(Diagonal):
         self.inverse = inverse
 
 
+class TwoLevelJacobi(Jacobi):
+    """Adds the exact solve on the constants (Nicolaides, 1987), whose `energy` is 1ᵀA 1.
+
+    In a network's Laplacian they are the one smooth error, and cost CG a third of its iterations.
+    """
+
+    def __init__(self, diagonal: np.ndarray, energy: float, space: Space) -> None:
+        super().__init__(diagonal)
+        self._energy, self._space = energy, space
+
+    def apply_dot(self, x: Vector, out: Vector) -> Any:
+        constant = self._space.run(vector.add_up, len(x), x) / self._energy
+        return LOCAL.run(vector.multiply, len(x), self.values, x, constant, out)
+
+
 def build(A: Properties, hints: Hints) -> Jacobi:
-    return Jacobi(_safe_diagonal(A, positive=hints.positive))
+    diagonal = _safe_diagonal(A, positive=hints.positive)
+    if hints.two_level and not hints.nullspace and A.constant_energy < SMOOTH_CONSTANTS:
+        assert isinstance(A, MatrixProperties)
+        energy, trace = A.space.total(np.array([A.A.data.sum().real, A.diagonal.sum().real]))
+        if energy > _LEAST_ENERGY * trace:
+            return TwoLevelJacobi(diagonal, energy, A.space)
+    return Jacobi(diagonal)
 
 
 def _safe_diagonal(properties: Properties, *, positive: bool) -> np.ndarray:

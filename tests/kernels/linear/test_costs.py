@@ -174,3 +174,23 @@ def test_inspect_shows_the_costs_that_are_compared():
     costs = {plan.method + plan.preconditioner: plan.cost for plan in reversed(found.plans)}
     assert costs["cgamg"] * 3 < costs["directnone"]
     assert f"cg with amg, about {costs['cgamg']:,.0f} products" in str(found)
+
+
+def test_convection_gets_the_time_to_cross_the_mesh():
+    A = elements.transport(17)
+    b = np.ones(A.shape[0])
+    assert_solved(A, b, result := krylane.solve(A, b, method="iterative"))
+    assert [each.preconditioner for each in result.attempts] == ["jacobi"]
+    assert result.history[24] > result.history[0]
+
+
+@pytest.mark.parametrize("factor", [1, 1 + 2j])
+@pytest.mark.parametrize(("shift", "share"), [(1e-2, 0.8), (1e-5, 0.7), (0.0, 1.0)])
+def test_a_network_has_its_constants_solved_for_exactly(shift, share, factor):
+    links = sp.random_array((20_000, 20_000), density=4e-4, rng=0)
+    links += links.T
+    A = sp.csr_array(sp.diags_array(links.sum(axis=1) + shift) - links)
+    b = factor * (normal(20_000) if shift else A @ normal(20_000))
+    assert_solved(A, b, result := krylane.solve(A, b))
+    plain = krylane.solve(A, b, preconditioner="jacobi")
+    assert result.preconditioner == "jacobi" and result.iterations <= share * plain.iterations

@@ -48,6 +48,31 @@ def test_hints_help_in_any_numbering(order):
         assert iterations(part, near_nullspace=modes[kept]) <= iterations(part) <= 60
 
 
+@pytest.mark.parametrize("kind", ["Tri", "Quad", "Tet", "Hex"])
+def test_nodes_are_found_where_zeros_were_dropped(kind):
+    A, size = elements.block(kind)
+    order = np.arange(A.shape[0]).reshape(-1, size).T.ravel()
+    told = iterations(A, block_size=size)
+    assert max(iterations(A), iterations(sp.csr_array(A[order][:, order]))) <= told + 3 <= 50
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_components_are_found_in_any_order(order):
+    A, generator = elements.solid(10 // order, order=order)[0], np.random.default_rng(0)
+    unknowns = np.arange(A.shape[0])
+    # Some nodes lack a component.
+    is_free = (unknowns % 3 != 1) | (unknowns > 300)
+    within_nodes = generator.permuted(unknowns.reshape(-1, 3), axis=1).ravel()
+    for moved in (
+        within_nodes,
+        generator.permutation(unknowns),
+        generator.permutation(unknowns[is_free]),
+    ):
+        kept = np.sort(moved)
+        ordered, shuffled = (iterations(sp.csr_array(A[each][:, each])) for each in (kept, moved))
+        assert shuffled <= 1.6 * ordered
+
+
 def test_the_smooth_vector_of_a_scaled_laplacian_helps():
     s = 100 ** np.random.default_rng(0).uniform(-1, 1, 150**2)
     A = sp.csr_array(sp.diags_array(s) @ poisson(150) @ sp.diags_array(s))

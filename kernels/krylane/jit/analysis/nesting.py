@@ -26,7 +26,7 @@ def find_similar_rows(
 ) -> None:
     """Find each sorted row's first neighbour with nearly the same columns, or itself.
 
-    An eighth may differ, since assemblers drop the entries that happen to be zero.
+    A sixth may differ, since assemblers drop the entries that happen to be zero.
     """
     first, columns, mark = at(indptr, 0), at(indices, 0), at(marks, 0)
     for t in range(len(rows)):
@@ -39,7 +39,7 @@ def find_similar_rows(
             if j >= i:
                 break
             theirs = first[j + 1] - first[j]
-            spare = length // 8 - max(length - theirs, 0)
+            spare = length // 6 - max(length - theirs, 0)
             if spare >= 0 and _lies_within(columns, first[j], first[j + 1], mark, i, spare):
                 leader = j
                 break
@@ -48,9 +48,9 @@ def find_similar_rows(
 
 @bare_kernel
 def find_nested_rows(
-    rows: Array, indptr: Array, indices: Array, eighths: int, marks: Array, nested: Array
+    rows: Array, indptr: Array, indices: Array, sixths: int, marks: Array, nested: Array
 ) -> None:
-    """Set `nested` at each entry (i, j) where row j lies within row i, but for so many eighths."""
+    """Set `nested` at each entry (i, j) where row j lies within row i, but for so many sixths."""
     first, columns, mark = at(indptr, 0), at(indices, 0), at(marks, 0)
     for t in range(len(rows)):
         i = at(rows, t)[0]
@@ -59,6 +59,6 @@ def find_nested_rows(
             mark[columns[k]] = i
         for k in range(first[i], first[i + 1]):
             j = columns[k]
-            spare = (first[j + 1] - first[j]) * eighths // 8
+            spare = (first[j + 1] - first[j]) * sixths // 6
             is_nested = j != i and _lies_within(columns, first[j], first[j + 1], mark, i, spare)
             at(nested, k)[0] = is_nested

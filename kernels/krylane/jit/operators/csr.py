@@ -112,7 +112,7 @@ def decouple(
     pivot: float,
     out: Array,
 ) -> None:
-    """Copy the values, but for the marked rows and columns, where only a diagonal `pivot` is left."""
+    """Copy the values, leaving only a diagonal `pivot` of the marked rows and columns."""
     for k in span(indptr[start], indptr[stop]):
         out[k] = 0.0 if marks[indices[k]] else data[k]
     for i in span(start, stop):

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from krylane import slices
+from krylane.analysis.alignment import aligned
 from krylane.analysis.graph import inverse_of
 from krylane.analysis.nodes import Nodes, vertices_of
 from krylane.analysis.properties import MatrixProperties
@@ -61,7 +62,7 @@ def linear_part(A: MatrixProperties, nodes: Nodes, modes: np.ndarray | None) -> 
         halo = Halo(A.space, A.space.starts(len(kept)))
         P = Csr(as_csr("P", sp.coo_array(entries, (A.size, len(kept)))), halo)
     else:
-        P, kept = _interpolation(vertices, nodes)
+        P, kept = _interpolation(vertices, nodes := aligned(A, nodes))
     return LinearPart(P, nodes.of(kept), None if modes is None else modes[kept])
 
 

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from krylane.analysis.nodes import Nodes, find_nodes
+from krylane.analysis.alignment import aligned
+from krylane.analysis.nodes import Nodes, find_nodes, regular_nodes
 from krylane.analysis.properties import MatrixProperties
 from krylane.driver import Stop
 from krylane.preconditioners.base import Preconditioner
@@ -22,7 +23,7 @@ from krylane.slices import SetUpFailed
 
 def build(A: MatrixProperties, hints: Hints) -> Preconditioner:
     is_real = A.A.dtype.kind != "c"
-    if not (is_real and A.has_positive_diagonal and A.has_nested_rows):
+    if not (is_real and A.has_positive_diagonal and (A.has_nested_rows or regular_nodes(A))):
         return _aggregation(A, hints, hints.block_size or A.block_size)
     nodes, hints = _nodes(A, hints)
     if part := linear_part(A, nodes, hints.modes):
@@ -56,6 +57,7 @@ def _nodes(A: MatrixProperties, hints: Hints) -> tuple[Nodes, Hints]:
 
 
 def _by_nodes(A: MatrixProperties, hints: Hints, nodes: Nodes) -> Preconditioner:
+    nodes = aligned(A, nodes) if hints.modes is None else nodes
     places, length = nodes.places, nodes.count * nodes.size
     if nodes.size == 1 or not A.space.largest(not np.array_equal(places, np.arange(length))):
         return _aggregation(A, hints, nodes.size)
