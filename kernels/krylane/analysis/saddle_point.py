@@ -5,12 +5,12 @@ import numpy as np
 from krylane.analysis.properties import MatrixProperties
 
 #: A diagonal entry below this share of its row is a regularisation, not a stiffness.
-_REGULARISATION = 1e-6
+REGULARISATION = 1e-6
 
 
 def is_primal(A: MatrixProperties) -> np.ndarray:
     """Mark the rows whose diagonal entry is of some size and has the sign of most."""
-    marks = np.abs(A.diagonal) > _REGULARISATION * A.row_sizes
+    marks = np.abs(A.diagonal) > REGULARISATION * A.row_sizes
     if A.positive or A.negative:
         marks &= A.diagonal.real * primal_sign(A) > 0
     return marks

@@ -7,8 +7,8 @@ from scipy.sparse.csgraph import connected_components
 from krylane.analysis.graph import Graph, inverse_of
 from krylane.analysis.matching import weighted_matching
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import same_pattern
-from krylane.direct.scaling import Scaled, Symmetry, scale_general, scale_symmetric
+from krylane.checks import as_csr
+from krylane.direct.scaling import WEAK, Scaled, Symmetry, scale_general, scale_symmetric
 from krylane.direct.structure import Structure
 from krylane.direct.tree import EliminationTree, cheapest_tree
 from krylane.jit.direct import scaling
@@ -29,17 +29,15 @@ class Analysis:
         self._analysed: tuple[Csr, Scaled] | None = None
         scaled = self.scaled(A)
         weak = scaled.weak_rows(A.diagonal)
-        if scaled.transpose and (careful or (len(weak) and not _is_saddle_point(scaled, weak))):
+        couplings = None if careful else _mutual_couplings(scaled, weak)
+        if couplings is None:
             self.matching, rows, columns = weighted_matching(A.A.without_zeros())
             matched = Csr(A.A.matrix[self.matching])
-            scaled, weak = (
-                Scaled(matched, matched.transposed(), rows[self.matching], columns),
-                weak[:0],
-            )
+            scaled = Scaled(matched, matched.transposed(), rows[self.matching], columns)
         graph, labels = Graph.of(scaled.A)
         tree = cheapest_tree(graph)
-        if len(weak):
-            tree, labels = _with_partners(tree, labels, scaled, weak)
+        if couplings and len(weak):
+            tree, labels = _with_partners(tree, labels, couplings, scaled.columns, weak)
         self.structure, self._analysed = Structure(tree, labels), (A.A, scaled)
         self.sides = 2 if self.symmetry is Symmetry.GENERAL else 1
 
@@ -62,15 +60,24 @@ class Analysis:
         return scale_general(A.A if self.matching is None else Csr(A.A.matrix[self.matching]))
 
 
-def _is_saddle_point(scaled: Scaled, weak: np.ndarray) -> bool:
-    assert scaled.transpose is not None
-    return 2 * len(weak) < len(scaled.rows) and same_pattern(
-        scaled.A.matrix, scaled.transpose.matrix
-    )
+def _mutual_couplings(scaled: Scaled, weak: np.ndarray) -> Csr | None:
+    """Return the weak rows' entries whose mirror images are there too, if A is a saddle point.
+
+    In one, the weak rows are the fewer, and each keeps an entry of some size.
+    """
+    if scaled.transpose is None or not len(weak):
+        return scaled.A
+    if 2 * len(weak) >= len(scaled.rows):
+        return None
+    picked = sp.diags_array(np.bincount(weak, minlength=len(scaled.rows)).astype(float)).tocsr()
+    rows, columns = picked @ scaled.A.matrix, picked @ scaled.transpose.matrix
+    mutual = Csr(as_csr("A", rows.multiply(columns != 0)))
+    sizes = scaled.rows[weak] * (abs(mutual.matrix) @ scaled.columns)[weak]
+    return mutual if sizes.min() > WEAK else None
 
 
 def _with_partners(
-    tree: EliminationTree, labels: np.ndarray, scaled: Scaled, weak: np.ndarray
+    tree: EliminationTree, labels: np.ndarray, couplings: Csr, scales: np.ndarray, weak: np.ndarray
 ) -> tuple[EliminationTree, np.ndarray]:
     """Merge each weak row's node with its partner's, unless that is strong and comes first.
 
@@ -81,7 +88,7 @@ def _with_partners(
     weak = weak[np.argsort(times[weak], kind="stable")]
     preferences = times.copy()
     preferences[weak] += len(graph)
-    scaling.find_partners(*scaled.A.arrays, scaled.columns, weak, preferences, partners)
+    scaling.find_partners(*couplings.arrays, scales, weak, preferences, partners)
     weak = weak[partners[weak] >= 0]
     weak = weak[
         (preferences[partners[weak]] > times[weak]) & (labels[partners[weak]] != labels[weak])

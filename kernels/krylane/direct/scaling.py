@@ -15,7 +15,7 @@ from krylane.operators.csr import Csr
 from krylane.slices import SetUpFailed
 
 #: A scaled diagonal entry below this is no safe pivot by itself.
-_WEAK = 0.01
+WEAK = 0.01
 _MOST_SWEEPS = 12
 
 
@@ -41,7 +41,7 @@ class Scaled(NamedTuple):
     columns: np.ndarray
 
     def weak_rows(self, diagonal: np.ndarray) -> np.ndarray:
-        return np.flatnonzero(np.abs(diagonal) * self.rows * self.columns < _WEAK)
+        return np.flatnonzero(np.abs(diagonal) * self.rows * self.columns < WEAK)
 
 
 def scale_symmetric(A: MatrixProperties) -> Scaled:
@@ -65,9 +65,16 @@ def scale_symmetric(A: MatrixProperties) -> Scaled:
 
 
 def scale_general(A: Csr) -> Scaled:
-    """Scale the rows, and then the columns."""
-    transpose = A.transposed()
-    rows = _reciprocal(_row_maxima(A, np.ones(A.shape[0])))
+    """Scale the rows, and then the columns.
+
+    A constraint's multiplier has units of its own, so its column does not set a row's size.
+    """
+    transpose, sizes = A.transposed(), _row_maxima(A, np.ones(A.shape[0]))
+    is_primal = np.abs(A.diagonal()) > saddle_point.REGULARISATION * sizes
+    if len(sizes) / 2 < np.count_nonzero(is_primal) < len(sizes):
+        primal_sizes = _row_maxima(A, is_primal.astype(float))
+        sizes = np.where(is_primal, primal_sizes, sizes)
+    rows = _reciprocal(sizes)
     return Scaled(A, transpose, rows, _reciprocal(_row_maxima(transpose, rows)))
 
 

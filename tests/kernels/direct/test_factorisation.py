@@ -244,3 +244,17 @@ def test_columns_are_solved_as_a_block_with_dirichlet_rows(penalty):
     result = krylane.solve(A, B, method="direct")
     assert [column.iterations for column in result.columns] == [1, 1, 0, 1, 1]
     assert_near(result.x, np.linalg.solve(A.toarray(), B), 1e-12)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (1, 1e4), (1e4, 1), (1e-5, 1e-5)])
+def test_flow_needs_no_matching_whatever_the_units_of_pressure(rows, columns):
+    A = stokes(30, viscosity=0.01)
+    is_pressure = A.diagonal() == 0
+    left, right = (sp.diags_array(np.where(is_pressure, each, 1.0)) for each in (rows, columns))
+    upwind = sp.diags_array(0.3 * ~is_pressure) @ (
+        sp.eye_array(len(is_pressure)) - sp.eye_array(len(is_pressure), k=-2)
+    )
+    A = sp.csr_array(left @ (A + upwind) @ right)
+    solver, b = krylane.Solver(A, method="direct"), A @ normal(A.shape[0])
+    assert backward_error(A, b, solver.solve(b).x) < 1e-14
+    assert factors_of(solver).analysis.matching is None
