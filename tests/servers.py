@@ -21,6 +21,7 @@ import scipy.sparse as sp
 from prometheus_client.parser import text_string_to_metric_families
 
 COMMAND = [sys.executable, "-m", "krylane_server"]
+_ENTRY = '{"time": "'
 
 
 def command_after(code):
@@ -87,7 +88,9 @@ class Server:
     def events(self, name):
         """The log's entries for one kind of event."""
         lines = self.log_path.read_text().splitlines()
-        entries = (json.loads(line) for line in lines if line.startswith("{") and line[-1] == "}")
+        # A full disk may cut an entry short, and the next then follows on the same line.
+        whole = (line[line.rindex(_ENTRY) :] for line in lines if _ENTRY in line)
+        entries = (json.loads(line) for line in whole if line[-1] == "}")
         return [entry for entry in entries if entry["event"] == name]
 
     def metric(self, name, **labels):

@@ -150,6 +150,8 @@ def test_a_lost_table_is_rebuilt(start):
     server.kill()
     for path in server.data.glob("jobs.sqlite*"):
         path.unlink()
+    (server.data / "jobs/.DS_Store").touch()
+    (folder := server.data / "jobs" / waiting.id).rename(f"{folder}.pending")  # as at a power cut
     server.start()
     assert_solves(waiting.result(), LARGE.A, LARGE.b)
     assert [job.info() for job in client.jobs()][:0:-1] == before

@@ -69,7 +69,9 @@ class Jobs:
         """Take up what the last server left."""
         listed = {row.id for row in await self.table.all()}
         for job_id in self._folder.pending_ids():
-            self._folder.resolve_pending(job_id, has_row=job_id in listed)
+            # A table that was lost cannot say that a job was never accepted.
+            in_doubt = self.table.is_new and bool(read_record(self._folder.pending_files(job_id)))
+            self._folder.resolve_pending(job_id, has_row=job_id in listed or in_doubt)
         await self._mend_table()
         for row in await self.table.all():
             files = self._folder.job_files(row.id)
@@ -115,7 +117,11 @@ class Jobs:
 
     async def cancel(self, job_id: str) -> None:
         if job := self.active.get(job_id):
+            job.row.cancel_asked = True
             self._note(job, cancel_asked=True)
+            if job.row.ended is None:
+                with suppress(OSError):
+                    write_record(job.files, job.row)
             self._stop(job, Stop.CANCEL)
             await job.until_inactive()
 
@@ -311,7 +317,7 @@ class Jobs:
                 "result_checksum": done.outcome.checksum,
             }
         while True:
-            ending["ended"] = time.time()
+            ending["ended"] = row.ended = time.time()
             try:
                 with suppress(FileNotFoundError):  # somebody has removed its folder
                     job.log.flush()

@@ -71,7 +71,9 @@ class DataFolder:
         return JobFiles(self.jobs / (job_id + _PENDING))
 
     def job_ids(self) -> set[str]:
-        return {path.name for path in self.jobs.iterdir() if path.suffix != _PENDING}
+        return {
+            path.name for path in self.jobs.iterdir() if path.is_dir() and path.suffix != _PENDING
+        }
 
     def resolve_pending(self, job_id: str, *, has_row: bool) -> None:
         """Make a pending folder agree with the table. No other job's folder is ever removed."""

@@ -46,5 +46,5 @@ def read_record(files: JobFiles) -> Row | None:
     """Return the row as it was when the job was accepted or ended, unless that is lost."""
     with suppress(OSError, ValueError):
         row = Row(**json.loads(read_checked(files.record)))
-        return row if row.id == files.folder.name else None
+        return row if row.id == files.folder.stem else None
     return None

@@ -27,7 +27,7 @@ class JobTable:
     def __init__(self, folder: DataFolder) -> None:
         self._thread = ThreadPoolExecutor(1, "job-table")
         try:
-            self._database = _open(folder)
+            self._database, self.is_new = _open(folder)
             migrate(self._database, folder)
         except (sqlite3.Error, OSError) as error:
             raise StartError(
@@ -95,16 +95,16 @@ class JobTable:
         return asyncio.get_running_loop().run_in_executor(self._thread, run)
 
 
-def _open(folder: DataFolder) -> sqlite3.Connection:
-    """Refuse a table that is damaged, or that is lost and cannot be rebuilt whole."""
+def _open(folder: DataFolder) -> tuple[sqlite3.Connection, bool]:
+    """Say also whether it is new. Refuse one that is damaged, or lost beyond rebuilding."""
     path = folder.table
 
     def check_rebuildable() -> None:
-        if lacking := sum(not read_record(folder.job_files(each)) for each in folder.job_ids()):
+        if lacking := [id for id in folder.job_ids() if not read_record(folder.job_files(id))]:
             raise StartError(
-                f"the job table {path} is missing or empty, and {lacking} of the folders in "
-                f"{folder.jobs} have no sound record to rebuild it from. Restore the table from a "
-                "backup, or move those folders away to start without them"
+                f"the job table {path} is missing or empty, and {len(lacking)} of the folders in "
+                f"{folder.jobs}, such as {min(lacking)}, have no sound record to rebuild it from. "
+                "Restore the table from a backup, or move those folders away to start without them"
             )
 
     # Asked before SQLite looks, since it would discard the write-ahead log of an empty file.
@@ -115,6 +115,6 @@ def _open(folder: DataFolder) -> sqlite3.Connection:
     database.executescript(_SETTINGS)
     if (finding := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
         raise sqlite3.DatabaseError(f"it is damaged ({finding})")
-    if not database.execute("SELECT 1 FROM sqlite_master").fetchall():
+    if is_new := not database.execute("SELECT 1 FROM sqlite_master").fetchall():
         check_rebuildable()
-    return database
+    return database, is_new
