@@ -107,7 +107,7 @@ class Diagonal(Structured):
     def apply_dot(self, x: Vector, out: Vector) -> Any:
         from krylane.jit.vector import multiply
 
-        return _space().run(multiply, len(x), self.values, x, out)
+        return _space().run(multiply, len(x), self.values, x, 0.0, out)
 
     def apply_adjoint(self, y: Vector, out: Vector) -> None:
         np.multiply(self.values.conj(), y, out=out)
