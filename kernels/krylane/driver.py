@@ -71,7 +71,7 @@ class Driver:
         self.options, self.hooks, self.space = options, hooks, space
         self.started = time.perf_counter() if started is None else started
         self.history: list[float] = []
-        self.tolerance = 0.0
+        self.tolerance = self.first_fun = 0.0
         self.max_iterations = 0
         self.unconfirmed = False
         self._iterating = 0.0
@@ -89,6 +89,7 @@ class Driver:
         self.tolerance = max(relative, self.options.atol)
         given = self.options.max_iterations
         self.max_iterations = default_iterations if given is None else given
+        self.first_fun = first.fun or 0.0
         self._record(first)
 
     def follow(

@@ -4,12 +4,13 @@ import numpy as np
 
 from krylane.driver import Driver, Hooks, Stop
 from krylane.optimize.domains import Box, Domain, check_bounds
-from krylane.optimize.methods.levenberg_marquardt import levenberg_marquardt, step_off_plateau
+from krylane.optimize.methods.levenberg_marquardt import levenberg_marquardt
 from krylane.optimize.objectives.differences import Differences
 from krylane.optimize.objectives.sparsity import SparsePattern
 from krylane.optimize.objectives.sum_of_squares import SumOfSquares
 from krylane.optimize.objectives.user import check_start
 from krylane.optimize.objectives.vector_function import VectorFunction
+from krylane.optimize.plateaus import step_off_plateau
 from krylane.optimize.search import UNBOUNDED, Search
 from krylane.optimize.unconstrained import conclude, follow
 from krylane.options import Options

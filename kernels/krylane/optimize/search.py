@@ -37,6 +37,8 @@ _NO_STEP = Stop(
 )
 #: Unknowns that grow by this factor are on their way to infinity.
 _RUNAWAY = 1e30
+#: A misfit beyond this share of f is its shape and not its noise, if f changes over shorter steps.
+_MOST_NOISE = 1e-3
 
 Method = Callable[["Search"], Steps]
 
@@ -173,7 +175,7 @@ class Search:
         if length == 0:
             return None
         extent = unit_step(np.abs(x), self.residual) or 1 / length
-        flat = True
+        flat, constant = True, True
         for spacing in (1e-8, 1e-5, 1e-2):
             reach = 6 * spacing * extent
             line = self.line((self.domain.downhill(x, self.gradient, reach) - x) / 6)
@@ -188,8 +190,10 @@ class Search:
             was_flat, flat = flat, np.abs(rises).max() <= 0.01 * abs(line.first_slope)
             if wrong and (not flat or spacing == 1e-2) and rises.any() and self._can_be_wrong():
                 return _WRONG_GRADIENT
-            if was_flat:
+            is_small = misfit < _MOST_NOISE * max(abs(self.point.f), abs(self.driver.first_fun))
+            if was_flat and (constant or is_small):
                 self.objective.measured_noise = max(self.objective.measured_noise, 8 * misfit)
+            constant = not rises.any()
             if not flat and max(abs(slope), abs(bend)) > doubt:
                 break
         return None

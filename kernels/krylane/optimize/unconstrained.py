@@ -9,6 +9,8 @@ from krylane.optimize.domains import Box
 from krylane.optimize.methods.newton import newton_step
 from krylane.optimize.methods.table import Optimiser
 from krylane.optimize.methods.trust_region import negative_curvature_step
+from krylane.optimize.objective import Point
+from krylane.optimize.plateaus import step_off_plateau
 from krylane.optimize.search import NO_PROGRESS, NOT_FINITE, Method, Search
 from krylane.optimize.stopping import DEFAULT_ITERATIONS, at_least_its_error, follow_until
 from krylane.result import Result, Status
@@ -25,7 +27,10 @@ def run(optimiser: Optimiser, search: Search, reference: float, **details: Any) 
     def method(search: Search) -> Steps:
         return steps(search, options)
 
-    escape = negative_curvature_step if optimiser.leaves_saddles else None
+    def escape(search: Search) -> Point | None:
+        lower = negative_curvature_step(search) if optimiser.leaves_saddles else None
+        return lower or (None if objective.built_in else step_off_plateau(search))
+
     stop, accurate = follow(search, method, reference, escape)
     unhurried = stop is None or stop is NO_PROGRESS or stop.status is Status.MAX_ITERATIONS
     if optimiser.reports_decrement and unhurried and len(search.best.x):

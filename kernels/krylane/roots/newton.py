@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from krylane.driver import Steps, Stop
+from krylane.errors import InputError
 from krylane.krylov.gmres import gmres
 from krylane.linear.least_squares import solve_least_squares
 from krylane.operators.base import Operator
@@ -100,4 +101,8 @@ def _damped_move(search: RootSearch) -> Sample | None:
         return None
     damp = search.norm / max(1.0, LOCAL.norm(search.current.x))
     problem = LeastSquares(J, -values, damp=damp)
-    return search.along(solve_least_squares(problem, Options(), search.driver.inner_hooks()).x)
+    try:
+        d = solve_least_squares(problem, Options(), search.driver.inner_hooks()).x
+    except InputError:  # JᵀF underflows
+        return None
+    return search.along(d)

@@ -146,3 +146,44 @@ def test_a_sum_of_squares_is_never_called_unbounded():
             lambda p: p[0] * np.exp(p[1] * t) + p[2] - 5 * np.exp(-t / 20), [1, 1, 1]
         )
     assert result.status is Status.DIVERGED
+
+
+def growth(p):
+    return p[0] / (1 + np.exp(-p[1] * (np.linspace(1900, 2020, 25) - p[2])))
+
+
+def reaction_rate(p):
+    return p[0] * np.exp(-p[1] / 8.314 / np.linspace(300, 400, 15))
+
+
+@pytest.mark.parametrize(
+    ("model", "start", "answer"),
+    [
+        (growth, [1e8, 0.05, 1950], [3e8, 0.04, 1960]),
+        (growth, [1e8, 0.1, 1970], [3e8, 0.04, 1960]),
+        (reaction_rate, [1e8, 5e4], [1e10, 7e4]),
+        (lambda p: np.tanh(p[0] * np.arange(1, 5)) + 1e3 * p[1], [-0.3, 0], [0.2, 0]),
+    ],
+)
+def test_a_minimisation_leaves_a_plateau(model, start, answer):
+    result = krylane.minimize(lambda p: np.sum((model(p) - model(answer)) ** 2), start)
+    assert result.converged and result.x == pytest.approx(answer, rel=1e-3, abs=1e-6)
+
+
+def test_a_steep_slope_is_not_taken_for_noise():
+    def f(p):
+        return np.sum((growth(p) - growth([3e8, 0.04, 1960])) ** 2)
+
+    assert krylane.minimize(f, start := [1e8, 0.1, 1950]).fun < f(start)
+
+
+def test_a_fit_leaves_a_corner_where_the_model_jumps():
+    def response(p):
+        dose = np.logspace(-9, -4, 20)
+        return p[0] * dose ** p[2] / (p[1] ** p[2] + dose ** p[2])
+
+    answer = [100, 1e-6, 1.3]
+    result = krylane.least_squares(
+        lambda p: response(p) - response(answer), [10, 1e-5, 1], bounds=(0, np.inf)
+    )
+    assert_reaches(result, answer)

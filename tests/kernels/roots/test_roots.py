@@ -140,3 +140,8 @@ def test_bad_input():
         krylane.root(lambda x: x[:1], [1, 2])
     with pytest.raises(InputError, match="one unknown"):
         krylane.root(np.sin, [1, 2], method="secant")
+
+
+def test_a_function_that_only_decays_has_no_root():
+    result = krylane.root(lambda x: np.exp(-x), [600.0])
+    assert result.status is Status.STAGNATED

@@ -7,7 +7,6 @@ import numpy as np
 
 from krylane.driver import Steps
 from krylane.optimize.methods.trust_region import REFUSALS, try_step
-from krylane.optimize.objective import Point
 from krylane.optimize.search import NO_PROGRESS, Search
 from krylane.optimize.steps.gauss_newton import (
     DampedSolver,
@@ -15,7 +14,6 @@ from krylane.optimize.steps.gauss_newton import (
     damped_solver,
     product,
 )
-from krylane.optimize.stopping import typical_sizes
 from krylane.space import LOCAL, Vector
 
 #: How often a step is solved for again, with the unknowns that met a bound held there.
@@ -68,25 +66,3 @@ def _stepper(
         return np.clip(s, face.least, face.most)
 
     return step
-
-
-def step_off_plateau(search: Search) -> Point | None:
-    """Return a lower point, if an unknown has gone where the residuals no longer depend on it.
-
-    Such unknowns are drawn back by halves: towards the start, or else towards zero.
-    """
-    objective, point, x0 = search.objective, search.point, search.start.x
-    x, noise, typical = point.x, objective.noise(point), typical_sizes(x0)
-    effects = column_norms(point.cache.jacobian) * np.maximum(np.abs(x), typical)
-    flat = effects < 1e-3 * LOCAL.norm(point.cache.values)
-    for anchor in (x0, search.domain.nearest(0 * x)):
-        lowest, way = point, flat * (x - anchor)
-        while (np.abs(way) > 1e-3 * np.maximum(np.abs(anchor), typical)).any():
-            way = way / 2
-            trial = objective.at(np.where(flat, anchor + way, x))
-            if not trial.f <= lowest.f + noise:
-                break
-            lowest = trial if trial.f < lowest.f else lowest
-        if lowest.f < point.f - noise and np.isfinite(objective.gradient(lowest)).all():
-            return lowest
-    return None

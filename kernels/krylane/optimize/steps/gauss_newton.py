@@ -13,7 +13,7 @@ from krylane.operators.base import Operator
 from krylane.optimize.objective import EPSILON, times
 from krylane.options import Options
 from krylane.problems import LeastSquares
-from krylane.space import Vector
+from krylane.space import LOCAL, Vector, power_of_two
 
 #: Gives, for r and a damping λ, the s that minimises ‖r + J s‖² + λ‖D s‖².
 DampedSolver = Callable[[Vector, float], Vector]
@@ -30,8 +30,11 @@ def damped_solver(J: Any, D: Vector, free: np.ndarray, rtol: float, driver: Driv
     scaled = _Scaled(J, scale) if isinstance(J, Operator) else J @ sp.diags_array(scale)
 
     def solve(r: Vector, damping: float) -> Vector:
-        problem = LeastSquares(scaled, -r, damp=math.sqrt(damping))
-        return scale * solve_least_squares(problem, Options(rtol=rtol), driver.inner_hooks()).x
+        unit = power_of_two(LOCAL.norm(r))
+        problem = LeastSquares(scaled, r / -unit, damp=math.sqrt(damping))
+        return (
+            unit * scale * solve_least_squares(problem, Options(rtol=rtol), driver.inner_hooks()).x
+        )
 
     return solve
 
