@@ -82,8 +82,14 @@ class Server:
         """Send SIGKILL to the front alone. Its workers must follow by themselves."""
         return self._end(signal.SIGKILL)
 
-    def workers(self):
+    def fork_servers(self):
+        """There is one, but for a moment after it has died."""
         return list(filter(is_alive, psutil.Process(self.process.pid).children()))
+
+    def workers(self):
+        descendants = psutil.Process(self.process.pid).children(recursive=True)
+        fork_servers = self.fork_servers()
+        return [each for each in descendants if each not in fork_servers and is_alive(each)]
 
     def events(self, name):
         """The log's entries for one kind of event."""
@@ -110,9 +116,11 @@ class Server:
         """Make the server's writes fail beyond `room` bytes of any file. Linux only."""
 
         def limit(nbytes):
-            for process in (psutil.Process(self.process.pid), *self.workers()):
+            processes = [psutil.Process(self.process.pid)]
+            for process in processes:  # parents first, since a child that is born inherits it
                 with suppress(psutil.NoSuchProcess):
                     process.rlimit(psutil.RLIMIT_FSIZE, (nbytes, psutil.RLIM_INFINITY))
+                    processes += process.children()
 
         limit(room)
         try:
@@ -125,7 +133,7 @@ class Server:
         return [*self.data.glob("jobs/*"), *self.data.glob("scratch/*")]
 
     def _end(self, number):
-        workers = self.workers()
+        workers = [*self.fork_servers(), *self.workers()]
         self.process.send_signal(number)
         status = self.process.wait()
         wait_until(lambda: not any(map(is_alive, workers)))

@@ -17,22 +17,13 @@ from krylane.errors import InputError
 #: Kernels index with 32 unsigned bits, and share their index arrays with SciPy's signed ones.
 LARGEST_DIMENSION = MOST_ENTRIES = 2**31 - 1
 _PYDATA_CONVERSIONS = ("to_scipy_sparse", "to_coo")
-_EMPTY = sp.csr_array((0, 0))
+_EMPTY_CSR, _EMPTY_CSC = sp.csr_array((0, 0)), sp.csc_array((0, 0))
 
 
 def as_array(name: str, value: Any, *, real: bool = False, finite: bool = True) -> np.ndarray:
     """Return any array of numbers in canonical form, keeping its shape."""
-    if np.ma.is_masked(value):
-        raise InputError(f"{name} has masked entries; fill or remove them")
-    try:
-        array = np.asarray(value.todense() if is_sparse(value) else value)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not an array of numbers: {error}") from None
-    if array.dtype == object:
-        array = _from_objects(name, array)
-    dtype = number_type(name, array.dtype, real=real)
-    with np.errstate(over="ignore"):
-        array = _writeable_view(np.require(array, dtype, ["C", "A"]))
+    is_canonical = type(value) is np.ndarray and value.dtype == np.float64 and value.flags.carray
+    array = value if is_canonical else _converted(name, value, real)
     if finite and (at := _first_not_finite(array)) is not None:
         raise InputError(
             f"{_entry(name, array, at)} is {array.flat[at]}; every entry must be finite"
@@ -127,10 +118,12 @@ def csr_from_arrays(
     data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, shape: tuple[int, int]
 ) -> sp.csr_array:
     """Put arrays into SciPy's container as they are: no copy, and no check until `as_csr`."""
-    matrix = copy(_EMPTY)  # SciPy's constructor takes as long as a small solve's iterations
-    matrix._shape = (int(shape[0]), int(shape[1]))
-    matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
-    return matrix
+    return _filled(_EMPTY_CSR, shape, data, indices, indptr)
+
+
+def transpose_of_csr(matrix: sp.csr_array) -> sp.csc_array:
+    """Return `matrix.T` for what `as_csr` returned, without SciPy's checks of it."""
+    return _filled(_EMPTY_CSC, matrix.shape[::-1], matrix.data, matrix.indices, matrix.indptr)
 
 
 def copy_of_csr(matrix: sp.csr_array) -> sp.csr_array:
@@ -162,6 +155,27 @@ def check_size(name: str, shape: tuple[int, ...], entries: int = 0) -> None:
             f"{name} has shape {shape} and {entries} entries; one process takes at most "
             f"{LARGEST_DIMENSION} rows, columns and entries"
         )
+
+
+def _filled(empty: Any, shape: tuple[int, int], *arrays: np.ndarray) -> Any:
+    matrix = copy(empty)  # SciPy's constructor takes as long as a small solve's iterations
+    matrix._shape = (int(shape[0]), int(shape[1]))
+    matrix.data, matrix.indices, matrix.indptr = arrays
+    return matrix
+
+
+def _converted(name: str, value: Any, real: bool) -> np.ndarray:
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; fill or remove them")
+    try:
+        array = np.asarray(value.todense() if is_sparse(value) else value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    if array.dtype == object:
+        array = _from_objects(name, array)
+    dtype = number_type(name, array.dtype, real=real)
+    with np.errstate(over="ignore"):
+        return _writeable_view(np.require(array, dtype, ["C", "A"]))
 
 
 def _from_objects(name: str, array: np.ndarray) -> np.ndarray:

@@ -62,7 +62,7 @@ async def serve(settings: Settings) -> None:
     limits = settings.limits
     folder = DataFolder(settings.data_dir, limits)
     metrics.DISK_BYTES.set_function(lambda: folder.used)
-    pool = Pool(settings.workers, limits, _worker_settings(settings, folder))
+    pool = Pool(settings.workers, limits, _worker_settings(settings))
     jobs, cached = Jobs(pool, folder, limits), MatrixCache(folder, pool.set_ups, limits)
     status = health.aio.HealthServicer()
     await _set_status(status, "NOT_SERVING")
@@ -148,10 +148,9 @@ def _stop_if_failed(task: asyncio.Task[None], stop: asyncio.Event) -> None:
         stop.set()
 
 
-def _worker_settings(settings: Settings, folder: DataFolder) -> dict[str, Any]:
+def _worker_settings(settings: Settings) -> dict[str, Any]:
     return {
         "log_level": settings.log_level,
-        "warm_up_lock": str(folder.warm_up_lock),
         "max_run_time": settings.limits.max_run_time,
         "checkpoint_interval": settings.limits.checkpoint_interval,
     }

@@ -5,6 +5,7 @@ The records below are pickled. What a client sent lies in them only as the bytes
 
 import math
 import pickle
+import signal
 import struct
 from enum import Enum, auto
 from typing import Any, NamedTuple
@@ -78,6 +79,20 @@ class MemoryReply(NamedTuple):
 
 class Ready(NamedTuple):
     """From the worker: it has warmed up."""
+
+    pid: int
+
+
+class Exited(NamedTuple):
+    """From the fork server: how a worker ended. Workers are numbered as they were asked for."""
+
+    number: int
+    cause: str
+
+    @staticmethod
+    def cause_of(code: int) -> str:
+        names = {-number: number.name for number in signal.Signals}
+        return f"signal {names[code]}" if code in names else f"exit status {code}"
 
 
 class ProgressUpdate(NamedTuple):

@@ -115,6 +115,11 @@ class FaultRun:
             self.chance.choice(wait_until(self.server.workers)).kill()
             self.counts["worker kills"] += 1
 
+    def kill_the_fork_server(self):
+        with suppress(psutil.NoSuchProcess):
+            wait_until(self.server.fork_servers)[0].kill()
+            self.counts["fork server kills"] += 1
+
     def kill_the_server(self):
         self.server.kill()
         self.server.start()
@@ -140,8 +145,9 @@ class FaultRun:
 
     def inject_faults(self, kills, deadline, loads):
         """Faults follow the work done, not the clock, so a slow machine still gets through."""
-        kinds = [self.kill_a_worker, self.fill_the_disk, self.damage_a_file, self.kill_the_server]
-        by_chance = iter(lambda: self.chance.choices(kinds, [14, 2, 4, 2])[0], None)
+        kinds = [self.kill_a_worker, self.fill_the_disk, self.damage_a_file]
+        kinds += [self.kill_the_fork_server, self.kill_the_server]
+        by_chance = iter(lambda: self.chance.choices(kinds, [28, 4, 8, 1, 3])[0], None)
         for fault in itertools.chain(kinds, by_chance):
             before = len(self.checked)
             wait_until(lambda n=before: len(self.checked) > n or any(e.done() for e in loads), 600)

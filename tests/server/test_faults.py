@@ -9,8 +9,8 @@ from tests.server import fault_run, fuzz_run
 @pytest.mark.skipif(not psutil.LINUX, reason="limits the file size of other processes")
 def test_no_acknowledged_job_is_lost_and_no_wrong_answer_served(tmp_path):
     counts = fault_run.run(tmp_path, kills=12)
-    faults = ("worker kills", "server kills", "migration kills", "full disks", "damaged files")
-    assert all(counts[each] for each in (*faults, "right answers"))
+    kills = (f"{what} kills" for what in ("worker", "fork server", "server", "migration"))
+    assert all(counts[each] for each in (*kills, "full disks", "damaged files", "right answers"))
 
 
 def test_changed_bytes_crash_nothing(tmp_path):

@@ -205,7 +205,7 @@ def test_sighup_reloads_tokens_and_certificates(tmp_path):
         return Client(server.address, token, root_certificates=tmp_path / f"{authority}.pem")
 
     def hang_up(event):
-        for process in (server.process, *server.workers()):
+        for process in (server.process, *server.fork_servers(), *server.workers()):
             process.send_signal(signal.SIGHUP)
         wait_until(lambda: server.events(event))
 

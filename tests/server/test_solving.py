@@ -20,7 +20,7 @@ from krylane import LinearSystem, Status
 from krylane_client import ServerError
 from krylane_server.ipc import Assignment, Preempt, frame
 from krylane_server.worker import channel
-from tests.servers import assert_solves, endless, stuck, tridiagonal, wait_until
+from tests.servers import assert_solves, endless, is_alive, stuck, tridiagonal, wait_until
 
 ROOT = Path(__file__).parents[2]
 A, B = tridiagonal(100), np.ones(100)
@@ -93,6 +93,17 @@ def test_a_worker_that_dies_costs_one_call(start):
     assert caught.value.code == "ABORTED"
     wait_until(lambda: len(server.events("worker died")) == 2)
     assert_solves(client.solve(A, B), A, B)
+
+
+def test_workers_die_with_the_fork_server_and_all_are_replaced(start):
+    server, client = start()
+    matrix, b, options = endless()
+    (fork_server,), workers = server.fork_servers(), server.workers()
+    with pytest.raises(ServerError, match="SIGKILL"):
+        client.solve(matrix, b, callback=lambda p: p.iteration or fork_server.kill(), **options)
+    wait_until(lambda: not any(map(is_alive, workers)))
+    assert_solves(client.solve(A, B), A, B)
+    wait_until(lambda: len(server.workers()) == len(workers) == 2)
 
 
 def test_short_solves_pass_long_ones(client):

@@ -5,6 +5,7 @@ from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from krylane.analysis.properties import MatrixProperties
+from krylane.checks import transpose_of_csr
 from krylane.driver import Stop
 from krylane.krylov.cg import cg
 from krylane.krylov.refinement import SINGULAR
@@ -34,8 +35,9 @@ class SuperLU:
             }
         # A dense row fills everything once it is a pivot row, but a dense column is put last.
         self._holds_transpose = bool(has_dense_rows or settings)
+        columns = transpose_of_csr((A if self._holds_transpose else A.transposed()).matrix)
         try:
-            self._lu = splu(A.matrix.T if self._holds_transpose else A.matrix.tocsc(), **settings)
+            self._lu = splu(columns, **settings)
         except (RuntimeError, MemoryError) as error:
             raise SetUpFailed(SINGULAR if "singular" in str(error) else _NO_MEMORY) from None
         self.entries = self._lu.nnz

@@ -20,6 +20,9 @@ class FairQueue:
     def __len__(self) -> int:
         return sum(map(len, list(self._runs.values())))
 
+    def __bool__(self) -> bool:
+        return bool(self._runs)
+
     def add(self, run: Run) -> None:
         insort(self._runs.setdefault(run.owner, []), run, key=lambda r: (-r.priority, r.sequence))
 
@@ -42,4 +45,6 @@ class FairQueue:
             for turn, run in enumerate(self._runs[owner], workers[owner]):
                 yield turn, served, run.sequence, run
 
+        if len(self._runs) == 1:
+            return iter(*self._runs.values())
         return (entry[-1] for entry in heapq.merge(*map(turns, self._runs)))

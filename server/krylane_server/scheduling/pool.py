@@ -31,7 +31,7 @@ from krylane_server.ipc import (
 )
 from krylane_server.limits import Limits, show_size, usable_memory
 from krylane_server.scheduling.fair_queue import FairQueue
-from krylane_server.scheduling.processes import Worker
+from krylane_server.scheduling.processes import ForkServer, Worker
 from krylane_server.scheduling.runs import Notifier, Run
 from krylane_server.scheduling.set_up_cache import SetUpCache
 from krylane_server.store.message_files import MessageFile
@@ -44,6 +44,8 @@ _ABANDON_SECONDS = 0.6
 #: Compiling a kernel on demand takes memory that is not the solve's.
 _COMPILER_BYTES = 256 * 2**20
 _MOST_FAILED_STARTS = 3
+#: Requests for workers wait in a socket's buffer while the fork server warms up.
+_MOST_STARTING = 32
 #: Waiting this long for its client pauses a call. An extra worker is retired after the second time.
 _PAUSE_SECONDS, _RETIRE_SECONDS = 1.0, 30.0
 #: At this share of the machine's or the cgroup's memory, we end a solve before the kernel ends
@@ -86,6 +88,7 @@ class Pool:
         self.slots, self._limits, self._settings = slots, limits, worker_settings
         self.set_ups = SetUpCache(limits.max_kept_memory)
         self.draining = False
+        self._fork_server: ForkServer | None = None
         self._workers: list[Worker] = []
         self._leases: dict[Worker, _Lease] = {}
         self._queue = FairQueue()
@@ -102,7 +105,8 @@ class Pool:
         while True:
             now = time.monotonic()
             wanted = self.slots + 1 + self._update_paused(now)
-            while len(self._workers) < wanted and now >= self._next_start and not self.draining:
+            most = min(wanted, self._count_ready() + _MOST_STARTING)
+            while len(self._workers) < most and now >= self._next_start and not self.draining:
                 await self._start_worker()
             self._retire_beyond(wanted, now)
             for lease in list(self._leases.values()):
@@ -169,6 +173,8 @@ class Pool:
         self.draining = True
         for worker in self._workers:
             worker.kill()
+        if self._fork_server and not self._fork_server.killed:
+            self._fork_server.kill()
         while self._workers:
             await self._changed.wait()
 
@@ -209,7 +215,10 @@ class Pool:
 
     async def _start_worker(self) -> None:
         try:
-            worker = Worker(self._settings, self._on_message, self._on_exit)
+            if self._fork_server is None or self._fork_server.killed:
+                self._fork_server = ForkServer(self._settings)
+                await asyncio.shield(self._fork_server.connect())
+            worker = self._fork_server.fork(self._on_message, self._on_exit)
         except OSError as error:
             self._start_failed(str(error))
             return
@@ -226,7 +235,7 @@ class Pool:
         return next((lease for lease in self._leases.values() if lease.run is run), None)
 
     def _dispatch(self) -> None:
-        while (run := self._next_in_turn()) and self._fits(run):
+        while self._queue and (run := self._next_in_turn()) and self._fits(run):
             lease = self._lease_of(run)
             if lease and not run.preempted:
                 lease.speculative = False
@@ -235,7 +244,8 @@ class Pool:
             self._queue.serve(run)
             if run.on_start:
                 run.on_start()
-        if self._idle_workers() and not any(lease.speculative for lease in self._leases.values()):
+        is_spare = not any(lease.speculative for lease in self._leases.values())
+        if self._queue and is_spare and self._idle_workers():
             candidates = (
                 run
                 for run in self._queue.in_order(self._workers_by_owner())
@@ -268,9 +278,9 @@ class Pool:
             return False
         matrix_id = run.assignment.cached.id if run.assignment.cached else None
         worker = max(idle, key=lambda each: self.set_ups.preference(each, matrix_id))
-        now, memory = time.monotonic(), worker.memory()
         allowance = self._limits.max_memory - run.estimate.memory
         worker.send(run.assignment._replace(stop=run.stop, allowance=allowance))
+        now, memory = time.monotonic(), worker.memory()  # read while the worker wakes
         kill_at = now + self._limits.max_run_time + self._limits.stop_timeout
         self._leases[worker] = _Lease(run, worker, speculative, now, memory, kill_at)
         metrics.WAIT_SECONDS.observe(now - run.queued_at)

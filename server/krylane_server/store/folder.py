@@ -48,7 +48,7 @@ class DataFolder:
     def __init__(self, root: Path, limits: Limits) -> None:
         self.root, self._limits = root.absolute(), limits
         self.jobs, self.scratch = self.root / "jobs", self.root / "scratch"
-        self.table, self.warm_up_lock = self.root / "jobs.sqlite", self.root / "warm-up.lock"
+        self.table = self.root / "jobs.sqlite"
         self.used = 0
         self._used_by: Counter[str] = Counter()
         self._charges: dict[str, tuple[str, int]] = {}

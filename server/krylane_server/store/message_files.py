@@ -48,8 +48,11 @@ class MessageFile(NamedTuple):
         message = message_type.FromString(loaded.header_bytes())
         if not message.payload_size:
             return message, b""
-        with open(self.payload_path, "rb") as file:
-            return message, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+        try:
+            with open(self.payload_path, "rb") as file:
+                return message, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+        except (FileNotFoundError, ValueError):  # missing, or empty
+            raise data_loss("input") from None
 
     def load(self, message_type: Any) -> tuple[Any, Any]:
         """Return the message and a checked copy of its payload, or raise DATA_LOSS."""

@@ -1,35 +1,20 @@
-"""Started by the front as `python -m krylane_server.worker SOCKET SETTINGS`."""
+"""The fork server: `python -m krylane_server.worker SOCKET SETTINGS`, as the front starts it."""
 
-import ctypes
-import fcntl
+import gc
 import json
-import os
 import signal
 import socket
 import sys
-import threading
 from contextlib import suppress
-from pathlib import Path
 
-_PR_SET_PDEATHSIG = 1
+from krylane_server.worker import forking
 
-
-def _die_with_the_front() -> None:
-    """Standard input is a pipe from the front. Linux can also end a worker that holds the GIL."""
-
-    def wait() -> None:
-        os.read(0, 1)
-        os._exit(1)
-
-    threading.Thread(target=wait, daemon=True).start()
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-        with suppress(OSError):  # when memory runs out, the kernel should spare the front
-            Path("/proc/self/oom_score_adj").write_text("1000")
+#: On macOS a process that has used the system's BLAS must not fork, so each worker warms up itself.
+_SHARES_WARM_UP = sys.platform == "linux"
 
 
 def main() -> None:
-    _die_with_the_front()
+    forking.die_with_parent()
     # A supervisor may signal every process of the service; only the front decides when to stop.
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
@@ -43,12 +28,13 @@ def main() -> None:
     from krylane_server.worker.channel import Channel
     from krylane_server.worker.runner import Runner
 
-    # One at a time, so that with an empty cache the first compiles and the others only load.
-    with open(settings["warm_up_lock"], "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    if _SHARES_WARM_UP:
         warm_up(everything=False)
-    channel = Channel(socket.socket(fileno=int(sys.argv[1])))
+    gc.freeze()  # or a worker's collector would write to, and so copy, the pages that are shared
     with suppress(ConnectionError):
+        channel = Channel(forking.serve(socket.socket(fileno=int(sys.argv[1]))))
+        if not _SHARES_WARM_UP:
+            warm_up(everything=False)
         Runner(channel, settings["max_run_time"], settings["checkpoint_interval"]).serve()
 
 

@@ -1,5 +1,6 @@
 """Carrying out assignments, one at a time."""
 
+import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -52,7 +53,7 @@ class Runner:
         channel.on_evict = lambda matrix_id: self._set_ups.pop(matrix_id, None)
 
     def serve(self) -> None:
-        self._channel.send(Ready())
+        self._channel.send(Ready(os.getpid()))
         while True:
             assignment = self._channel.next_assignment()
             try:
@@ -73,10 +74,11 @@ class Runner:
         if assignment.task is None:
             assert system is not None
             return Done(message=system.describe())
-        if system and (answer := self._answer_query(assignment.task, system)):
+        task, payload = assignment.task.open(Task)
+        if system and (answer := self._answer_query(task.query, system)):
             return Done(outcome=pack(assignment.output, answer, []), message="answered")
         try:
-            result = self._solve_task(assignment.task, system, assignment)
+            result = self._solve_task(task, payload, system, assignment)
         except Exception:
             assignment.task.verified("input")
             raise
@@ -91,9 +93,8 @@ class Runner:
         return Done(outcome=message_file, status=result.status, message=result.message)
 
     def _solve_task(
-        self, stored: MessageFile, system: PreparedSystem | None, assignment: Assignment
+        self, task: Task, payload: Any, system: PreparedSystem | None, assignment: Assignment
     ) -> Result:
-        task, payload = stored.open(Task)
         decoder = Decoder(payload, self._channel)
         if system is None:
             problem, options = decoder.task(task)
@@ -104,9 +105,8 @@ class Runner:
             partial(system.solve, b, trans=_TRANS.get(task.query, "N")), options, assignment
         )
 
-    def _answer_query(self, stored: MessageFile, system: PreparedSystem) -> Any:
+    def _answer_query(self, query: int, system: PreparedSystem) -> Any:
         """Return the Outcome of a task that asks for something other than a solve."""
-        query = Task.FromString(stored.header_bytes()).query
         if query == QUERY_DETERMINANT:
             return encode_determinant(*system.slogdet(self._set_up_hooks()))
         return (
