@@ -1,9 +1,14 @@
 """Making one block matrix from others: regrouping, transposing and the triple product."""
 
+from typing import Any
+
 import numpy as np
 
-from krylane.jit.compiler import Array, kernel, opaque, pointer, prefetch, span
+from krylane.jit.compiler import Array, inline, kernel, opaque, pointer, prefetch, span
 from krylane.jit.multigrid.blocks import Size, add_scaled, entries, registers
+
+#: It keeps a sum that has been started from being zero, and is dropped in the end.
+_TRACE = 1e-300
 
 
 @kernel
@@ -93,7 +98,7 @@ def list_by_column(
 
 
 @kernel
-def triple_product(
+def block_triple_product(
     start: int,
     stop: int,
     R_indptr: Array,
@@ -106,14 +111,12 @@ def triple_product(
     P_indptr: Array,
     P_indices: Array,
     P_data: Array,
-    width: Size,
     size: Size,
     coarse_size: Size,
     lengths: Array,
     budget: int,
-    fine_seen: Array,
-    fine_sums: Array,
     fine_list: Array,
+    fine_sums: Array,
     coarse_seen: Array,
     coarse_sums: Array,
     out_indices: Array,
@@ -122,11 +125,12 @@ def triple_product(
     """These rows of QᵀA P, each as (QᵀA) P with no matrix in between; returns their entry count.
 
     Gives up, returning −1, after `budget` block products or when the output would not fit.
-    Qᵀ is given as `list_by_column` lists it. The scratch arrays start as zeros.
+    Qᵀ is given as `list_by_column` lists it. The scratch arrays start as zeros, and those of
+    integers have room for each node twice.
     """
     R, C = len(size), len(coarse_size)
     A, columns, P, P_columns = pointer(data), pointer(indices), pointer(P_data), pointer(P_indices)
-    seen, sums, listed = pointer(fine_seen), pointer(fine_sums), pointer(fine_list)
+    sums, listed, seen = pointer(fine_sums), pointer(fine_list), pointer(fine_list[len(indptr) :])
     seen_below, sums_below = pointer(coarse_seen), pointer(coarse_sums)
     out_columns, out = pointer(out_indices), pointer(out_data)
     block, end, final = registers(data, size, coarse_size), 0, R_indptr[stop] - 1
@@ -150,20 +154,18 @@ def triple_product(
                 if seen[j] != stamp:
                     seen[j], listed[length] = stamp, j
                     length += 1
-                    prefetch(P, j * len(width))
-                    prefetch(P_columns, j * len(width))
                 for b in range(R):
                     for a in range(R):
                         factor = A[(k * R + b) * R + a]
                         add_scaled(sums, (j * R + b) * C, factor, block, a * C, coarse_size)
                 k = opaque(k + 1)
-        if budget < 0 or end + len(coarse_seen) >= len(out_indices):
+        if budget < 0 or end + len(lengths) >= len(out_indices):
             return -1
         for t in range(length):
             j = np.int64(listed[t])
             for e in range(R * C):
                 block[e], sums[j * R * C + e] = sums[j * R * C + e], 0.0
-            for k in entries(P_indptr, width, j):
+            for k in range(P_indptr[j] + 0, P_indptr[j + 1] + 0):
                 d = np.int64(P_columns[k])
                 if seen_below[d] != stamp:
                     seen_below[d], out_columns[end] = stamp, d
@@ -183,4 +185,99 @@ def triple_product(
             out_columns[end] = d
             end += is_used
         lengths[c] = end - first
+    return end
+
+
+@inline
+def _add_row(
+    factor: Any, columns: Any, values: Any, k: int, end: int, sums: Any, listed: Any, length: int
+) -> int:
+    """Add a multiple of a row to `sums`, list those that were zero, and return the list's length.
+
+    Four entries are read before any is written, so that none waits for another or for a branch.
+    A column that padding repeats is listed twice, and gets its first entry.
+    """
+    while k + 4 <= end:
+        a, b, c, d = columns[k] + 0, columns[k + 1] + 0, columns[k + 2] + 0, columns[k + 3] + 0
+        at_a, at_b, at_c, at_d = sums[a], sums[b], sums[c], sums[d]
+        of_a, of_b, of_c, of_d = values[k], values[k + 1], values[k + 2], values[k + 3]
+        sums[d], sums[c] = at_d + factor * of_d + _TRACE, at_c + factor * of_c + _TRACE
+        sums[b], sums[a] = at_b + factor * of_b + _TRACE, at_a + factor * of_a + _TRACE
+        listed[length], length = a, length + (at_a == 0)
+        listed[length], length = b, length + (at_b == 0)
+        listed[length], length = c, length + (at_c == 0)
+        listed[length], length = d, length + (at_d == 0)
+        k = opaque(k + 4)
+    while k < end:
+        a, at_a = columns[k] + 0, sums[columns[k]]
+        sums[a] = at_a + factor * values[k] + _TRACE
+        listed[length], length = a, length + (at_a == 0)
+        k = opaque(k + 1)
+    return length
+
+
+@kernel
+def scalar_triple_product(
+    start: int,
+    stop: int,
+    R_indptr: Array,
+    rows_by_column: Array,
+    positions_by_column: Array,
+    Q_data: Array,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    P_indptr: Array,
+    P_indices: Array,
+    P_data: Array,
+    width: Size,
+    lengths: Array,
+    budget: int,
+    fine_list: Array,
+    fine_sums: Array,
+    coarse_list: Array,
+    coarse_sums: Array,
+    out_indices: Array,
+    out_data: Array,
+) -> int:
+    """As `block_triple_product`. It also gives up if a list might overflow."""
+    first, columns, A, Q = pointer(indptr), pointer(indices), pointer(data), pointer(Q_data)
+    P_first, P_columns, P = pointer(P_indptr), pointer(P_indices), pointer(P_data)
+    listed, sums = pointer(fine_list), pointer(fine_sums)
+    listed_below, sums_below = pointer(coarse_list), pointer(coarse_sums)
+    R_rows, R_positions = pointer(rows_by_column), pointer(positions_by_column)
+    end, final, W = 0, R_indptr[stop] - 1, len(width)
+    for c in range(start, stop):
+        length = below = 0
+        for t in range(R_indptr[c] + 0, R_indptr[c + 1] + 0):
+            later, coming = min(t + 16, final), first[R_rows[min(t + 6, final)]] + 0
+            prefetch(first, R_rows[later])
+            prefetch(Q, R_positions[later])
+            prefetch(columns, coming)
+            prefetch(A, coming)
+            prefetch(A, coming + 8)
+            k, row_end = first[R_rows[t]] + 0, first[R_rows[t] + 1] + 0
+            budget -= row_end - k
+            if length + row_end - k > len(fine_list):
+                return -1
+            length = _add_row(Q[R_positions[t]], columns, A, k, row_end, sums, listed, length)
+        for t in range(length):
+            j, coming = listed[t] + 0, listed[min(t + 8, length - 1)] * W
+            prefetch(P, coming)
+            prefetch(P_columns, coming)
+            k, row_end = (j * W, j * W + W) if W else (P_first[j] + 0, P_first[j + 1] + 0)
+            budget -= row_end - k
+            if below + row_end - k > len(coarse_list):
+                return -1
+            factor, sums[j] = sums[j], 0.0
+            below = _add_row(factor, P_columns, P, k, row_end, sums_below, listed_below, below)
+        if budget < 0 or end + below > len(out_indices):
+            return -1
+        before = end
+        for t in range(below):
+            d = listed_below[t]
+            value, sums_below[d] = sums_below[d], 0.0
+            pointer(out_indices)[end], pointer(out_data)[end] = d, value
+            end += abs(value.real) + abs(value.imag) > 1e10 * _TRACE
+        lengths[c] = end - before
     return end

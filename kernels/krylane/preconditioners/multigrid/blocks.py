@@ -245,27 +245,24 @@ def _share_of_product(A: Blocks, P: Transfer, Q: Transfer, entries: int) -> Bloc
     most = entries // area + 1000
     # Twice a fair share, since rows differ. Memory is taken only as it is written.
     room, budget = min(most, 2 * most // parts) + count + 1, 100 * len(A.indices) // parts + 10**6
-    lengths, sizes = np.empty(count, np.uint32), map(size_of, (P.width, A.size, P.coarse_size))
+    is_scalar, lengths = A.size == P.coarse_size == 1, np.empty(count, np.uint32)
+    sizes = map(size_of, [P.width] if is_scalar else [A.size, P.coarse_size])
     given = (*R, *A.arrays, *P.arrays, *sizes, lengths, budget)
+
+    def scratch(nodes: int, block: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(2 * nodes + 64, np.uint32), np.zeros(nodes * block, A.data.dtype)
+
     # The first thread writes straight into the result, and the others are appended.
     outputs = [
         (np.empty(length, np.uint32), np.empty(length * area, A.data.dtype))
         for length in [most + count + 1] + [room] * (parts - 1)
     ]
     calls = [
-        (
-            *ends,
-            *given,
-            np.zeros(A.nodes, np.uint32),
-            np.zeros(A.nodes * A.size * P.coarse_size, A.data.dtype),
-            np.empty(A.nodes + 1, np.uint32),
-            np.zeros(count, np.uint32),
-            np.zeros(count * area, A.data.dtype),
-            *output,
-        )
+        (*ends, *given, *scratch(A.nodes, A.size * P.coarse_size), *scratch(count, area), *output)
         for ends, output in zip(pairwise(bounds), outputs, strict=True)
     ]
-    written = threads.run_each(galerkin.triple_product, calls)
+    kernel = galerkin.scalar_triple_product if is_scalar else galerkin.block_triple_product
+    written = threads.run_each(kernel, calls)
     del calls, given, R
     if min(written) < 0 or sum(written) > most:
         return None
