@@ -160,6 +160,27 @@ def test_a_lost_table_is_rebuilt(start):
         assert_solves(job.result(), k * A, B)
 
 
+def test_a_cancel_and_a_crash_outlast_a_table_that_forgets_them(start):
+    server, client = start()
+    matrix, b, options = endless()
+    job = client.submit(LinearSystem(matrix, b), **options)
+    next(iter(job.watch()))
+    server.fork_servers()[0].kill()
+    wait_until(lambda: job.info().crashes == 1 and len(server.events("worker ready")) == 4)
+    for worker in server.workers():
+        worker.suspend()
+    record = server.data / "jobs" / job.id / "job.record"
+    assert b'"crashes": 1' in record.read_bytes()
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(job.cancel)
+        wait_until(lambda: b'"cancel_asked": true' in record.read_bytes())
+        server.kill()
+        with closing(sqlite3.connect(server.data / "jobs.sqlite")) as table, table:
+            table.execute("UPDATE jobs SET cancel_asked = 0")
+    server.start()
+    assert job.result(60).status == "cancelled"
+
+
 def test_a_job_waits_for_the_quota_that_others_hold(start):
     patch = "from krylane_server.store import progress; progress._MOST_UNWRITTEN = 1000"
     server, client = start("--max-disk", "5MB", command=command_after(patch))

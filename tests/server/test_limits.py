@@ -156,6 +156,13 @@ def test_a_solve_is_ended_before_the_container_is(start):
     assert_solves(client.solve(A, B), A, B)
 
 
+def test_memory_that_workers_share_counts_once(start):
+    patch = "from krylane_server import limits; limits.usable_memory = lambda: 768 * 2**20"
+    _, client = start("--max-memory", "100GB", workers=12, command=command_after(patch))
+    matrix, b, options = endless()
+    assert client.solve(matrix, b, time_limit=0.5, **options).status == "time-limit"
+
+
 def test_quantities():
     assert [limits.size(text) for text in ("12", "1.5kB", "2GiB", "1e6")] == [12, 1500, 2**31, 1e6]
     assert [limits.duration(text) for text in ("0.5", "2m", "7d")] == [0.5, 120, 604800]

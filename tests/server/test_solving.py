@@ -20,7 +20,15 @@ from krylane import LinearSystem, Status
 from krylane_client import ServerError
 from krylane_server.ipc import Assignment, Preempt, frame
 from krylane_server.worker import channel
-from tests.servers import assert_solves, endless, is_alive, stuck, tridiagonal, wait_until
+from tests.servers import (
+    assert_solves,
+    command_after,
+    endless,
+    is_alive,
+    stuck,
+    tridiagonal,
+    wait_until,
+)
 
 ROOT = Path(__file__).parents[2]
 A, B = tridiagonal(100), np.ones(100)
@@ -104,6 +112,36 @@ def test_workers_die_with_the_fork_server_and_all_are_replaced(start):
     wait_until(lambda: not any(map(is_alive, workers)))
     assert_solves(client.solve(A, B), A, B)
     wait_until(lambda: len(server.workers()) == len(workers) == 2)
+
+
+def test_a_run_that_its_worker_never_began_is_not_charged_with_the_death(start):
+    server, client = start()
+    for worker in (workers := server.workers()):
+        worker.suspend()
+    job = client.submit(LinearSystem(A, B))
+    with ThreadPoolExecutor(1) as thread:
+        call = thread.submit(client.solve, A, B)
+        wait_until(lambda: server.metric("krylane_running") == 2)
+        for worker in workers:
+            worker.kill()
+        assert_solves(call.result(), A, B)
+    assert_solves(job.result(), A, B)
+    assert job.info().crashes == 0
+
+
+def test_a_fork_server_that_dies_while_it_warms_up_is_started_again(start):
+    patch = (
+        "from krylane_server.scheduling.processes import ForkServer as F\n"
+        "def fork(self, *given, fork=F.fork, servers=[]):\n"
+        "    worker = fork(self, *given)\n"
+        "    servers.append(self)\n"
+        "    if len(servers) == 4: self._process.kill()\n"
+        "    return worker\n"
+        "F.fork = fork"
+    )
+    server, client = start(workers=3, command=command_after(patch))
+    assert len(server.events("worker did not start")) == 4
+    assert_solves(client.solve(A, B), A, B)
 
 
 def test_short_solves_pass_long_ones(client):

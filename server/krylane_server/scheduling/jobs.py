@@ -151,6 +151,8 @@ class Jobs:
             elif row and (record is None or record.ended != row.ended):
                 with suppress(OSError):
                     write_record(files, row)
+            elif row and record and record.cancel_asked and not row.cancel_asked:
+                await self.table.update(job_id, cancel_asked=True)
         for record in sorted(unlisted, key=lambda each: each.submitted):
             # An older table may list a job that has since been deleted, and its id used again.
             for stale in await self.table.with_request_id(record.owner, record.request_id):
@@ -245,6 +247,8 @@ class Jobs:
                 row.crashes += 1
                 _log.warning("job interrupted", extra={"job": row.id, "cause": crash})
                 self._note(job, state="queued", crashes=row.crashes)
+                with suppress(OSError):
+                    write_record(files, replace(row, state="queued"))
                 if row.crashes >= limit:
                     cause = f"the job crashed {row.crashes} times (--max-crashes); at last {crash}"
                     return Done(fault=Fault("ABORTED", cause))

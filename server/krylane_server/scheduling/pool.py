@@ -190,7 +190,8 @@ class Pool:
         return max(0, len(self._queue) - speculative)
 
     def _idle_workers(self) -> list[Worker]:
-        return [worker for worker in self._workers if worker.ready and worker not in self._leases]
+        ready = (worker for worker in self._workers if worker.ready and not worker.is_lost)
+        return [worker for worker in ready if worker not in self._leases]
 
     def _workers_by_owner(self) -> Counter[str]:
         return Counter(lease.run.owner for lease in self._leases.values() if not lease.speculative)
@@ -227,7 +228,9 @@ class Pool:
 
     def _start_failed(self, cause: str) -> None:
         _log.error("worker did not start", extra={"cause": cause})
-        self._failed_starts, self._last_failure = self._failed_starts + 1, cause
+        # The workers that one fork server owed fail together, and count once.
+        self._failed_starts += time.monotonic() >= self._next_start
+        self._last_failure = cause
         self._next_start = time.monotonic() + min(5.0, 0.2 * self._failed_starts)
         self._changed.notify()
 
@@ -320,10 +323,12 @@ class Pool:
         resident = {worker: worker.memory() for worker in self._workers if not worker.killed}
         taken = {lease: max(0, resident[lease.worker] - lease.memory_before) for lease in leases}
         greediest = max(taken, key=lambda lease: taken[lease] - lease.memory)
+        shared = max(worker.inherited for worker in resident)
+        own = sum(max(0, nbytes - worker.inherited) for worker, nbytes in resident.items())
         cause = f"the solve was ended when it had taken {show_size(taken[greediest])} of memory"
         if sum(taken.values()) > (limit := self._limits.max_memory) + _COMPILER_BYTES:
             self._kill(greediest, Done(fault=over_limit(cause, "max-memory", show_size(limit))))
-        elif sum(resident.values()) > self._memory_ceiling:
+        elif shared + own > self._memory_ceiling:
             cause += ", since the server's machine or container had almost none left"
             self._kill(greediest, Done(fault=Fault("RESOURCE_EXHAUSTED", cause)))
 
@@ -388,7 +393,7 @@ class Pool:
             self._start_failed(cause)
         if lease := self._leases.get(worker):
             crash = Done(fault=Fault("ABORTED", f"the worker died with {cause}"), crashed=True)
-            self._end(lease, lease.forced_end or crash)
+            self._end(lease, lease.forced_end or (Done() if worker.never_began else crash))
         self._changed.notify()
 
     def _end(self, lease: _Lease, done: Done) -> None:

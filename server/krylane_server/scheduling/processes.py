@@ -14,7 +14,7 @@ from typing import Any
 
 import psutil
 
-from krylane_server.ipc import LENGTH, Exited, Ready, frame
+from krylane_server.ipc import LENGTH, Assignment, Exited, Ready, frame
 
 
 class _Peer(asyncio.Protocol):
@@ -58,8 +58,19 @@ class Worker(_Peer):
         self._process: psutil.Process | None = None
         self._cause: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self.ready, self.pid = False, 0
+        #: Its memory when it became ready, which it shares with the fork server.
+        self.inherited = 0
+        #: Whether it was gone before it had read its assignment, and so did not die of it.
+        self.never_began = False
+        self._last_sent: Any = None
+
+    @property
+    def is_lost(self) -> bool:
+        """Say whether it is known to have died, though perhaps not yet how."""
+        return self._transport.is_closing() or self._cause.done()
 
     def send(self, message: Any) -> None:
+        self._last_sent = message
         if not self._transport.is_closing():
             self._transport.write(frame(message))
 
@@ -79,6 +90,8 @@ class Worker(_Peer):
         return 0
 
     def connection_lost(self, error: Exception | None) -> None:
+        # A socket that is closed with unread bytes is reset, and does not just end.
+        self.never_began = error is not None and isinstance(self._last_sent, Assignment)
         self._end_process()
         self._cause.add_done_callback(lambda cause: self._on_exit(self, cause.result()))
 
@@ -86,6 +99,7 @@ class Worker(_Peer):
         if isinstance(message, Ready):
             with suppress(psutil.Error):
                 self.pid, self._process = message.pid, psutil.Process(message.pid)
+            self.inherited = self.memory()
         self._on_message(self, message)
 
     def _end_process(self) -> None:

@@ -43,7 +43,7 @@ def write_record(files: JobFiles, row: Row) -> None:
 
 
 def read_record(files: JobFiles) -> Row | None:
-    """Return the row as it was when the job was accepted or ended, unless that is lost."""
+    """Return the row as it was at acceptance, or the last crash, cancel or end; None if lost."""
     with suppress(OSError, ValueError):
         row = Row(**json.loads(read_checked(files.record)))
         return row if row.id == files.folder.stem else None

@@ -278,6 +278,6 @@ def scalar_triple_product(
             d = listed_below[t]
             value, sums_below[d] = sums_below[d], 0.0
             pointer(out_indices)[end], pointer(out_data)[end] = d, value
-            end += abs(value.real) + abs(value.imag) > 1e10 * _TRACE
+            end += not abs(value.real) + abs(value.imag) <= 1e10 * _TRACE  # keeps NaN
         lengths[c] = end - before
     return end
