@@ -54,6 +54,14 @@ def transport(cells):
     return _part(form.assemble(basis) + 1e-4 * laplace.assemble(basis), _free(basis))
 
 
+@cache
+def carried(cells, element, diffusion):
+    """A swirling flow along the bar by plain Galerkin elements, which need some diffusion."""
+    basis = skfem.Basis(bar(cells), element())
+    form = skfem.BilinearForm(lambda u, v, w: (u.grad[0] + (w.x[2] - 0.5) * u.grad[1]) * v)
+    return _part(form.assemble(basis) + diffusion * laplace.assemble(basis), _free(basis))
+
+
 def by_component(A):
     return _part(A, np.arange(A.shape[0]).reshape(-1, 3).T.ravel())
 

@@ -88,6 +88,13 @@ PRECONDITIONERS = {
         "preconditioners.jacobi:build", reads="diagonal", across_ranks=True, set_up=1, cost=0.2
     ),
     "block-jacobi": Builder("preconditioners.block_jacobi:build", cost=0.5),
+    "gauss-seidel": Builder(
+        "preconditioners.gauss_seidel:GaussSeidel",
+        positive=False,
+        across_ranks=True,
+        set_up=15,
+        cost=1.2,
+    ),
     "ic": Builder("preconditioners.ic:build", set_up=80, cost=5),
     "ilu": Builder(
         "preconditioners.ilu:build",

@@ -56,8 +56,7 @@ def _dominant(A: Properties) -> bool:
 
 def _stabilised(A: Properties) -> bool:
     """Whether it may be convection in finite elements, whose diagonal does not dominate."""
-    is_positive = A.has_positive_diagonal and A.dominance_deficit < 0.5
-    return not A.symmetric and is_positive and not _dominant(A)
+    return not A.symmetric and A.has_positive_diagonal and not _dominant(A)
 
 
 def _convective(A: Properties) -> bool:
@@ -91,9 +90,11 @@ def _multigrid_iterations(A: Properties, has_modes: bool) -> float:
         return 15
     if _easy(A) and A.is_network:
         return 100
+    if _stabilised(A) and _convective(A):
+        return 50
     if A.dominance_deficit < 0.1 or A.seems_rescaled or has_modes:
         return 15
-    return 35 if A.has_nested_rows else 100
+    return 35 if A.has_nested_rows or _dominant(A) else 100
 
 
 _SPD = "symmetric with a diagonal of one sign"
@@ -121,10 +122,12 @@ PLANS: tuple[tuple[Plan, tuple[Callable[[Properties], bool], ...]], ...] = (
         (_dominant, _suits_multigrid)),
     (Plan("gmres", "amg", _AGAIN["amg"], 150, careful=True),
         (_dominant, _suits_multigrid)),
-    (Plan("bicgstab", "jacobi", f"{_STABILISED}, where convection dominates", 80,
+    (Plan("bicgstab", "gauss-seidel", f"{_STABILISED}, where convection dominates", 35,
           starts_slowly=True),
         (_stabilised, _convective)),
     (Plan("gmres", "amg", f"{_STABILISED}: multigrid removes the smooth errors", 0),
+        (_stabilised, _suits_multigrid)),
+    (Plan("gmres", "amg", _AGAIN["amg"], 150, careful=True),
         (_stabilised, _suits_multigrid)),
     (Plan("gmres", "ilu", "incomplete factors suit a general matrix", 100),
         (_assembled,)),

@@ -85,6 +85,7 @@ def scalar_problems():
 
 
 def finite_elements():
+    as_in_one_process(elements.transport(14), "gauss-seidel")
     A, points = elements.solid(9)
     modes = elements.rigid_body_modes(points)
     as_in_one_process(A, near_nullspace=modes)

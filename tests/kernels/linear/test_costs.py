@@ -148,6 +148,7 @@ def test_incomplete_factors_give_way_when_they_outrun_their_budget(monkeypatch):
     monkeypatch.setattr("krylane.linear.costs.SET_UP_ALLOWANCE", 1e-5)
     monkeypatch.setattr("krylane.preconditioners.ilu._SLICE", 1000)
     A = convection(40, 0.0) + 9 * sp.diags_array([-1.0, 1.0], offsets=[-1, 1], shape=(1600, 1600))
+    A = 1j * A  # with no positive diagonal, it is a general matrix
     result = krylane.solve(A, b := normal(1600), method="iterative")
     assert_solved(A, b, result)
     first = next(each for each in result.attempts if each.preconditioner == "ilu")
@@ -158,7 +159,7 @@ def test_convection_with_a_weak_diagonal_needs_no_incomplete_factors():
     wind = sp.diags_array([-1.0, 1.0], offsets=[-1, 1], shape=(40**3, 40**3))
     A = poisson(40, 3) + 4.5 * wind
     assert_solved(A, b := normal(40**3), result := krylane.solve(A, b))
-    assert {each.preconditioner for each in result.attempts} <= {"jacobi", "amg"}
+    assert {each.preconditioner for each in result.attempts} <= {"gauss-seidel", "amg"}
 
 
 def test_stored_zeros_are_dropped_where_they_are_many():
@@ -180,8 +181,8 @@ def test_convection_gets_the_time_to_cross_the_mesh():
     A = elements.transport(17)
     b = np.ones(A.shape[0])
     assert_solved(A, b, result := krylane.solve(A, b, method="iterative"))
-    assert [each.preconditioner for each in result.attempts] == ["jacobi"]
-    assert result.history[24] > result.history[0]
+    assert [each.preconditioner for each in result.attempts] == ["gauss-seidel"]
+    assert result.iterations < 25
 
 
 @pytest.mark.parametrize("factor", [1, 1 + 2j])

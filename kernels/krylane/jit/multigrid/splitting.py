@@ -99,13 +99,14 @@ def split(
     data: Array,
     size: Size,
     scale: float,
-    caution: float,
+    symmetric: bool,
+    damping: float,
     floors: Array,
     lower: tuple[Array, Array, Array],
     upper: tuple[Array, Array, Array],
     outside: tuple[Array, Array, Array],
     inverses: Array,
-) -> int:
+) -> tuple[int, int]:
     """Write this range's rows of scale · A = L + D̃ + U + X, and D̃⁻¹, counting rows from zero.
 
     L and U are CSR. X is (row, column, block) triples: the couplings to the other ranges
@@ -113,15 +114,15 @@ def split(
     whether each ghost is swept `EARLIER`, `TOGETHER` with this range or `LATER`.
     The guard, half of those couplings' absolute sum, is added to the diagonal D̃ so that the
     sweeps converge however the rows are shared out (Baker, Falgout, Kolev and Yang, 2011).
-    With `caution`, that share of what a row lacks of diagonal dominance is added as well, without
-    which sweeps on a nonsymmetric matrix can blow up. Returns the number of triples.
+    A scalar row of a nonsymmetric matrix also gets `damping` times what it lacks of diagonal
+    dominance. Returns the number of triples, and of rows that lack any.
     """
     R, A, area = len(size), pointer(data), len(size) * len(size)
     block, guard = registers(data, size, size), registers(floors, size, (0,))
     L_columns, L, U_columns, U = (
         pointer(lower[1]), pointer(lower[2]), pointer(upper[1]), pointer(upper[2])
     )  # fmt: skip
-    below = above = across = lower[0][0] = upper[0][0] = 0
+    below = above = across = weak_rows = lower[0][0] = upper[0][0] = 0
     own = len(indptr) - 1 - len(ghost_places)
     for i in range(start, stop):
         before = across
@@ -157,12 +158,13 @@ def split(
                 above += place > i
         pointer(lower[0])[i - start + 1], pointer(upper[0])[i - start + 1] = below, above
         lacking = 0.0
-        if caution and R == 1:
+        if R == 1 and not symmetric:
             for k in range(indptr[i] + 0, indptr[i + 1] + 0):
                 lacking += abs(A[k])
             lacking -= 2.0001 * abs(block[0])
-            guard[0] += caution * max(lacking, 0.0)
-        if across > before or lacking > 0:
+            guard[0] += damping * max(lacking, 0.0)
+            weak_rows += lacking > 0
+        if across > before or damping * lacking > 0:
             outside[0][across] = outside[1][across] = i
             for e in range(area):
                 is_guarded = e % (R + 1) == 0 and block[e] != 0
@@ -173,4 +175,4 @@ def split(
         _invert(block, R, pointer(floors), i * R)
         for e in range(area):
             pointer(inverses)[(i - start) * area + e] = block[e] / scale
-    return across
+    return across, weak_rows

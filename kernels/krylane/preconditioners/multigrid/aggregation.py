@@ -55,7 +55,7 @@ class SmoothedAggregation(Hierarchy):
         `ends_early` factorises the first level on which that is cheap.
         """
         super().__init__(A.shape[0], A.dtype, A.halo.space, symmetric=symmetric)
-        self._block_size, self._smooth = block_size, symmetric or not careful
+        self._block_size, self._careful = block_size, careful
         self._nodes = by_levels(A, block_size) if self.space.largest(reorder) else None
         if self._nodes is not None:
             within = np.arange(block_size, dtype=np.uint32)
@@ -170,7 +170,7 @@ class SmoothedAggregation(Hierarchy):
                 A.unknowns > DENSE
                 and (aggregates := Aggregates(A, modes, depth, self.symmetric)).reduces
             ):
-                for smooth in (True, False) if self._smooth else (False,):
+                for smooth in (True, False) if self.symmetric or not self._careful else (False,):
                     P = Q = aggregates.prolongator(floors, self._real, smooth).with_ghost_rows(A)
                     if smooth and not self.symmetric:
                         Q = aggregates.prolongator(floors, self._real, smooth=False).beside(P)
@@ -204,7 +204,9 @@ class SmoothedAggregation(Hierarchy):
             self._row_sums = self.scale * A.product(np.ones(A.nodes))
         given = (A, self._stored, self.scale, self._floors[depth])
         is_dense = A.unknowns <= DENSE and not A.halo.is_split
-        return DenseLevel(*given) if is_dense else Level(*given, self.symmetric)
+        return (
+            DenseLevel(*given) if is_dense else Level(*given, self.symmetric, careful=self._careful)
+        )
 
     def _choose_accelerated(self) -> None:
         """Visit a level twice where that costs little, which keeps iterations from growing with n.

@@ -88,7 +88,7 @@ def adopt(given: Any, symmetric: bool | None = None) -> Hierarchy:
         if is_last and A.shape[0] <= 5 * DENSE:
             hierarchy.levels.append(DenseLevel(blocks, dtype, 1.0, floors))
             break
-        hierarchy.levels.append(level := Level(blocks, dtype, 1.0, floors, symmetric))
+        hierarchy.levels.append(level := Level(blocks, dtype, 1.0, floors, symmetric, careful=True))
         if not is_last:
             P, Q = _checked(given, depth, "P"), Csr(_checked(given, depth, "R").matrix.T.tocsr())
             if not P.shape == Q.shape == (A.shape[0], matrices[depth + 1].shape[0]):

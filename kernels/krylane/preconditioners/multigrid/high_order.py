@@ -121,7 +121,8 @@ class HighOrder(Hierarchy):
         if (product := galerkin_product(blocks, transfer, transfer, 1.0)) is None:
             raise SetUpFailed(OUT_OF_RANGE)
         colours = Colours(bounds, blocks.halo.extended(colour)[A.size :])
-        level = Level(blocks, stored, self.scale, noise * magnitudes, A.symmetric, colours)
+        given = (blocks, stored, self.scale, noise * magnitudes, A.symmetric, colours)
+        level = Level(*given, careful=hints.careful)
         level.connect(transfer, transfer)
         del blocks
         coarse = MatrixProperties(product.as_csr())

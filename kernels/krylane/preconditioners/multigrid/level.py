@@ -11,6 +11,10 @@ from krylane.preconditioners.multigrid.blocks import Blocks, Transfer, size_of
 
 #: A shift leaves at least this share of a diagonal entry, so that the level stays definite.
 _LEAST_DIAGONAL = 0.8
+#: Stable sweeps leave a few times a random residual at most; unstable ones grow exponentially.
+_MOST_GROWTH = 10.0
+#: The share of what a row lacks of diagonal dominance that damped sweeps add to its diagonal.
+_DAMPING = 0.7
 _GHOST_PLACES = np.array([splitting.TOGETHER, splitting.LATER, splitting.EARLIER], np.int32)
 
 
@@ -48,8 +52,13 @@ class Level:
         floors: np.ndarray,
         symmetric: bool,
         colours: Colours | None = None,
+        *,
+        careful: bool = False,
     ) -> None:
-        """Store scale · A as `dtype`. Pivots under their `floors` belong to null vectors."""
+        """Store scale · A as `dtype`. Pivots under their `floors` belong to null vectors.
+
+        The sweeps of a nonsymmetric level are damped if they prove unstable, or if it is `careful`.
+        """
         self.unknowns, self.entries, self.block_size = A.unknowns, A.entries, A.size
         self.halo = A.halo
         groups, ghosts = colours or Colours([A.bounds], np.zeros(len(A.halo.ghosts), int))
@@ -60,7 +69,7 @@ class Level:
             for colour, bounds in enumerate(groups)
             for pair in pairwise(bounds)
         ]
-        self._caution = 0.0 if symmetric else 0.7
+        self._symmetric, self._careful = symmetric, careful
         self._size, self._bounds = size_of(A.size), [0, *(span[1] for span in self._spans)]
         self._with_ghosts, self.x = np.empty((2, A.nodes * A.size), dtype)
         self.b = self._with_ghosts[: A.halo.own * A.size]
@@ -92,14 +101,33 @@ class Level:
 
     def fill(self, A: Blocks, scale: float, floors: np.ndarray) -> None:
         """Take the values of a matrix with the pattern that this level was made for."""
-        given = (*A.arrays, self._size, scale, self._caution, floors)
+        lacks_dominance = self._split(A, scale, floors, _DAMPING * self._careful)
+        if lacks_dominance and not (self._careful or self._is_stable()):
+            self._split(A, scale, floors, _DAMPING)
+
+    def _split(self, A: Blocks, scale: float, floors: np.ndarray, damping: float) -> bool:
+        """Return whether it is scalar and nonsymmetric, with a diagonal that does not dominate."""
+        given = (*A.arrays, self._size, scale, self._symmetric, damping, floors)
         calls = [(*span, *given, *r[2:]) for span, r in zip(self._spans, self._room, strict=True)]
-        counts = self._run(splitting.split, calls)
+        counts, weak_rows = zip(*self._run(splitting.split, calls), strict=True)
         lengths = (np.array([1, 1, A.size**2]) * count for count in counts)
         self._ranges = [
             r._replace(outside=tuple(a[:n] for a, n in zip(r.outside, used, strict=True)))
             for r, used in zip(self._room, lengths, strict=True)
         ]
+        return not self._symmetric and self.halo.space.total(sum(weak_rows)) > 0
+
+    def _is_stable(self) -> bool:
+        """Try a scalar level's sweeps on a random residual, with each row in its own units."""
+        space, inverses = self.halo.space, np.concatenate([r.inverses for r in self._ranges])
+        noise = np.random.default_rng(space.rank).uniform(-1, 1, len(inverses)) * (inverses != 0)
+        with np.errstate(all="ignore"):
+            self.b[:] = noise / np.where(inverses != 0, inverses, 1)
+            image = self.b.copy()
+            self.sweep_forward()
+            self.sweep_backward()
+            self.product(image)
+            return space.norm(image * inverses - noise) <= _MOST_GROWTH * space.norm(noise)
 
     def shift(self, amounts: np.ndarray) -> None:
         """Make a scalar level's diagonal that of its matrix plus `amounts`."""
