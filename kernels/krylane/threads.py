@@ -9,6 +9,7 @@ the problem and the thread count, and their sums are added in order, so results 
 import math
 import os
 import threading
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -82,11 +83,15 @@ def split(length: int, work: int | None = None) -> list[int]:
     return [length * part // parts for part in range(parts + 1)]
 
 
-def split_rows(indptr: np.ndarray, weight: int = 1) -> list[int]:
-    """Return the bounds of row ranges with equally many entries, each costing `weight`."""
-    entries = int(indptr[-1])
-    marks = np.array(split(entries, entries * weight)[1:-1], indptr.dtype)
-    return [0, *indptr.searchsorted(marks).tolist(), len(indptr) - 1]
+def split_rows(indptr: np.ndarray, weight: int = 1, *, per_row: int = 0) -> list[int]:
+    """Return the bounds of row ranges with equally many entries, each costing `weight`.
+
+    A row itself counts as `per_row` entries.
+    """
+    rows, entries = len(indptr) - 1, int(indptr[-1])
+    marks = split(entries + per_row * rows, entries * weight)[1:-1]
+    inner = (bisect_left(range(rows), m, key=lambda i: int(indptr[i]) + per_row * i) for m in marks)
+    return [0, *inner, rows]
 
 
 def run(kernel: Callable[..., Any], bounds: Sequence[int], *arguments: Any) -> list[Any]:

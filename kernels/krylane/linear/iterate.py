@@ -49,7 +49,8 @@ class Iterate:
         self.free_reference = self.reference
         if matrix.elimination:
             # A penalty in b makes the tolerance so loose that it says nothing of the other rows.
-            self.free_reference = self.space.norm(self._free_rhs()) or self.reference
+            free = self.reducible if x0 is None else self.space.norm(self._free_rhs())
+            self.free_reference = free or self.reference
             strict = max(driver.options.rtol * self.free_reference, driver.options.atol)
             self.target = min(self.target, strict)
 

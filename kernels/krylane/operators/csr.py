@@ -15,6 +15,9 @@ from krylane.jit.operators import csr
 from krylane.operators.base import Operator
 from krylane.space import LOCAL, Space
 
+#: Starting and ending a row takes as long as this many of its entries.
+_ROW_COST = 6
+
 
 class Csr(Operator):
     """Wraps, without copying, a matrix that came through `krylane.checks.as_csr`.
@@ -75,7 +78,7 @@ class Csr(Operator):
         """The row ranges of the running call's threads."""
         count = threads.current()
         if count not in self._bounds:
-            self._bounds[count] = threads.split_rows(self.indptr)
+            self._bounds[count] = threads.split_rows(self.indptr, per_row=_ROW_COST)
         return self._bounds[count]
 
     @property

@@ -16,10 +16,11 @@ class Tiled(Operator):
     def __init__(self, A: Csr) -> None:
         self.shape, self.dtype, self.nbytes = A.shape, A.dtype, A.nbytes
         entries = (np.empty_like(A.indices), np.empty_like(A.data))
-        ends = threads.run(tiles.fill, A.bounds, *A.arrays, _panels(A), *entries)
+        bounds = threads.split_rows(A.indptr)
+        ends = threads.run(tiles.fill, bounds, *A.arrays, _panels(A), *entries)
         self._ranges = [
             (start, stop, int(A.indptr[start]), its_ends, *entries)
-            for (start, stop), its_ends in zip(pairwise(A.bounds), ends, strict=True)
+            for (start, stop), its_ends in zip(pairwise(bounds), ends, strict=True)
         ]
 
     @staticmethod

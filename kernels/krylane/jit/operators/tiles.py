@@ -7,6 +7,8 @@ from krylane.jit.compiler import AHEAD, Array, kernel, opaque, pointer, prefetch
 #: A tile's piece of x fits a core's own cache; smaller tiles would read the product more often.
 BITS = 16
 SIDE = 1 << BITS
+#: A tile is read at this many places in turn, since sums into one row wait for each other.
+_STREAMS = 4
 
 
 @kernel
@@ -56,12 +58,16 @@ def product(
         target = pointer(rows)
         for panel in range(ends.shape[1]):
             source, end = pointer(x[panel * SIDE :]), ends[band, panel]
-            while k + 8 <= end:
-                prefetch(value, k + AHEAD)
-                prefetch(place, k + AHEAD)
-                for m in range(k, k + 8):
-                    target[place[m] >> 16] += value[m] * source[place[m] & 0xFFFF]
-                k += 8
+            length = (end - k) // (8 * _STREAMS) * 8
+            for first in range(k, k + length, 8):
+                for stream in range(_STREAMS):
+                    prefetch(value, first + stream * length + AHEAD // 2)
+                    prefetch(place, first + stream * length + AHEAD // 2)
+                for step in range(8):
+                    for stream in range(_STREAMS):
+                        m = first + step + stream * length
+                        target[place[m] >> 16] += value[m] * source[place[m] & 0xFFFF]
+            k += _STREAMS * length
             while k < end:
                 target[place[k] >> 16] += value[k] * source[place[k] & 0xFFFF]
                 k = opaque(k + 1)
