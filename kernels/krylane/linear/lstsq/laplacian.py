@@ -32,7 +32,9 @@ class Laplacian:
         self._gone, self._kept = used[goes], used[~goes]
         self._pivots, rows = diagonal[self._gone], L[self._kept]
         self._links = rows[:, self._gone]
-        S = rows[:, self._kept] - self._links @ sp.diags_array(1 / self._pivots) @ self._links.T
+        multipliers = L[self._gone][:, self._kept]
+        multipliers.data /= np.repeat(self._pivots, np.diff(multipliers.indptr))
+        S = rows[:, self._kept] - self._links @ multipliers
         # Of the last node of a floating component, only rounding is left.
         self._live = np.flatnonzero(S.diagonal() > 1e-12 * diagonal[self._kept])
         self._S = Csr(as_csr("A", S[self._live][:, self._live]))

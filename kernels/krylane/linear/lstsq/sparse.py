@@ -48,8 +48,9 @@ class NormalMatrix:
         assert isinstance(B.A, Csr)
         self._B, aside = B, B.A.dense_rows()
         self._aside = aside & (aside.sum() <= min(_MOST_DENSE_ROWS, len(aside) / 10))
-        lengths = np.diff(B.A.indptr)[~self._aside].astype(float)
-        self.multiplications = float(np.square(lengths).sum())
+        lengths = np.diff(B.A.indptr)
+        lengths[self._aside] = 0
+        self.multiplications = float(np.einsum("i,i", lengths, lengths, dtype=float))
         self.most_entries = min(self.multiplications, float(len(B.D)) ** 2)
         self.has_pairs_only = lengths.max(initial=0) <= 2 and not self._aside.any()
 
