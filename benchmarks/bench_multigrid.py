@@ -72,7 +72,7 @@ def _passes(A: Any, b: np.ndarray, total: float) -> Iterator[list[Any]]:
     """Time each part of an iteration by itself, and count the bytes that it must move."""
     solver = krylane.Solver(A)
     iterations, system = solver.solve(b).iterations, solver._system.state
-    M, W = system.M, system.working.W
+    M, W = system.M, system.matrix.W
     r, z, x, p = (b / np.linalg.norm(b) for _ in range(4))
 
     def vectors() -> None:
