@@ -122,7 +122,8 @@ class AccuracyTest:
             has_kept_up = self._f_after_step - f >= gain
             self._interval = 2 * self._interval if has_kept_up else max(1, self._interval // 2)
         if length <= previous / 2:
-            if self._try(d):
+            is_unseen = gain <= accuracy * negligible and not looks_level
+            if (is_unseen and self._levels(d, accuracy * negligible)) or self._try(d):
                 return False
             # No step helps. That is the end if f could not show the gain, or would not miss it.
             if is_level or length <= accuracy or gain <= negligible or self._is_noise(gain):
@@ -150,6 +151,16 @@ class AccuracyTest:
         self._level_steps = 0 if point.f < search.point.f - line.noise else self._level_steps + 1
         if search.is_new(point) and self._level_steps <= _LEVEL_STEPS:
             self._next, self._f_after_step = point, point.f
+        return self._next is not None
+
+    def _levels(self, d: Vector, allowed_rise: float) -> bool:
+        """Take a step whose gain is lost in f's rounding, if it halves the gradient."""
+        search = self._search
+        point, self._level_steps = search.line(d).point(1.0), self._level_steps + 1
+        if point.f <= search.point.f + allowed_rise and self._level_steps <= _LEVEL_STEPS:
+            residual = search.domain.residual(point.x, search.objective.gradient(point))
+            if LOCAL.norm(residual) <= LOCAL.norm(search.residual) / 2:
+                self._next, self._f_after_step = point, point.f
         return self._next is not None
 
     def _is_noise(self, gain: float) -> bool:

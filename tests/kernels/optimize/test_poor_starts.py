@@ -187,3 +187,17 @@ def test_a_fit_leaves_a_corner_where_the_model_jumps():
         lambda p: response(p) - response(answer), [10, 1e-5, 1], bounds=(0, np.inf)
     )
     assert_reaches(result, answer)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_stiff_minimum_is_levelled_where_rounding_hides_the_gain(seed):
+    rng = np.random.default_rng(seed)
+    V = np.vander(rng.uniform(30, 55, 30), 4)
+    y = V @ (rng.standard_normal(4) * [0.01, 0.1, 1, 1]) + rng.standard_normal(30)
+
+    def gradient(x):
+        return 2 * V.T @ (V @ x - y)
+
+    result = krylane.minimize(lambda x: np.sum((V @ x - y) ** 2), np.zeros(4), jac=gradient)
+    assert result.converged and np.abs(gradient(result.x)).max() <= 1e-5 * result.fun
+    assert result.fun == pytest.approx(np.linalg.lstsq(V, y)[1][0])
