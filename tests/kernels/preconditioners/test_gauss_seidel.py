@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 import skfem
 from scipy.sparse.linalg import spsolve_triangular
+from skfem.helpers import dot
 
 import krylane
 from krylane.analysis.properties import MatrixProperties
@@ -56,3 +57,21 @@ def test_quadratic_elements_with_convection_are_iterated_on(diffusion, most):
     assert_solved(A, b := np.ones(A.shape[0]), result := krylane.solve(A, b, method="iterative"))
     assert {each.preconditioner for each in result.attempts} <= {"gauss-seidel", "amg"}
     assert result.iterations <= most
+
+
+@pytest.mark.parametrize("side", ["rows", "columns"])
+def test_units_do_not_make_stable_sweeps_look_unstable(side):
+    A, b = convection(80, 20.0), np.ones(6400)
+    units = sp.diags_array(10 ** np.random.default_rng(0).uniform(-2, 2, 6400))
+    B = units @ A if side == "rows" else A @ units
+    plain, scaled = (krylane.solve(M, b, preconditioner="gauss-seidel") for M in (A, B))
+    assert_solved(B, b, scaled)
+    assert scaled.iterations <= 1.5 * plain.iterations
+
+
+def test_levels_below_a_damped_one_are_damped():
+    basis = skfem.Basis(skfem.MeshTri().refined(5), skfem.ElementTriP2())
+    form = skfem.BilinearForm(lambda u, v, _: 1e-4 * dot(u.grad, v.grad) + u.grad.sum(0) * v)
+    free = basis.complement_dofs(basis.get_dofs())
+    A, b = form.assemble(basis)[free][:, free], np.ones(len(free))
+    assert_solved(A, b, krylane.solve(A, b, preconditioner="amg"))

@@ -204,9 +204,10 @@ class SmoothedAggregation(Hierarchy):
             self._row_sums = self.scale * A.product(np.ones(A.nodes))
         given = (A, self._stored, self.scale, self._floors[depth])
         is_dense = A.unknowns <= DENSE and not A.halo.is_split
-        return (
-            DenseLevel(*given) if is_dense else Level(*given, self.symmetric, careful=self._careful)
-        )
+        # A small level can pass its trial only because a sweep is too short to blow up.
+        above = self.levels[depth - 1] if depth else None
+        careful = self._careful or (isinstance(above, Level) and above.is_damped)
+        return DenseLevel(*given) if is_dense else Level(*given, self.symmetric, careful=careful)
 
     def _choose_accelerated(self) -> None:
         """Visit a level twice where that costs little, which keeps iterations from growing with n.

@@ -102,7 +102,8 @@ class Level:
     def fill(self, A: Blocks, scale: float, floors: np.ndarray) -> None:
         """Take the values of a matrix with the pattern that this level was made for."""
         lacks_dominance = self._split(A, scale, floors, _DAMPING * self._careful)
-        if lacks_dominance and not (self._careful or self._is_stable()):
+        self.is_damped = lacks_dominance and (self._careful or not self._is_stable())
+        if self.is_damped and not self._careful:
             self._split(A, scale, floors, _DAMPING)
 
     def _split(self, A: Blocks, scale: float, floors: np.ndarray, damping: float) -> bool:
@@ -118,16 +119,23 @@ class Level:
         return not self._symmetric and self.halo.space.total(sum(weak_rows)) > 0
 
     def _is_stable(self) -> bool:
-        """Try a scalar level's sweeps on a random residual, with each row in its own units."""
+        """Try a scalar level's sweeps on a random residual.
+
+        It is measured against the diagonal, which undoes a scaling of the rows, and then plainly,
+        which is blind to one of the columns.
+        """
         space, inverses = self.halo.space, np.concatenate([r.inverses for r in self._ranges])
         noise = np.random.default_rng(space.rank).uniform(-1, 1, len(inverses)) * (inverses != 0)
-        with np.errstate(all="ignore"):
-            self.b[:] = noise / np.where(inverses != 0, inverses, 1)
-            image = self.b.copy()
-            self.sweep_forward()
-            self.sweep_backward()
-            self.product(image)
-            return space.norm(image * inverses - noise) <= _MOST_GROWTH * space.norm(noise)
+        for weights in (np.where(inverses != 0, inverses, 1), 1):
+            with np.errstate(all="ignore"):
+                self.b[:] = noise / weights
+                image = self.b.copy()
+                self.sweep_forward()
+                self.sweep_backward()
+                self.product(image)
+                if space.norm(image * weights - noise) <= _MOST_GROWTH * space.norm(noise):
+                    return True
+        return False
 
     def shift(self, amounts: np.ndarray) -> None:
         """Make a scalar level's diagonal that of its matrix plus `amounts`."""
