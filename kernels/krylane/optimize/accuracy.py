@@ -121,9 +121,11 @@ class AccuracyTest:
             # Estimates cost evaluations: the better the method does, the longer it runs alone.
             has_kept_up = self._f_after_step - f >= gain
             self._interval = 2 * self._interval if has_kept_up else max(1, self._interval // 2)
+        is_unseen = gain <= accuracy * negligible
+        if is_unseen and not looks_level and self._levels(d, accuracy * negligible):
+            return False
         if length <= previous / 2:
-            is_unseen = gain <= accuracy * negligible and not looks_level
-            if (is_unseen and self._levels(d, accuracy * negligible)) or self._try(d):
+            if self._try(d):
                 return False
             # No step helps. That is the end if f could not show the gain, or would not miss it.
             if is_level or length <= accuracy or gain <= negligible or self._is_noise(gain):
