@@ -114,15 +114,15 @@ class AccuracyTest:
         gain = -LOCAL.dot(v, d) / 2
         # A curved valley also makes the step short. There, f is neither level nor about to vanish.
         is_close = length <= accuracy and (is_level or (gain >= abs(f) / 10 and not is_fresh))
-        is_close |= is_level and gain <= accuracy * negligible
+        is_tiny = gain <= accuracy * negligible
+        is_close |= is_level and is_tiny
         if length <= _ROUNDING or (is_close and looks_level):
             return True
         if is_fresh:
             # Estimates cost evaluations: the better the method does, the longer it runs alone.
             has_kept_up = self._f_after_step - f >= gain
             self._interval = 2 * self._interval if has_kept_up else max(1, self._interval // 2)
-        is_unseen = gain <= accuracy * negligible
-        if is_unseen and not looks_level and self._levels(d, accuracy * negligible):
+        if is_tiny and not looks_level and self._try_by_gradient(d, accuracy * negligible):
             return False
         if length <= previous / 2:
             if self._try(d):
@@ -155,7 +155,7 @@ class AccuracyTest:
             self._next, self._f_after_step = point, point.f
         return self._next is not None
 
-    def _levels(self, d: Vector, allowed_rise: float) -> bool:
+    def _try_by_gradient(self, d: Vector, allowed_rise: float) -> bool:
         """Take a step whose gain is lost in f's rounding, if it halves the gradient."""
         search = self._search
         point, self._level_steps = search.line(d).point(1.0), self._level_steps + 1

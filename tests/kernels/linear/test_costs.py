@@ -183,6 +183,7 @@ def test_convection_gets_the_time_to_cross_the_mesh():
     assert_solved(A, b, result := krylane.solve(A, b, method="iterative"))
     assert [each.preconditioner for each in result.attempts] == ["gauss-seidel"]
     assert result.iterations < 25
+    assert max(result.history[1:]) > result.history[0]
 
 
 @pytest.mark.parametrize("factor", [1, 1 + 2j])
