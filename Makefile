@@ -24,7 +24,8 @@ lint: .venv/with-lint $(OLDEST)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/buf lint proto
-	$(BIN)/buf breaking proto --against tests/promises/c9f5fb5/protocol.binpb
+	for release in tests/promises/*/protocol.binpb; do \
+		$(BIN)/buf breaking proto --against $$release || exit; done
 	$(BIN)/python proto/generate.py --check
 
 benchmark: .venv/with-benchmark

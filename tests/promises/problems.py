@@ -1,6 +1,7 @@
 """The jobs in a recorded data folder, by request id, and the check that they are all there."""
 
 import json
+import re
 import signal
 import subprocess
 import tarfile
@@ -13,7 +14,9 @@ from krylane import InputError, LinearModel, LinearSystem, Status, operators
 from krylane_client import Client
 from tests.servers import Server, assert_solves, command_after, tridiagonal
 
-RELEASE = Path(__file__).parent / "c9f5fb5"
+#: What `record.py` wrote for each release, oldest first.
+RELEASES = [Path(__file__).parent / commit for commit in ("c9f5fb5", "429daee")]
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 TOKENS = "first first-token\nsecond second-token\n"
 A, B = tridiagonal(20), np.arange(20.0)
 _CG = {"method": "cg", "preconditioner": "none"}
@@ -24,11 +27,13 @@ JOBS = {
     "small": (LinearSystem(A, B), _CG),
     "large": (LinearSystem(operators.Diagonal(2 * _LONG), _LONG), _CG),
     "columns": (LinearSystem(A, np.column_stack([B, B[::-1]])), _CG),
-    "failed": (LinearSystem(A, B[1:]), _CG),
+    "failed": (LinearSystem(A, B + np.nan), _CG),
     "cancelled": (LinearModel(A, B, "squared"), {**_SLOW, "step_size": 1e-12}),
     "running": (LinearModel(A, B, "squared"), {**_SLOW, "step_size": 1e-3}),
     "queued": (LinearSystem(operators.Diagonal(4 * _LONG), _LONG), _CG),
 }
+#: The options of the recorded pickle's Solver, none of which is a default.
+PICKLED_OPTIONS = {**_CG, "preconditioner": "jacobi", "rtol": 1e-11}
 
 #: Kills the server at one of its syncs, and ends it otherwise once its table is open.
 _KILL_AT_SYNC = """
@@ -43,8 +48,8 @@ os.fsync, Jobs.recover = fsync, lambda self: os._exit(0)
 """
 
 
-def unpack(name, folder):
-    with tarfile.open(RELEASE / f"{name}.tar.xz") as archive:
+def unpack(name, folder, release=RELEASES[0]):
+    with tarfile.open(release / f"{name}.tar.xz") as archive:
         archive.extractall(folder, filter="data")
 
 
@@ -84,7 +89,7 @@ def assert_opens_whole(server):
             problem, options = JOBS[name]
             assert_solves(jobs[name].result(), problem.A, problem.b)
             assert client.submit(problem, request_id=name, **options).id == jobs[name].id
-        with pytest.raises(InputError, match="b has shape"):
+        with pytest.raises(InputError, match=re.escape(recorded["failed"]["message"])):
             jobs["failed"].result()
         assert jobs["cancelled"].result().status is Status.CANCELLED
         resumed = jobs["running"].result()

@@ -7,18 +7,20 @@ $R is a checkout of the release. What has been recorded is never written again.
 
 import json
 import os
+import pickle
 import subprocess
 import sys
 import tarfile
 import tempfile
 from pathlib import Path
 
+import krylane
 import krylane_proto
 from krylane_client import Client
 from krylane_client.batch import run_batch
 from tests.client.batch.tables import write_table
 from tests.promises import surface
-from tests.promises.problems import JOBS, TOKENS
+from tests.promises.problems import JOBS, PICKLED_OPTIONS, TOKENS, A, B
 from tests.servers import Server, wait_until
 
 
@@ -70,6 +72,9 @@ def record_batch(folder):
 
 def main(target):
     target.mkdir(exist_ok=True)
+    (target / "version").write_text(krylane.__version__ + "\n")
+    solver = krylane.Solver(A, **PICKLED_OPTIONS)
+    (target / "objects.pickle").write_bytes(pickle.dumps((solver, solver.solve(B))))
     for name, found in (("names", surface.names()), ("flags", surface.flags())):
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in found.items())
         (target / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,4 +1,4 @@
-"""A program or a script written against the release still finds all that it uses.
+"""A program or a script written against a release still finds all that it uses.
 
 `make lint` holds the protocol to the same promise, with `buf breaking`.
 """
@@ -6,20 +6,30 @@
 import json
 
 import pytest
+from packaging.version import Version
 
+import krylane
 from tests.promises import surface
-from tests.promises.problems import RELEASE
+from tests.promises.problems import RELEASES, each_release
 
 
-def test_every_name_is_there_and_takes_the_same_calls():
-    released, present = json.loads((RELEASE / "names.json").read_text()), surface.names()
+def test_the_version_is_higher_than_every_release():
+    """Otherwise `pip install --upgrade` keeps the old code."""
+    released = [Version((release / "version").read_text()) for release in RELEASES]
+    assert Version(krylane.__version__) > max(released)
+
+
+@each_release
+def test_every_name_is_there_and_takes_the_same_calls(release):
+    released, present = json.loads((release / "names.json").read_text()), surface.names()
     assert sorted(released.keys() - present.keys()) == []
     losses = {name: surface.lost_parameters(old, present[name]) for name, old in released.items()}
     assert {name: lost for name, lost in losses.items() if lost} == {}
 
 
-def test_every_flag_is_there_and_takes_the_same_values():
-    released, present = json.loads((RELEASE / "flags.json").read_text()), surface.flags()
+@each_release
+def test_every_flag_is_there_and_takes_the_same_values(release):
+    released, present = json.loads((release / "flags.json").read_text()), surface.flags()
     assert sorted(released.keys() - present.keys()) == []
     for name, old in released.items():
         new = present[name]
