@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 import krylane
 from benchmarks.harness import beside_triad, best_time, peak_above, table, verified, workload
-from krylane.space import LOCAL
+from krylane.core.space import LOCAL
 
 
 def measure_size(scale: float) -> dict[str, float]:

@@ -110,7 +110,7 @@ def beside_triad(function: Callable[[], Any]) -> tuple[float, float]:
 
     They take turns, since a shared machine's bandwidth drifts from one second to the next.
     """
-    from krylane.space import LOCAL
+    from krylane.core.space import LOCAL
 
     a, b, c = np.ones((3, 64_000_000))
     rounds = [

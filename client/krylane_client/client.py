@@ -4,7 +4,13 @@ from collections.abc import Callable, Coroutine, Iterable
 from functools import wraps
 from typing import Any, Self
 
-from krylane.calls import Callback, Calls, check_callback, takes_options, warn_unless_converged
+from krylane.interface.calls import (
+    Callback,
+    Calls,
+    check_callback,
+    takes_options,
+    warn_unless_converged,
+)
 from krylane.options import Options
 from krylane.problems import LinearModel, Problem
 from krylane.result import Result

@@ -19,12 +19,16 @@ CALLS = {"solve": "solve", "lstsq": "lstsq", "fit": "minimize"}
 
 
 class Setting(NamedTuple):
-    """A flag or a column. Its kind is an option's kind or "switch"; an array is a file's name."""
+    """A flag or a column. Its kind is an option's kind or "switch"."""
 
     kind: str
     help: str
     default: Any = None
     choices: tuple[str, ...] = ()
+
+    @property
+    def is_file(self) -> bool:
+        return self.kind in ("array", "approximation")
 
 
 #: How to read a table that is ambiguous.
@@ -73,10 +77,12 @@ def read_settings(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the problem's arguments and the options, with the arrays read from their files."""
     declared = settings(kind)
-    values = {
-        name: reader.vector(value) if declared[name].kind == "array" else value
-        for name, value in given.items()
-    }
+    values = dict(given)
+    for name, path in given.items():
+        if declared[name].kind == "approximation":
+            values[name] = reader.system(path, with_rhs=False)[0]
+        elif declared[name].is_file:
+            values[name] = reader.vector(path)
     arguments = {name: values[name] for name in ARGUMENTS[kind] if name in values}
     if arguments.keys() & _BOUNDS.keys():
         from scipy.optimize import Bounds

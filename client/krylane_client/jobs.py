@@ -5,8 +5,8 @@ from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
 from contextlib import aclosing
 from typing import Any
 
-from krylane.calls import warn_unless_converged
 from krylane.errors import InputError, unknown_name
+from krylane.interface.calls import warn_unless_converged
 from krylane.options import nonnegative
 from krylane.result import Progress, Result
 from krylane_client.blocking import iterate, run

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from krylane import InputError, Result
-from krylane.calls import Callback
 from krylane.distributed.calls import execute
 from krylane.distributed.ranks import Ranks, mpi
+from krylane.interface.calls import Callback
 from krylane.io.reading import Reader
 from krylane.io.rows import holds_rhs, read_matrix_share, read_vector_share, share
 from krylane_client import from_files
 
 #: The options of `solve` that have a row for each unknown.
-_BY_ROW = ("x0", "nullspace", "near_nullspace")
+_BY_ROW = ("x0", "nullspace", "near_nullspace", "approximation")
 
 
 def is_root() -> bool:
@@ -45,8 +45,8 @@ def run(
             options["coordinates"] = points[rows.start // size : rows.stop // size]
         for values, names in ((arguments, ("weights", "sample_weights")), (options, _BY_ROW)):
             for name in values.keys() & (names if values is arguments or kind == "solve" else ()):
-                if len(values[name]) != count:
-                    raise InputError(f"{name} has {len(values[name])} rows, not {count}")
+                if values[name].shape[0] != count:
+                    raise InputError(f"{name} has {values[name].shape[0]} rows, not {count}")
                 values[name] = values[name][rows]
         result = execute(from_files.build(kind, A, b, arguments), options, ranks, callback)
         if kind == "solve":

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from krylane.calls import Callback
 from krylane.errors import InputError
+from krylane.interface.calls import Callback
 from krylane.options import Options
 from krylane.problems import LinearModel, Minimization, Problem
 from krylane.result import Result

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from krylane.calls import Callback, check_callback, warn_unless_converged
-from krylane.checks import (
+from krylane.errors import InputError
+from krylane.inputs.checks import (
     as_csr,
     copy_of_csr,
     csr_from_arrays,
@@ -17,10 +17,10 @@ from krylane.checks import (
     number_type,
     same_pattern,
 )
-from krylane.errors import InputError
+from krylane.interface.calls import Callback, check_callback, warn_unless_converged
+from krylane.interface.solver import PER_SOLVE, inverse_operator, options_for_solve
 from krylane.options import Options, checked_trans
 from krylane.result import Result
-from krylane.solver import PER_SOLVE, inverse_operator, options_for_solve
 from krylane_client.blocking import run
 from krylane_client.connection import Connection
 from krylane_client.errors import ServerError, ServerUnavailable

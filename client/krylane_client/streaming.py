@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from krylane.calls import Callback
-from krylane.checks import asks_to_stop
-from krylane.phases import LOGGER, log_phase
+from krylane.inputs.checks import asks_to_stop
+from krylane.interface.calls import Callback
 from krylane.result import Progress
+from krylane.runtime.phases import LOGGER, log_phase
 from krylane_client.connection import Connection, Read
 from krylane_client.errors import ServerError, ServerUnavailable
 from krylane_proto.arrays import Payload, unpack

@@ -6,17 +6,17 @@ The names in `__all__` are the public interface; other modules are internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from krylane.calls import IN_PROCESS as _IN_PROCESS
 from krylane.errors import ConvergenceWarning, InputError
+from krylane.interface.calls import IN_PROCESS as _IN_PROCESS
+from krylane.interface.solver import Solver
 from krylane.problems import LeastSquares, LinearModel, LinearSystem, Minimization
 from krylane.result import Progress, Result, Status
-from krylane.solver import Solver
 from krylane.version import __version__
 
 if TYPE_CHECKING:
     from krylane import compat, distributed, operators, optimize
+    from krylane.interface.inspection import inspect
     from krylane.io import read_libsvm, read_matrix, read_vector, write_vector
-    from krylane.linear.inspection import inspect
 
 solve = _IN_PROCESS.solve
 lstsq = _IN_PROCESS.lstsq
@@ -56,7 +56,7 @@ __all__ = [
 _LAZY = {
     "compat": "krylane.compat",
     "distributed": "krylane.distributed",
-    "inspect": "krylane.linear.inspection",
+    "inspect": "krylane.interface.inspection",
     "operators": "krylane.operators",
     "optimize": "krylane.optimize",
     "read_libsvm": "krylane.io",

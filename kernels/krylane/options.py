@@ -28,7 +28,7 @@ PRECONDITIONERS = {
 MOST_THREADS = 1024
 LARGEST_INTEGER = 2**63 - 1
 
-Kind = Literal["name", "real", "integer", "array", "preconditioner"]
+Kind = Literal["name", "real", "integer", "array", "preconditioner", "approximation"]
 
 
 class Declaration(NamedTuple):
@@ -72,6 +72,9 @@ class Options:
         "the preconditioner",
         tuple(PRECONDITIONERS),
         choices=PRECONDITIONERS,
+    )
+    approximation: Any = _option(
+        None, "approximation", "a matrix near A, to build the preconditioner from", _SOLVE
     )
     x0: Any = _option(None, "array", "the starting point")
     rtol: float = _option(1e-8, "real", "tolerance relative to the reference norm")
@@ -185,7 +188,7 @@ def _checked_value(call: str, name: str, value: Any, declared: Declaration) -> A
             span = f"{declared.least} to {declared.most}"
             raise InputError(f"{name} must be a whole number from {span}, not {value!r:.80}")
         return int(value)
-    is_name = declared.kind == "name" or (declared.kind != "array" and isinstance(value, str))
+    is_name = declared.kind == "name" or (bool(declared.choices[call]) and isinstance(value, str))
     if is_name and not (isinstance(value, str) and value in declared.choices[call]):
         raise unknown_name(f"{call} {name}", value, declared.choices[call])
     return value

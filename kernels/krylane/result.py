@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
-from krylane import display
+from krylane.interface import display
 
 if TYPE_CHECKING:
     import numpy as np

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 from typing import Any, Protocol
 
 import krylane
-from krylane.checks import check_size, csr_from_arrays
 from krylane.errors import InputError
+from krylane.inputs.checks import check_size, csr_from_arrays
 from krylane.options import Options
 from krylane.problems import LinearModel, Problem
 from krylane_proto.arrays import dtype_of, unpack
@@ -117,6 +117,10 @@ class Decoder:
     def preconditioner(self, name: str, message: options_pb2.Preconditioner) -> Any:
         kind = which(message, name)
         return message.name if kind == "name" else getattr(self, kind)(name, getattr(message, kind))
+
+    def approximation(self, name: str, message: options_pb2.Approximation) -> Any:
+        kind = which(message, name)
+        return getattr(self, kind)(name, getattr(message, kind))
 
     def value(self, name: str, message: evaluation_pb2.Value) -> Any:
         kind = message.WhichOneof("kind")

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane import scipy_forms
-from krylane.checks import as_array, as_csr, is_matrix_free, is_sparse, number_type
 from krylane.errors import InputError
+from krylane.inputs import scipy_forms
+from krylane.inputs.checks import as_array, as_csr, is_matrix_free, is_sparse, number_type
 from krylane.options import Options, nonnegative
 from krylane.problems import LeastSquares, LinearModel, Minimization, Problem
 from krylane_proto.arrays import DTYPE_CODES, MOST_AXES, Payload
@@ -130,6 +130,12 @@ class Encoder:
             message.name = value
         elif hasattr(value, "levels"):
             self._hierarchy(name, value.levels, message.hierarchy)
+        else:
+            self.matrix(name, value, message.matrix)
+
+    def approximation(self, name: str, value: Any, message: options_pb2.Approximation) -> None:
+        if callable(value) and not is_matrix_free(value):
+            self.function(name, value, message.function)
         else:
             self.matrix(name, value, message.matrix)
 

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import platformdirs
 
-from krylane import __version__, threads
+from krylane import __version__
+from krylane.runtime import threads
 from krylane_server import logs
 from krylane_server.faults import StartError
 from krylane_server.limits import Limits, count

@@ -10,7 +10,7 @@ from typing import Any
 
 import psutil
 
-from krylane.threads import cgroups
+from krylane.runtime.threads import cgroups
 
 _SIZES = {"": 1, "b": 1} | {
     prefix + suffix: base**power

@@ -5,7 +5,8 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from krylane import Result, Status, display
+from krylane import Result, Status
+from krylane.interface import display
 from krylane.result import Attempt
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import krylane
-from krylane import threads
 from krylane.jit import vector
 from krylane.jit.multigrid import cycle
+from krylane.runtime import threads
 from tests.matrices import assert_solved, normal, poisson
 
 SYSTEM = """
@@ -52,7 +52,10 @@ def test_the_cgroup_quota_is_read(tmp_path, files, cores):
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 def test_threads_follow_affinity():
     code = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])\n"
-    assert python(code + "from krylane import threads; print(threads.current())").stdout == "1\n"
+    assert (
+        python(code + "from krylane.runtime import threads; print(threads.current())").stdout
+        == "1\n"
+    )
 
 
 def test_small_problems_run_serially():

@@ -16,7 +16,7 @@ except ImportError:
     raise ImportError("batches need Dask: pip install 'krylane[cluster]'") from None
 
 from krylane import ConvergenceWarning, InputError
-from krylane.threads import usable_cores
+from krylane.runtime.threads import usable_cores
 from krylane_client.batch.folder import Folder, Outcome
 from krylane_client.batch.runner import Runner
 from krylane_client.batch.slurm import Slurm, slurm_cluster

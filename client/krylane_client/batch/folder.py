@@ -16,7 +16,7 @@ import numpy as np
 from xxhash import xxh3_128_hexdigest
 
 from krylane import InputError, Result
-from krylane.display import as_plain
+from krylane.interface.display import as_plain
 from krylane.io.writing import remove_partials, replacing
 from krylane_client.batch.table import Row, checksum
 

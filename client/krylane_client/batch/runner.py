@@ -8,9 +8,9 @@ from typing import Any
 import krylane
 import krylane_client
 from krylane import InputError, Result
+from krylane.interface.solver import PER_SOLVE
 from krylane.io.reading import Reader
 from krylane.io.source import Listener
-from krylane.solver import PER_SOLVE
 from krylane_client import from_files
 from krylane_client.batch.folder import Folder, Outcome
 from krylane_client.batch.table import Row

@@ -38,7 +38,7 @@ _SETTINGS = {n: s for kind in from_files.CALLS for n, s in from_files.settings(k
 _FILE_COLUMNS = {
     "matrix",
     "rhs",
-    *(n for n, setting in _SETTINGS.items() if setting.kind == "array"),
+    *(n for n, setting in _SETTINGS.items() if setting.is_file),
 }
 _MOST_NAME_BYTES = 200
 _SWITCHES = dict.fromkeys(("true", "yes", "1"), True) | dict.fromkeys(("false", "no", "0"), False)
@@ -180,7 +180,7 @@ def _filled(row: Row, given: dict[str, str], folder: Path, content_of: Callable[
     for name in sorted(given.keys() - {*_OWN_COLUMNS, *_IGNORED_COLUMNS}):
         if name not in declared:
             raise InputError(f"{name} does not apply to the kind {kind}; leave it empty")
-        if declared[name].kind == "array":
+        if declared[name].is_file:
             files[name] = given[name]
         else:
             settings[name] = _value(name, given[name], declared[name].kind)

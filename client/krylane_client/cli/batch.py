@@ -5,7 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from krylane import InputError
-from krylane.display import counted, duration
+from krylane.interface.display import counted, duration
 from krylane_client.batch import Outcome, Slurm, run_batch
 from krylane_client.batch.folder import SUMMARY
 from krylane_client.cli import connection

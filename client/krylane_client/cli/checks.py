@@ -13,7 +13,7 @@ from krylane_client.cli.reading import given_settings
 def check_arguments(arguments: Namespace, *, remote: bool) -> None:
     kind = arguments.command
     declared, given = from_files.option_settings(kind), given_settings(kind, arguments)
-    scalars = {n: v for n, v in given.items() if n in declared and declared[n].kind != "array"}
+    scalars = {n: v for n, v in given.items() if n in declared and not declared[n].is_file}
     Options.checked(from_files.CALLS[kind], scalars)
     if arguments.submit and not remote:
         raise InputError("--submit needs a server: give --server HOST:PORT")
@@ -24,7 +24,7 @@ def check_arguments(arguments: Namespace, *, remote: bool) -> None:
     results.check_outputs(arguments)
     if arguments.output and os.path.exists(arguments.output):
         # Going on from x0 and writing over it is a fair wish.
-        arrays = [n for n, s in from_files.settings(kind).items() if s.kind == "array"]
+        arrays = [n for n, s in from_files.settings(kind).items() if s.is_file]
         inputs = [arguments.matrix, arguments.rhs, *(given.get(n) for n in arrays if n != "x0")]
         for path in filter(os.path.exists, filter(None, inputs)):
             if os.path.samefile(path, arguments.output):

@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from krylane import Progress
-from krylane.display import duration
+from krylane.interface.display import duration
 from krylane_client.cli.views import View, printable, seconds_left
 
 _BLOCKS = " ▁▂▃▄▅▆▇█"

@@ -49,6 +49,7 @@ _VALUES: dict[str, tuple[Callable[[str], Any], str]] = {
     "real": (float, "X"),
     "integer": (int, "N"),
     "array": (str, "FILE"),
+    "approximation": (str, "FILE"),
 }
 
 

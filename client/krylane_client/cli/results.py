@@ -7,7 +7,8 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from krylane import InputError, Result, display
+from krylane import InputError, Result
+from krylane.interface import display
 from krylane.io.writing import check_destination, write_vector
 from krylane_client.cli.exits import Exit
 from krylane_client.cli.views import printable

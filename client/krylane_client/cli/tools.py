@@ -22,7 +22,7 @@ def inspect(arguments: Namespace) -> Exit:
 
 
 def warmup(arguments: Namespace) -> Exit:
-    from krylane.warmup import warm_up
+    from krylane.interface.warmup import warm_up
 
     with open_view(quiet=False) as view:
         warm_up(everything=True, announce=view.stage)

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 from krylane import Progress
-from krylane.display import duration
-from krylane.phases import LOGGER
+from krylane.interface.display import duration
+from krylane.runtime.phases import LOGGER
 
 _SECONDS_BETWEEN_LINES = 1.0
 

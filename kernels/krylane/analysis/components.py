@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.checks import as_csr
+from krylane.inputs.checks import as_csr
 from krylane.jit.analysis import pattern
 from krylane.operators.csr import Csr
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from krylane import threads
 from krylane.analysis.properties import MatrixProperties
+from krylane.core.space import Vector
 from krylane.jit.analysis.row_statistics import DOMINANT
 from krylane.jit.operators.csr import decouple
 from krylane.operators.csr import Csr
-from krylane.space import Vector
+from krylane.runtime import threads
 
 
 class Elimination:

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from krylane import threads
 from krylane.jit.analysis import graphs
 from krylane.operators.csr import Csr
+from krylane.runtime import threads
 
 _UNWEIGHTED = np.empty(0, np.float32)
 

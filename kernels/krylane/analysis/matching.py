@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from krylane.driver import Stop
+from krylane.core.driver import Stop
+from krylane.core.interruptions import SetUpFailed
 from krylane.jit.analysis import matching
 from krylane.operators.csr import Csr
 from krylane.result import Status
-from krylane.slices import SetUpFailed, ranges
+from krylane.runtime.slices import ranges
 
 _NO_MATCHING = Stop(
     Status.SINGULAR, "A is singular by its pattern of zeros alone. Use lstsq for a best fit."

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane import threads
 from krylane.analysis.graph import Graph
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import as_csr
-from krylane.halo import Halo, Rows
+from krylane.core.halo import Halo, Rows
+from krylane.inputs.checks import as_csr
 from krylane.jit.analysis import nesting
 from krylane.operators.csr import Csr
+from krylane.runtime import threads
 
 #: The most components of a vector problem: a shell's displacements and rotations.
 _MOST_COMPONENTS = 6

@@ -5,11 +5,11 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from krylane.analysis.properties import Properties
-from krylane.checks import as_csr
+from krylane.core.space import LOCAL, Vector
 from krylane.errors import InputError
+from krylane.inputs.checks import as_csr
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
-from krylane.space import LOCAL, Vector
 
 
 class NullSpace:

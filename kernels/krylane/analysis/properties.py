@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from krylane import threads
 from krylane.analysis.components import connected_components
-from krylane.halo import entries_of
+from krylane.core.halo import entries_of
+from krylane.core.space import LOCAL, Space
 from krylane.jit.analysis import nesting, pattern, row_statistics
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
-from krylane.space import LOCAL, Space
+from krylane.runtime import threads
 
 #: Asymmetry up to this is put down to rounding.
 _SYMMETRIC = 1e-9

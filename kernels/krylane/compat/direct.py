@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import MatrixRankWarning
 
-from krylane.calls import warn_unless_converged
-from krylane.checks import as_csr
-from krylane.driver import Hooks
+from krylane.core.driver import Hooks
 from krylane.errors import InputError, unknown_name
-from krylane.linear.system import PreparedSystem
+from krylane.inputs.checks import as_csr
+from krylane.interface.calls import warn_unless_converged
+from krylane.linear.solve.system import PreparedSystem
 from krylane.options import Options
 from krylane.result import Status
 

@@ -10,14 +10,14 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from krylane import operators
-from krylane.checks import as_vector, is_matrix_free, is_sparse
-from krylane.driver import Hooks
+from krylane.core.driver import Hooks
+from krylane.core.space import LOCAL, Vector
 from krylane.errors import InputError, unknown_name
-from krylane.linear.system import PreparedSystem
+from krylane.inputs.checks import as_vector, is_matrix_free, is_sparse
+from krylane.linear.solve.system import PreparedSystem
 from krylane.operators.wrapped import as_operator
 from krylane.options import Options, nonnegative
 from krylane.result import Progress, Result, Status
-from krylane.space import LOCAL, Vector
 
 Observer = Callable[[Any], Any] | None
 _NOT_REACHED = (Status.MAX_ITERATIONS, Status.ROUNDING_LIMIT, Status.STAGNATED, Status.INCONSISTENT)

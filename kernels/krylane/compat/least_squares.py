@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from krylane.checks import as_vector, is_matrix_free, is_sparse
+from krylane.core.space import LOCAL, Vector
+from krylane.inputs.checks import as_vector, is_matrix_free, is_sparse
 from krylane.krylov.lsmr import lsmr as lsmr_steps
 from krylane.operators.design import Design
 from krylane.operators.wrapped import as_operator
 from krylane.options import nonnegative
-from krylane.space import LOCAL, Vector
 
 _EPSILON = float(np.finfo(float).eps)
 

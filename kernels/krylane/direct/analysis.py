@@ -7,10 +7,10 @@ from scipy.sparse.csgraph import connected_components
 from krylane.analysis.graph import Graph, inverse_of
 from krylane.analysis.matching import weighted_matching
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import as_csr
-from krylane.direct.scaling import WEAK, Scaled, Symmetry, scale_general, scale_symmetric
+from krylane.direct.scaling import WEAK, Equilibrated, Symmetry, scale_general, scale_symmetric
 from krylane.direct.structure import Structure
 from krylane.direct.tree import EliminationTree, cheapest_tree
+from krylane.inputs.checks import as_csr
 from krylane.jit.direct import scaling
 from krylane.operators.csr import Csr
 
@@ -26,14 +26,14 @@ class Analysis:
         self.careful, self.symmetry = careful, Symmetry.GENERAL if careful else Symmetry.of(A)
         #: The row of A that is paired with each column, where rows are exchanged.
         self.matching: np.ndarray | None = None
-        self._analysed: tuple[Csr, Scaled] | None = None
+        self._analysed: tuple[Csr, Equilibrated] | None = None
         scaled = self.scaled(A)
         weak = scaled.weak_rows(A.diagonal)
         couplings = None if careful else _mutual_couplings(scaled, weak)
         if couplings is None:
             self.matching, rows, columns = weighted_matching(A.A.without_zeros())
             matched = Csr(A.A.matrix[self.matching])
-            scaled = Scaled(matched, matched.transposed(), rows[self.matching], columns)
+            scaled = Equilibrated(matched, matched.transposed(), rows[self.matching], columns)
         graph, labels = Graph.of(scaled.A)
         tree = cheapest_tree(graph)
         if couplings and len(weak):
@@ -50,7 +50,7 @@ class Analysis:
     def multiplications(self) -> float:
         return self.sides * self.structure.multiplications
 
-    def scaled(self, A: MatrixProperties) -> Scaled:
+    def scaled(self, A: MatrixProperties) -> Equilibrated:
         """Scale the matrix that was analysed, or one with its pattern and symmetry."""
         if self._analysed and self._analysed[0] is A.A:
             return self._analysed[1]
@@ -60,7 +60,7 @@ class Analysis:
         return scale_general(A.A if self.matching is None else Csr(A.A.matrix[self.matching]))
 
 
-def _mutual_couplings(scaled: Scaled, weak: np.ndarray) -> Csr | None:
+def _mutual_couplings(scaled: Equilibrated, weak: np.ndarray) -> Csr | None:
     """Return the weak rows' entries whose mirror images are there too, if A is a saddle point.
 
     In one, the weak rows are the fewer, and each keeps an entry of some size.

@@ -12,13 +12,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from krylane.analysis.properties import MatrixProperties
+from krylane.core.interruptions import SetUpFailed
 from krylane.direct.analysis import Analysis
 from krylane.direct.factors import Factors
 from krylane.direct.scaling import Symmetry
 from krylane.direct.solver import DirectSolver
 from krylane.jit.direct import layout
 from krylane.result import Status
-from krylane.slices import SetUpFailed
 
 #: Up to this many unknowns LAPACK answers at once, with no kernel to compile.
 _DENSE = 300

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from krylane import memory, slices, threads
 from krylane.analysis.graph import inverse_of
 from krylane.analysis.properties import MatrixProperties
+from krylane.core.driver import Stop
+from krylane.core.interruptions import SetUpFailed
+from krylane.core.space import Vector
 from krylane.direct.analysis import Analysis
-from krylane.direct.scaling import Scaled, Symmetry
-from krylane.driver import Stop
+from krylane.direct.scaling import Equilibrated, Symmetry
 from krylane.jit.direct import dense, factorisation, layout, substitution
 from krylane.result import Status
-from krylane.slices import SetUpFailed
-from krylane.space import Vector
+from krylane.runtime import memory, slices, threads
 
 #: The multiplications after which a thread looks whether it should stop: about 20 ms.
 _SLICE = 10**9
@@ -179,7 +179,7 @@ class Factors:
         given = (rows, 0, self.positions[up], self.own_scales[up], conjugate_out, X, first, count)
         threads.run(substitution.copy_rows, bounds, *given)
 
-    def _factorise(self, scaled: Scaled, replacement: float) -> None:
+    def _factorise(self, scaled: Equilibrated, replacement: float) -> None:
         structure, n = self.structure, len(self.structure.order)
         tasks, finished = structure.schedule().tasks, np.zeros(len(structure.widths), np.uint8)
         negligible = float(np.finfo(self.dtype).tiny) ** 0.45

@@ -6,14 +6,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from krylane import slices, threads
+from krylane.core.driver import iterations_left
+from krylane.core.space import LOCAL, Vector
 from krylane.direct.factors import Factors
-from krylane.driver import iterations_left
 from krylane.jit.direct import residuals
 from krylane.krylov.gmres import gmres
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
-from krylane.space import LOCAL, Vector
+from krylane.runtime import slices, threads
 
 #: The backward error that counts as rounding, and the one that is accepted if it will not fall.
 #: It is ‖b − A x‖ / ‖ |A| |x| + |b| ‖, with the rows as they are or scaled, whichever is worse.

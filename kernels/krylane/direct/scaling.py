@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krylane import threads
 from krylane.analysis import saddle_point
 from krylane.analysis.matching import weighted_matching
 from krylane.analysis.properties import MatrixProperties
+from krylane.core.interruptions import SetUpFailed
 from krylane.jit.direct import scaling
 from krylane.operators.csr import Csr
-from krylane.slices import SetUpFailed
+from krylane.runtime import threads
 
 #: A scaled diagonal entry below this is no safe pivot by itself.
 WEAK = 0.01
@@ -32,7 +32,7 @@ class Symmetry(Enum):
         return cls.SYMMETRIC if A.complex_symmetric else cls.GENERAL
 
 
-class Scaled(NamedTuple):
+class Equilibrated(NamedTuple):
     """A matrix, its transpose unless it is symmetric, and the factors for rows and columns."""
 
     A: Csr
@@ -44,7 +44,7 @@ class Scaled(NamedTuple):
         return np.flatnonzero(np.abs(diagonal) * self.rows * self.columns < WEAK)
 
 
-def scale_symmetric(A: MatrixProperties) -> Scaled:
+def scale_symmetric(A: MatrixProperties) -> Equilibrated:
     """Ruiz's iteration (2001), from a start that leaves a definite block with a unit diagonal."""
     sizes = np.abs(A.diagonal)
     is_primal = saddle_point.is_primal(A)
@@ -61,10 +61,10 @@ def scale_symmetric(A: MatrixProperties) -> Scaled:
         if 0.25 < factors.min() <= factors.max() < 4:
             break
         scales *= np.sqrt(factors)
-    return Scaled(A.A, None, scales, scales)
+    return Equilibrated(A.A, None, scales, scales)
 
 
-def scale_general(A: Csr) -> Scaled:
+def scale_general(A: Csr) -> Equilibrated:
     """Scale the rows, and then the columns.
 
     A constraint's multiplier has units of its own, so its column does not set a row's size.
@@ -75,7 +75,7 @@ def scale_general(A: Csr) -> Scaled:
         primal_sizes = _row_maxima(A, is_primal.astype(float))
         sizes = np.where(is_primal, primal_sizes, sizes)
     rows = _reciprocal(sizes)
-    return Scaled(A, transpose, rows, _reciprocal(_row_maxima(transpose, rows)))
+    return Equilibrated(A, transpose, rows, _reciprocal(_row_maxima(transpose, rows)))
 
 
 def _row_maxima(A: Csr, scales: np.ndarray) -> np.ndarray:

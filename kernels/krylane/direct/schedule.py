@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krylane import threads
 from krylane.jit.direct import layout, symbolic
+from krylane.runtime import threads
 
 #: What an update, and an entry of the factor, cost in multiplications of a large product.
 _UPDATE_COST, _ENTRY_COST = 5000, 100

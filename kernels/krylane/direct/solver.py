@@ -5,16 +5,16 @@ from functools import cached_property
 import numpy as np
 
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import same_pattern
+from krylane.core.interruptions import SetUpFailed
+from krylane.core.space import Vector
 from krylane.direct.analysis import Analysis
 from krylane.direct.factors import Factors, TooInexact, shortage
 from krylane.direct.forecast import Forecast, forecast
 from krylane.direct.refinement import Refinement
 from krylane.direct.scaling import Symmetry
 from krylane.direct.superlu import SuperLU
+from krylane.inputs.checks import same_pattern
 from krylane.operators.csr import Csr
-from krylane.slices import SetUpFailed
-from krylane.space import Vector
 
 #: A matrix that SuperLU is forecast to factorise in this many seconds is left to it, since our own
 #: kernels take a hundred times as long to compile on their first use.

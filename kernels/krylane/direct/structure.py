@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from krylane import threads
 from krylane.analysis.graph import inverse_of, members_of
 from krylane.direct.schedule import Schedule
 from krylane.direct.tree import EliminationTree, multiplications
 from krylane.jit.direct import layout, symbolic
+from krylane.runtime import threads
 
 #: The zeros that merging two supernodes may store, however small they are.
 _ZEROS_ALLOWED = 24

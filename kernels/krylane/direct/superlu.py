@@ -5,14 +5,14 @@ from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import transpose_of_csr
-from krylane.driver import Stop
+from krylane.core.driver import Stop
+from krylane.core.interruptions import SetUpFailed
+from krylane.core.space import Vector
+from krylane.inputs.checks import transpose_of_csr
 from krylane.krylov.cg import cg
 from krylane.krylov.refinement import SINGULAR
-from krylane.operators.scaling import Diagonal
+from krylane.operators.scaling import RowScaling
 from krylane.result import Status
-from krylane.slices import SetUpFailed
-from krylane.space import Vector
 
 _NO_MEMORY = Stop(Status.PRECONDITIONER_FAILED, "There was no memory left for the factors.")
 
@@ -57,7 +57,7 @@ def _seems_definite(A: MatrixProperties) -> bool:
     """A few steps of CG find negative curvature if there is much of it."""
     diagonal = np.where(A.diagonal.real > 0, A.diagonal.real, 1.0)
     r = (np.random.default_rng(0).uniform(-1, 1, A.size) * diagonal**0.5).astype(A.A.dtype)
-    steps = cg(A.A, Diagonal(1 / diagonal), np.zeros_like(r), r)
+    steps = cg(A.A, RowScaling(1 / diagonal), np.zeros_like(r), r)
     try:
         for _ in range(12):
             next(steps)

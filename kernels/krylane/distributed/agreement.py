@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from krylane.checks import as_array, as_csr
 from krylane.distributed.ranks import Ranks
 from krylane.errors import InputError
+from krylane.inputs.checks import as_array, as_csr
+from krylane.inputs.scipy_forms import sides
 from krylane.operators.csr import Csr
 from krylane.options import Options
-from krylane.scipy_forms import sides
 
 #: What each rank may choose for itself.
 _OWN_OPTIONS = ("threads", "time_limit")

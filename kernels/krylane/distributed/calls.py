@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from krylane import engine, threads
-from krylane.calls import Callback, check_callback, takes_options, warn_unless_converged
-from krylane.checks import as_columns
+from krylane.core.driver import Hooks
 from krylane.distributed.agreement import (
     agree_on_unknowns,
     agreed_columns,
@@ -17,12 +15,15 @@ from krylane.distributed.agreement import (
 )
 from krylane.distributed.ranks import Ranks
 from krylane.distributed.system import DistributedSystem
-from krylane.driver import Hooks
 from krylane.errors import InputError
+from krylane.inputs.checks import as_columns
+from krylane.interface import engine
+from krylane.interface.calls import Callback, check_callback, takes_options, warn_unless_converged
+from krylane.interface.solver import options_for_solve
 from krylane.options import Options
 from krylane.problems import LeastSquares, LinearModel, LinearSystem, Minimization
 from krylane.result import Progress, Result
-from krylane.solver import options_for_solve
+from krylane.runtime import threads
 
 DistributedProblem = LinearSystem | LeastSquares | Minimization
 

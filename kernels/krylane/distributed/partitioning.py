@@ -7,15 +7,15 @@ hold and to partition, and each unknown goes where its cluster does.
 import numpy as np
 import scipy.sparse as sp
 
-from krylane import threads
 from krylane.analysis.graph import Graph
 from krylane.analysis.properties import block_size_of
-from krylane.halo import Halo
+from krylane.core.halo import Halo
 from krylane.jit.analysis import pattern, row_statistics
 from krylane.operators.csr import Csr
 from krylane.ordering.partitioning import partition
 from krylane.preconditioners.multigrid.blocks import Blocks
 from krylane.preconditioners.multigrid.slivers import tight_rows
+from krylane.runtime import threads
 
 #: The numbering is poor if the ranks have more ghosts than this share of the unknowns.
 _MOST_GHOSTS = 0.15

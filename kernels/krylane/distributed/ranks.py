@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from krylane import threads
+from krylane.core.space import Space
 from krylane.errors import InputError
-from krylane.space import Space
+from krylane.runtime import threads
 
 
 def mpi() -> Any:

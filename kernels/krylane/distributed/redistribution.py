@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from krylane.analysis.graph import inverse_of
-from krylane.checks import check_size
 from krylane.distributed.ranks import Ranks
+from krylane.inputs.checks import check_size
 from krylane.operators.csr import Csr
 
 

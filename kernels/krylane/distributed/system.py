@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from krylane import threads
-from krylane.checks import as_array, as_columns
+from krylane.core.driver import Hooks
 from krylane.distributed.agreement import agree, agreed_columns, own_rows
 from krylane.distributed.partitioning import owners_of_rows
 from krylane.distributed.ranks import Ranks
 from krylane.distributed.redistribution import Redistribution
-from krylane.driver import Hooks
 from krylane.errors import InputError
-from krylane.linear.system import PreparedSystem
+from krylane.inputs.checks import as_array, as_columns
+from krylane.linear.solve.system import PreparedSystem
 from krylane.operators.csr import Csr
 from krylane.options import Options
 from krylane.preconditioners.hints import Hints
 from krylane.registry import KRYLOV_METHODS, PRECONDITIONERS
 from krylane.result import Result
+from krylane.runtime import threads
 
 #: The options of the set-up that have a row for each unknown.
 _VECTORS = ("nullspace", "near_nullspace")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.checks import LARGEST_DIMENSION
+from krylane.inputs.checks import LARGEST_DIMENSION
 from krylane.io.source import Source
 
 #: Gives the line of the entry at a position, where the format has lines.

@@ -9,8 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from krylane import threads
-from krylane.checks import LARGEST_DIMENSION
+from krylane.inputs.checks import LARGEST_DIMENSION
 from krylane.io.source import Source
 from krylane.io.text import (
     could_group_thousands,
@@ -20,6 +19,7 @@ from krylane.io.text import (
     split_lines,
     to_real,
 )
+from krylane.runtime import threads
 
 #: Below this many bytes, NumPy has finished before Numba has loaded.
 KERNEL_BYTES = 1 << 24

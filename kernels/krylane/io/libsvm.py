@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.checks import LARGEST_DIMENSION
+from krylane.inputs.checks import LARGEST_DIMENSION
 from krylane.io import contents
 from krylane.io.source import Source
 from krylane.io.text import could_group_thousands, numbered_lines, quoted, to_real

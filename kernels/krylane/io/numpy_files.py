@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.lib import format as npy
 
-from krylane.checks import as_csr, csr_from_arrays
+from krylane.inputs.checks import as_csr, csr_from_arrays
 from krylane.io import contents, named
 from krylane.io.source import Source
 

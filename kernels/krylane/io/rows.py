@@ -8,8 +8,8 @@ from typing import BinaryIO
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.checks import as_csr, csr_from_arrays
 from krylane.errors import InputError
+from krylane.inputs.checks import as_csr, csr_from_arrays
 from krylane.io.named import RHS_NAMES
 
 _HEADERS = {

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from krylane.checks import LARGEST_DIMENSION
+from krylane.inputs.checks import LARGEST_DIMENSION
 from krylane.io import contents, exports
 from krylane.io.cells import Table, read_table
 from krylane.io.source import Source

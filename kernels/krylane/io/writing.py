@@ -10,8 +10,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from krylane.checks import as_array
 from krylane.errors import InputError
+from krylane.inputs.checks import as_array
 from krylane.io.source import FilePath
 
 

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from krylane.driver import Step, Steps, Stop
+from krylane.core.driver import Step, Steps, Stop
+from krylane.core.space import LOCAL, Space, Vector
 from krylane.operators.base import Operator
 from krylane.result import Status
-from krylane.space import LOCAL, Space, Vector
 
 _BREAKDOWN = Stop(Status.BREAKDOWN, "bicgstab broke down again and again. Use gmres.")
 _LEAST_COSINE = 0.1

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from krylane.driver import Step, Steps
+from krylane.core.driver import Step, Steps
+from krylane.core.space import LOCAL, Vector
 from krylane.operators.design import NOISE, Design
-from krylane.space import LOCAL, Vector
 
 #: Returns nearly (BᴴB)⁻¹s. It may vary a little from one call to the next.
 Inverse = Callable[[Vector], Vector]

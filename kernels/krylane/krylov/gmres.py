@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from krylane.driver import Step, Steps, Stop
+from krylane.core.driver import Step, Steps, Stop
+from krylane.core.space import LOCAL, Space, Vector
 from krylane.operators.base import Operator
 from krylane.result import Status
-from krylane.space import LOCAL, Space, Vector
 
 _STAGNATED = Stop(
     Status.STAGNATED,

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
+from krylane.core.space import LOCAL, Vector
 from krylane.operators.base import Operator
-from krylane.space import LOCAL, Vector
 
 _BASIS_ENTRIES = 30_000_000
 

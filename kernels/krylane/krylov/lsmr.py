@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from krylane.driver import Step, Steps
+from krylane.core.driver import Step, Steps
+from krylane.core.space import LOCAL, Vector
 from krylane.operators.design import NOISE, Design
-from krylane.space import LOCAL, Vector
 
 #: Is given each step's α, β, ρ and direction h, from which ‖B‖ and ‖B⁺‖ can be estimated.
 Observer = Callable[[float, float, float, Vector], None]

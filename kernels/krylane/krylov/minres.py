@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from krylane.driver import Step, Steps, Stop
+from krylane.core.driver import Step, Steps, Stop
+from krylane.core.space import LOCAL, Space, Vector
 from krylane.operators.base import Operator
 from krylane.result import Status
-from krylane.space import LOCAL, Space, Vector
 
 _BAD_PRECONDITIONER = Stop(
     Status.PRECONDITIONER_FAILED,

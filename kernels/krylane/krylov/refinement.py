@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from krylane.driver import Step, Steps, Stop
+from krylane.core.driver import Step, Steps, Stop
+from krylane.core.space import LOCAL, Space, Vector
 from krylane.operators.base import Operator
 from krylane.result import Status
-from krylane.space import LOCAL, Space, Vector
 
 SINGULAR = Stop(
     Status.SINGULAR,

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from krylane.checks import as_columns, asks_to_stop
-from krylane.driver import Hooks
+from krylane.core.driver import Hooks
+from krylane.core.space import Vector
 from krylane.errors import InputError
+from krylane.inputs.checks import as_columns, asks_to_stop
 from krylane.result import Progress, Result
-from krylane.space import Vector
 
 
 class Columns:

@@ -7,11 +7,11 @@ or the thread count, so neither do the decisions.
 import math
 from typing import NamedTuple
 
-from krylane import memory
 from krylane.analysis.properties import MatrixProperties, Properties
 from krylane.direct.factors import bytes_needed, shortage
 from krylane.direct.solver import SINGLE_FROM, DirectSolver
 from krylane.linear.plans import Plan
+from krylane.runtime import memory
 
 #: A plan is judged against the next once it has spent this share of that one's cost, and done a few
 #: iterations: Krylov methods often start slowly, and a rate needs some history.

@@ -3,16 +3,16 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from krylane.driver import LIMITS, Driver, Stop
-from krylane.linear.correction import Corrections
-from krylane.linear.iterate import Iterate
+from krylane.core.driver import LIMITS, Driver, Stop
+from krylane.core.interruptions import Interrupted, SetUpFailed, observed_by
+from krylane.core.space import Vector
 from krylane.linear.monitor import TOO_SLOW
 from krylane.linear.plans import Plan
-from krylane.linear.set_up import SetUp
+from krylane.linear.solve.correction import Corrections
+from krylane.linear.solve.iterate import Iterate
+from krylane.linear.solve.set_up import SetUp
 from krylane.preconditioners.base import OVER_BUDGET
 from krylane.result import Attempt, Estimates, Result, Status
-from krylane.slices import Interrupted, SetUpFailed, observed_by
-from krylane.space import Vector
 
 
 class _Failure(NamedTuple):

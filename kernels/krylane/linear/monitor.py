@@ -2,10 +2,10 @@
 
 import math
 
-from krylane.driver import Stop, iterations_left
-from krylane.linear.iterate import EPSILON, Iterate
+from krylane.core.driver import Stop, iterations_left
 from krylane.linear.planner import Planner
 from krylane.linear.plans import Plan
+from krylane.linear.solve.iterate import EPSILON, Iterate
 from krylane.result import Status
 
 STAGNATED = Stop(

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from krylane.analysis.properties import Properties
+from krylane.core.interruptions import SetUpFailed
 from krylane.direct.solver import DirectSolver
 from krylane.linear import costs
 from krylane.linear.costs import Costs
 from krylane.linear.plans import Plan, candidates
 from krylane.options import Options
-from krylane.slices import SetUpFailed
 
 
 class Planner:

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Operator(ABC):
-    """A linear map that writes its products into canonical vectors: see `krylane.checks`.
+    """A linear map that writes its products into canonical vectors: see `krylane.inputs.checks`.
 
     x and `out` are distinct and have the same type, which is complex if the operator is.
     """
@@ -27,7 +27,7 @@ class Operator(ABC):
 
     def apply_dot(self, x: np.ndarray, out: np.ndarray) -> Any:
         """out = A x; returns this process's share of x · out, for `Space.total`."""
-        from krylane.space import LOCAL  # loads Numba, which describing an operator must not
+        from krylane.core.space import LOCAL  # loads Numba, which describing an operator must not
 
         self.apply(x, out)
         return LOCAL.dot(x, out)

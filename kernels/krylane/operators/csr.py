@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane import threads
-from krylane.checks import copy_of_csr, csr_from_arrays
-from krylane.halo import Halo, Rows, entries_of
+from krylane.core.halo import Halo, Rows, entries_of
+from krylane.core.space import LOCAL, Space
+from krylane.inputs.checks import copy_of_csr, csr_from_arrays
 from krylane.jit.analysis import pattern
 from krylane.jit.operators import csr
 from krylane.operators.base import Operator
-from krylane.space import LOCAL, Space
+from krylane.runtime import threads
 
 #: Starting and ending a row takes as long as this many of its entries.
 _ROW_COST = 6
 
 
 class Csr(Operator):
-    """Wraps, without copying, a matrix that came through `krylane.checks.as_csr`.
+    """Wraps, without copying, a matrix that came through `krylane.inputs.checks.as_csr`.
 
     Its columns are numbered as in `halo`, and it acts on the own entries of a vector.
     """

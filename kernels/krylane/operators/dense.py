@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from krylane import slices, threads
-from krylane.checks import as_array, as_csr, check_size, is_sparse
 from krylane.errors import InputError
+from krylane.inputs.checks import as_array, as_csr, check_size, is_sparse
 from krylane.jit.direct.dense import TILE_VECTORS, VECTOR_BYTES
 from krylane.jit.operators import dense
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
+from krylane.runtime import slices, threads
 
 #: A block of rows with this many entries stays in the cache while it is used twice.
 _BLOCK_ENTRIES = 65_536
@@ -39,7 +39,7 @@ def as_matrix(name: str, value: Any) -> "Csr | Dense":
 
 
 class Dense(Operator):
-    """Wraps, without copying, a matrix that came through `krylane.checks.as_array`."""
+    """Wraps, without copying, a matrix that came through `krylane.inputs.checks.as_array`."""
 
     def __init__(self, matrix: np.ndarray) -> None:
         self.matrix, self.data = matrix, matrix.reshape(-1)

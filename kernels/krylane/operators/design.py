@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from krylane.core.space import LOCAL, Space, Vector, power_of_two
 from krylane.jit.operators import csr, dense
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.dense import Dense
-from krylane.space import LOCAL, Space, Vector, power_of_two
 
 #: The share of ‖B‖ ‖r‖ below which Bᴴr is rounding error.
 NOISE = 2e-15

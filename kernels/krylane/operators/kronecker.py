@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane import threads
-from krylane.checks import as_csr
 from krylane.errors import InputError
+from krylane.inputs.checks import as_csr
 from krylane.operators.base import Operator
 from krylane.operators.stencil import Stencil
 from krylane.operators.structured import Composite, Diagonal, Vector, applied
+from krylane.runtime import threads
 
 
 @dataclass(frozen=True, eq=False)

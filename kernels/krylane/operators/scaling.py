@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from krylane.core.space import LOCAL, Vector
 from krylane.jit import vector
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
-from krylane.space import LOCAL, Vector
 
 
 def scaled(A: Operator, factor: float) -> Operator:
@@ -31,7 +31,7 @@ class _Scaled(Operator):
         return None if diagonal is None else self.factor * diagonal
 
 
-class Diagonal(Operator):
+class RowScaling(Operator):
     def __init__(self, values: np.ndarray) -> None:
         self.shape, self.dtype, self.values = (len(values), len(values)), values.dtype, values
         self.nbytes = values.nbytes

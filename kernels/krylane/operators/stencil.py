@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from krylane import threads
-from krylane.checks import as_array
 from krylane.errors import InputError
+from krylane.inputs.checks import as_array
 from krylane.operators.structured import Structured, Vector
+from krylane.runtime import threads
 
 
 @dataclass(frozen=True, eq=False)

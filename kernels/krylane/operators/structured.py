@@ -9,8 +9,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.checks import as_array, as_csr, as_vector, check_size, is_matrix_free, number_type
 from krylane.errors import InputError
+from krylane.inputs.checks import (
+    as_array,
+    as_csr,
+    as_vector,
+    check_size,
+    is_matrix_free,
+    number_type,
+)
 from krylane.operators.base import Operator
 
 Vector = np.ndarray
@@ -279,7 +286,7 @@ class Transposed(Composite):
 
 
 def _space() -> Any:
-    from krylane.space import LOCAL  # loads Numba, which describing an operator must not
+    from krylane.core.space import LOCAL  # loads Numba, which describing an operator must not
 
     return LOCAL
 

@@ -4,10 +4,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from krylane import threads
 from krylane.jit.operators import tiles
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
+from krylane.runtime import threads
 
 
 class Tiled(Operator):

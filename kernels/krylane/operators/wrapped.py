@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from krylane.checks import as_csr, as_vector, check_size, is_matrix_free, number_type
 from krylane.errors import InputError
+from krylane.inputs.checks import as_csr, as_vector, check_size, is_matrix_free, number_type
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 

@@ -13,14 +13,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from krylane.driver import Steps, Stop
+from krylane.core.driver import Steps, Stop
+from krylane.core.space import LOCAL, Vector
 from krylane.optimize.objective import Point
 from krylane.optimize.search import NO_PROGRESS, Method, Search
 from krylane.optimize.steps.line_search import wolfe
 from krylane.optimize.steps.newton_step import FEW_UNKNOWNS, NewtonStep
 from krylane.optimize.stopping import negligible_change, relative_accuracy, typical_sizes
 from krylane.result import Status
-from krylane.space import LOCAL, Vector
 
 #: Looks for a lower point that no derivative at a stationary one leads to.
 Escape = Callable[[Search], Point | None]

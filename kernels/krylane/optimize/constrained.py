@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from krylane.driver import LIMITS, Driver, Step, Stop
+from krylane.core.driver import LIMITS, Driver, Step, Stop
+from krylane.core.space import Vector
 from krylane.errors import InputError
 from krylane.optimize.constraints.conditions import Constraints
 from krylane.optimize.constraints.kkt import Kkt
@@ -20,7 +21,6 @@ from krylane.optimize.stopping import (
 )
 from krylane.problems import Minimization
 from krylane.result import Result, Status
-from krylane.space import Vector
 
 #: Without Hessians, `sqp` keeps a dense one. `auto` affords the first size; it takes the second.
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 300, 2000

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from krylane import scipy_forms
-from krylane.checks import as_array, as_vector
+from krylane.core.space import LOCAL, Vector
 from krylane.errors import InputError
+from krylane.inputs import scipy_forms
+from krylane.inputs.checks import as_array, as_vector
 from krylane.optimize.objective import EPSILON, Line, Objective, Point
-from krylane.space import LOCAL, Vector
 
 
 class Domain:

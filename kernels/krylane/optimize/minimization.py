@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from krylane.driver import Driver, Hooks
+from krylane.core.driver import Driver, Hooks
+from krylane.core.space import LOCAL, Space, Vector
 from krylane.errors import InputError
 from krylane.operators.base import Operator
 from krylane.operators.wrapped import as_operator
@@ -28,7 +29,6 @@ from krylane.optimize.unconstrained import run
 from krylane.options import Options
 from krylane.problems import LinearModel, Minimization
 from krylane.result import Result
-from krylane.space import LOCAL, Space, Vector
 
 Bounds = tuple[Vector, Vector] | None
 

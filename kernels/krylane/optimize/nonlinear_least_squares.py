@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from krylane.driver import Driver, Hooks, Stop
+from krylane.core.driver import Driver, Hooks, Stop
 from krylane.optimize.domains import Box, Domain, check_bounds
 from krylane.optimize.methods.levenberg_marquardt import levenberg_marquardt
 from krylane.optimize.objectives.differences import Differences

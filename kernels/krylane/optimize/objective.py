@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from krylane.core.space import LOCAL, Vector
 from krylane.errors import InputError
 from krylane.operators.base import Operator
-from krylane.space import LOCAL, Vector
 
 EPSILON = float(np.finfo(float).eps)
 #: The most unknowns for which a dense n × n matrix is built.
@@ -29,7 +29,7 @@ class Point:
     cache: Any = None
 
 
-class Product(Operator):
+class FunctionOperator(Operator):
     """A real square matrix known by a function, and perhaps by its diagonal."""
 
     def __init__(

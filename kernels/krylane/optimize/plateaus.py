@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from krylane.core.space import LOCAL, Vector
 from krylane.optimize.objective import EPSILON, Point
 from krylane.optimize.search import Search
 from krylane.optimize.steps.gauss_newton import column_norms
 from krylane.optimize.stopping import typical_sizes
-from krylane.space import LOCAL, Vector
 
 
 def step_off_plateau(search: Search) -> Point | None:

@@ -6,13 +6,13 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from krylane import threads
-from krylane.arguments import with_arguments
-from krylane.driver import Hooks
+from krylane.core.driver import Hooks
+from krylane.inputs.arguments import with_arguments
 from krylane.optimize.minimization import solve_minimization
 from krylane.options import Options
 from krylane.problems import Minimization
 from krylane.result import Progress, Status
+from krylane.runtime import threads
 
 #: SciPy's names for our options. Its `tol` and `gtol` are absolute.
 _RENAMED = {"maxiter": "max_iterations", "maxcor": "memory", "gtol": "atol"}

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from krylane.driver import Driver, Step, Steps, Stop
+from krylane.core.driver import Driver, Step, Steps, Stop
+from krylane.core.space import LOCAL, Vector
 from krylane.optimize.domains import Domain
 from krylane.optimize.objective import EPSILON, Line, Objective, Point
 from krylane.optimize.objectives.differences import unit_step
 from krylane.result import Status
-from krylane.space import LOCAL, Vector
 
 #: What a method returns when it finds no way down; `Search.run` then looks for the cause.
 NO_PROGRESS = Stop(

@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from krylane.driver import Driver, Steps, Stop
+from krylane.core.driver import Driver, Steps, Stop
+from krylane.core.space import Vector
 from krylane.options import Options
 from krylane.result import Status
-from krylane.space import Vector
 
 DEFAULT_ITERATIONS = 20_000
 _COARSE_DIFFERENCES = Stop(

@@ -3,7 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-from krylane.driver import Step, Steps, Stop
+from krylane.core.driver import Step, Steps, Stop
+from krylane.core.space import Vector
 from krylane.optimize.accuracy import AccuracyTest, Escape
 from krylane.optimize.domains import Box
 from krylane.optimize.methods.newton import newton_step
@@ -14,7 +15,6 @@ from krylane.optimize.plateaus import step_off_plateau
 from krylane.optimize.search import NO_PROGRESS, NOT_FINITE, Method, Search
 from krylane.optimize.stopping import DEFAULT_ITERATIONS, at_least_its_error, follow_until
 from krylane.result import Result, Status
-from krylane.space import Vector
 
 
 def run(optimiser: Optimiser, search: Search, reference: float, **details: Any) -> Result:

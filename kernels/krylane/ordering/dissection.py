@@ -6,10 +6,10 @@ from threading import Lock
 
 import numpy as np
 
-from krylane import slices, threads
 from krylane.analysis.graph import Graph
 from krylane.ordering.minimum_degree import MinimumDegree
-from krylane.ordering.partitioning import Bisector, Hierarchy
+from krylane.ordering.partitioning import Bisector, CoarsenedGraph
+from krylane.runtime import slices, threads
 
 #: A part of at most this many unknowns is left to minimum degree, which does as well on it.
 _LEAF = 2500
@@ -22,7 +22,7 @@ _FEWEST_LEAVES = 32
 
 def nested_dissection(graph: Graph) -> np.ndarray:
     """Return the nodes in the order of elimination, which no thread count changes."""
-    hierarchy, order = Hierarchy(graph), np.arange(len(graph), dtype=np.int32)
+    hierarchy, order = CoarsenedGraph(graph), np.arange(len(graph), dtype=np.int32)
     waiting: LifoQueue[np.ndarray | None] = LifoQueue()
     waiting.put(order)
     leaf = min(_LEAF * len(graph) / graph.sizes.sum(), max(len(graph) / _FEWEST_LEAVES, 100))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from krylane import slices
 from krylane.analysis.graph import Graph
 from krylane.jit.ordering import minimum_degree as kernels
+from krylane.runtime import slices
 
 
 class MinimumDegree:

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from krylane import slices
 from krylane.analysis.graph import Graph
 from krylane.jit.analysis import graphs
 from krylane.jit.ordering import separator
+from krylane.runtime import slices
 
 #: Coarsening ends at this many nodes, or when the levels hold this many times the graph's edges.
 _FEWEST_NODES, _MOST_EDGES = 60, 4
 _MOST_LEVELS = 40
 
 
-class Hierarchy:
+class CoarsenedGraph:
     """A graph and its coarser forms, as one graph in which each node knows its parent."""
 
     def __init__(self, graph: Graph) -> None:
@@ -43,7 +43,7 @@ class Hierarchy:
 class Bisector:
     """One thread's scratch for cutting parts of a graph in two."""
 
-    def __init__(self, hierarchy: Hierarchy) -> None:
+    def __init__(self, hierarchy: CoarsenedGraph) -> None:
         length = max(len(hierarchy.parents) + 1, 64 * separator.BUCKETS)
         self._graph = (hierarchy.indptr, hierarchy.indices, hierarchy.parents, hierarchy.sizes)
         self._scratch = (
@@ -65,7 +65,7 @@ class Bisector:
 
 def partition(graph: Graph, count: int) -> np.ndarray:
     """Number each node by one of `count` parts of equal size, with few edges between them."""
-    bisector, labels = Bisector(Hierarchy(graph)), np.zeros(len(graph), np.int32)
+    bisector, labels = Bisector(CoarsenedGraph(graph)), np.zeros(len(graph), np.int32)
     waiting = [(np.arange(len(graph), dtype=np.int32), 0, count)]
     while waiting:
         part, first, count = waiting.pop()

@@ -4,11 +4,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from krylane.driver import Stop
+from krylane.core.driver import Stop
+from krylane.core.space import Vector
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.result import Status
-from krylane.space import Vector
 
 OUT_OF_RANGE = Stop(
     Status.PRECONDITIONER_FAILED, "A's entries span too wide a range for it. Scale the rows of A."

@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import as_csr
+from krylane.core.interruptions import SetUpFailed
+from krylane.inputs.checks import as_csr
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import OUT_OF_RANGE
 from krylane.preconditioners.hints import Hints
-from krylane.slices import SetUpFailed
 
 
 def build(A: MatrixProperties, hints: Hints) -> Csr:

@@ -4,14 +4,14 @@ import numpy as np
 
 from krylane.analysis.graph import inverse_of
 from krylane.analysis.properties import MatrixProperties
-from krylane.driver import Stop
+from krylane.core.driver import Stop
+from krylane.core.interruptions import SetUpFailed
 from krylane.preconditioners.hints import Hints
 from krylane.preconditioners.multigrid.aggregation import storage_for
 from krylane.preconditioners.multigrid.blocks import Blocks, by_levels
 from krylane.preconditioners.multigrid.hierarchy import Hierarchy
 from krylane.preconditioners.multigrid.level import Level
 from krylane.result import Status
-from krylane.slices import SetUpFailed
 
 _ZERO_DIAGONAL = Stop(
     Status.PRECONDITIONER_FAILED, "Gauss–Seidel divides by the diagonal, which has zeros. Use ilu."

@@ -8,11 +8,11 @@ import numpy as np
 
 from krylane.analysis.nullspace import NullSpace
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import as_array, as_columns
+from krylane.core.space import LOCAL, Space
 from krylane.errors import InputError
+from krylane.inputs.checks import as_array, as_columns
 from krylane.operators.csr import Csr
 from krylane.options import Options
-from krylane.space import LOCAL, Space
 
 _MOST_MODES = 32
 

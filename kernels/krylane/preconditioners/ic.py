@@ -3,17 +3,17 @@
 import numpy as np
 import scipy.sparse as sp
 
-from krylane import slices
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import as_csr
-from krylane.driver import Stop
+from krylane.core.driver import Stop
+from krylane.core.interruptions import SetUpFailed
+from krylane.core.space import Vector
+from krylane.inputs.checks import as_csr
 from krylane.jit.preconditioners import incomplete
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.hints import Hints
 from krylane.result import Status
-from krylane.slices import SetUpFailed
-from krylane.space import Vector
+from krylane.runtime import slices
 
 _NOT_POSITIVE = Stop(
     Status.PRECONDITIONER_FAILED,

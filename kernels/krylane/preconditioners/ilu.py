@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from krylane import memory, slices
 from krylane.analysis.matching import weighted_matching
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import as_csr
+from krylane.core.interruptions import SetUpFailed
+from krylane.core.space import Vector
+from krylane.inputs.checks import as_csr
 from krylane.jit.preconditioners import incomplete
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import OUT_OF_RANGE, OVER_BUDGET, Preconditioner
 from krylane.preconditioners.hints import Hints
-from krylane.slices import SetUpFailed
-from krylane.space import Vector
+from krylane.runtime import memory, slices
 
 #: Factors that magnify a vector by this much more than A⁻¹ would are made again, with a shift.
 _UNSTABLE = 1e6

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from krylane.core.space import Vector
 from krylane.direct.solver import DirectSolver
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import Preconditioner
-from krylane.space import Vector
 
 
 class Inverse(Preconditioner):

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from krylane.analysis.properties import SMOOTH_CONSTANTS, MatrixProperties, Properties
+from krylane.core.space import LOCAL, Space, Vector
 from krylane.jit import vector
-from krylane.operators.scaling import Diagonal
+from krylane.operators.scaling import RowScaling
 from krylane.preconditioners.hints import Hints
-from krylane.space import LOCAL, Space, Vector
 
 #: Below this share of the trace, the constants' energy is lost in rounding.
 _LEAST_ENERGY = 1e-11
 
 
-class Jacobi(Diagonal):
+class Jacobi(RowScaling):
     """Division by a diagonal. Where that is zero, the largest entry stands in."""
 
     def __init__(self, diagonal: np.ndarray) -> None:

@@ -11,19 +11,19 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from krylane import slices
 from krylane.analysis.properties import MatrixProperties
 from krylane.analysis.saddle_point import is_primal, primal_sign
-from krylane.checks import as_csr
-from krylane.driver import Stop
-from krylane.halo import Rows
+from krylane.core.driver import Stop
+from krylane.core.halo import Rows
+from krylane.core.interruptions import SetUpFailed
+from krylane.core.space import Vector
+from krylane.inputs.checks import as_csr
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import OUT_OF_RANGE, Preconditioner
 from krylane.preconditioners.hints import Hints
 from krylane.preconditioners.multigrid import set_up as multigrid
 from krylane.result import Status
-from krylane.slices import SetUpFailed
-from krylane.space import Vector
+from krylane.runtime import slices
 
 _NO_CONSTRAINTS = Stop(
     Status.PRECONDITIONER_FAILED,

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from krylane.driver import Steps
+from krylane.core.driver import Steps
+from krylane.core.space import LOCAL, Vector
 from krylane.roots.newton import newton_move
 from krylane.roots.search import RootSearch
-from krylane.space import LOCAL, Vector
 
 _DEFAULT_MEMORY = 40
 _MOST_MEMORY = 1000

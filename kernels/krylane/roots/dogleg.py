@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lstsq
 
-from krylane.driver import Steps
+from krylane.core.driver import Steps
+from krylane.core.space import LOCAL, Vector
 from krylane.errors import InputError
 from krylane.operators.base import Operator
 from krylane.optimize.methods.trust_region import REFUSALS
 from krylane.optimize.steps.gauss_newton import column_norms
 from krylane.roots.newton import JACOBIAN_NOT_FINITE, newton_direction, nudge
 from krylane.roots.search import RootSearch
-from krylane.space import LOCAL, Vector
 
 
 def dogleg(search: RootSearch) -> Steps:

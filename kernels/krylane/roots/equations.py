@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krylane.driver import Driver, Hooks, Step, Steps, Stop
+from krylane.core.driver import Driver, Hooks, Step, Steps, Stop
 from krylane.errors import InputError
 from krylane.operators.base import Operator
 from krylane.optimize.objectives.differences import Differences

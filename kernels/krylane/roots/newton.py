@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.driver import Steps, Stop
+from krylane.core.driver import Steps, Stop
+from krylane.core.space import LOCAL, Vector
 from krylane.errors import InputError
 from krylane.krylov.gmres import gmres
-from krylane.linear.least_squares import solve_least_squares
+from krylane.linear.lstsq.fit import solve_least_squares
 from krylane.operators.base import Operator
 from krylane.optimize.methods.newton import solve_within
-from krylane.optimize.objective import Product, times
+from krylane.optimize.objective import FunctionOperator, times
 from krylane.optimize.objectives.vector_function import Sample
 from krylane.options import Options, default_restart
 from krylane.problems import LeastSquares
 from krylane.result import Status
 from krylane.roots.search import RootSearch
-from krylane.space import LOCAL, Vector
 
 JACOBIAN_NOT_FINITE = Stop(
     Status.NOT_FINITE, "The Jacobian is NaN or infinite at x. Start elsewhere."
@@ -76,7 +76,7 @@ def newton_direction(search: RootSearch, J: Any, rtol: float) -> Vector:
 def _by_gmres(search: RootSearch, times_J: Callable[[Vector], Vector], forcing: float) -> Vector:
     n, unit = len(search.weights), search.merit(search.current)
     d, restart = np.zeros(n), min(n, default_restart(n))
-    J = Product(n, lambda v: search.weights * times_J(v))
+    J = FunctionOperator(n, lambda v: search.weights * times_J(v))
     steps = gmres(J, None, d, search.weights * search.current.values / -unit, restart=restart)
     # A small system is solved outright: that costs little, and its rows may differ in units.
     target = min(forcing, 1e-7) if n <= 10 else forcing

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from krylane.driver import Driver, Step, Stop
+from krylane.core.driver import Driver, Step, Stop
+from krylane.core.space import LOCAL, Vector
 from krylane.operators.base import Operator
 from krylane.optimize.objectives.vector_function import Sample, VectorFunction
 from krylane.optimize.stopping import typical_sizes
 from krylane.options import Options
 from krylane.result import Status
-from krylane.space import LOCAL, Vector
 
 _STAGNATED = Stop(
     Status.STAGNATED,

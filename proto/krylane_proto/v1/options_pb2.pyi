@@ -9,7 +9,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Options(_message.Message):
-    __slots__ = ("method", "preconditioner", "x0", "rtol", "atol", "max_iterations", "time_limit", "threads", "nullspace", "near_nullspace", "coordinates", "block_size", "restart", "memory", "beta", "step_rule", "step_size", "barrier", "penalty")
+    __slots__ = ("method", "preconditioner", "x0", "rtol", "atol", "max_iterations", "time_limit", "threads", "nullspace", "near_nullspace", "coordinates", "block_size", "restart", "memory", "beta", "step_rule", "step_size", "barrier", "penalty", "approximation")
     METHOD_FIELD_NUMBER: _ClassVar[int]
     PRECONDITIONER_FIELD_NUMBER: _ClassVar[int]
     X0_FIELD_NUMBER: _ClassVar[int]
@@ -29,6 +29,7 @@ class Options(_message.Message):
     STEP_SIZE_FIELD_NUMBER: _ClassVar[int]
     BARRIER_FIELD_NUMBER: _ClassVar[int]
     PENALTY_FIELD_NUMBER: _ClassVar[int]
+    APPROXIMATION_FIELD_NUMBER: _ClassVar[int]
     method: str
     preconditioner: Preconditioner
     x0: _array_pb2.Array
@@ -48,7 +49,16 @@ class Options(_message.Message):
     step_size: float
     barrier: str
     penalty: str
-    def __init__(self, method: _Optional[str] = ..., preconditioner: _Optional[_Union[Preconditioner, _Mapping]] = ..., x0: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., rtol: _Optional[float] = ..., atol: _Optional[float] = ..., max_iterations: _Optional[int] = ..., time_limit: _Optional[float] = ..., threads: _Optional[int] = ..., nullspace: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., near_nullspace: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., coordinates: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., block_size: _Optional[int] = ..., restart: _Optional[int] = ..., memory: _Optional[int] = ..., beta: _Optional[str] = ..., step_rule: _Optional[str] = ..., step_size: _Optional[float] = ..., barrier: _Optional[str] = ..., penalty: _Optional[str] = ...) -> None: ...
+    approximation: Approximation
+    def __init__(self, method: _Optional[str] = ..., preconditioner: _Optional[_Union[Preconditioner, _Mapping]] = ..., x0: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., rtol: _Optional[float] = ..., atol: _Optional[float] = ..., max_iterations: _Optional[int] = ..., time_limit: _Optional[float] = ..., threads: _Optional[int] = ..., nullspace: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., near_nullspace: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., coordinates: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., block_size: _Optional[int] = ..., restart: _Optional[int] = ..., memory: _Optional[int] = ..., beta: _Optional[str] = ..., step_rule: _Optional[str] = ..., step_size: _Optional[float] = ..., barrier: _Optional[str] = ..., penalty: _Optional[str] = ..., approximation: _Optional[_Union[Approximation, _Mapping]] = ...) -> None: ...
+
+class Approximation(_message.Message):
+    __slots__ = ("matrix", "function")
+    MATRIX_FIELD_NUMBER: _ClassVar[int]
+    FUNCTION_FIELD_NUMBER: _ClassVar[int]
+    matrix: _matrix_pb2.Matrix
+    function: _matrix_pb2.Function
+    def __init__(self, matrix: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., function: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ...) -> None: ...
 
 class Preconditioner(_message.Message):
     __slots__ = ("name", "matrix", "hierarchy")

@@ -7,9 +7,10 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
-from krylane import __version__, threads
+from krylane import __version__
 from krylane.errors import InputError
 from krylane.options import METHODS, PRECONDITIONERS
+from krylane.runtime import threads
 from krylane_proto.v1 import solver_service_pb2 as pb
 from krylane_server.faults import Fault, over_limit, stopping
 from krylane_server.front.matrix_cache import CachedMatrix, MatrixCache

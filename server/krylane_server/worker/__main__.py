@@ -24,7 +24,7 @@ def main() -> None:
 
     logs.configure(settings["log_level"])
 
-    from krylane.warmup import warm_up
+    from krylane.interface.warmup import warm_up
     from krylane_server.worker.channel import Channel
     from krylane_server.worker.runner import Runner
 

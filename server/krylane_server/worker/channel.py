@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from krylane.checks import as_array
 from krylane.errors import InputError
+from krylane.inputs.checks import as_array
 from krylane.result import Progress
 from krylane_proto.arrays import Payload
 from krylane_proto.decoder import Decoder

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krylane import memory
-from krylane.checks import csr_from_arrays
-from krylane.engine import Hooks, execute
 from krylane.errors import InputError
-from krylane.linear.system import PreparedSystem
+from krylane.inputs.checks import csr_from_arrays
+from krylane.interface.engine import Hooks, execute
+from krylane.interface.solver import options_for_solve
+from krylane.linear.solve.system import PreparedSystem
 from krylane.options import Options
 from krylane.result import Progress, Result, Status
-from krylane.solver import options_for_solve
+from krylane.runtime import memory
 from krylane_proto.decoder import Decoder
 from krylane_proto.results import encode_determinant, encode_inertia, encode_outcome
 from krylane_proto.v1.solver_service_pb2 import NewValues, SetUp

@@ -7,13 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.linalg import splu
 
-from krylane import threads
 from krylane.analysis.graph import Graph
 from krylane.direct.tree import EliminationTree, cheapest_tree
 from krylane.operators.wrapped import as_operator
 from krylane.ordering import dissection
 from krylane.ordering.minimum_degree import minimum_degree
 from krylane.ordering.partitioning import partition
+from krylane.runtime import threads
 from tests.matrices import poisson
 
 

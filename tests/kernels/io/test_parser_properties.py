@@ -10,9 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from krylane import InputError, read_libsvm, read_matrix, read_vector, threads
+from krylane import InputError, read_libsvm, read_matrix, read_vector
 from krylane.io import entries, text
 from krylane.jit.io import numerals
+from krylane.runtime import threads
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FINITE = st.floats(allow_nan=False, allow_infinity=False)

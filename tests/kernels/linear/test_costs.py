@@ -7,11 +7,12 @@ import pytest
 import scipy.sparse as sp
 
 import krylane
-from krylane import Status, memory, slices
+from krylane import Status
+from krylane.core.driver import Hooks
 from krylane.direct.analysis import Analysis
-from krylane.driver import Hooks
-from krylane.linear.system import PreparedSystem
+from krylane.linear.solve.system import PreparedSystem
 from krylane.options import Options
+from krylane.runtime import memory, slices
 from tests import elements
 from tests.matrices import assert_solved, convection, normal, poisson, stokes
 

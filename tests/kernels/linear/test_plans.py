@@ -9,9 +9,10 @@ from scipy.sparse.linalg import aslinearoperator
 
 import krylane
 from benchmarks import workloads
-from krylane import InputError, Status, memory, registry
+from krylane import InputError, Status, registry
 from krylane.options import METHODS, PRECONDITIONERS
 from krylane.registry import KRYLOV_METHODS
+from krylane.runtime import memory
 from tests import corpus
 from tests.matrices import assert_solved, convection, neumann, normal, poisson, saddle_point, stokes
 

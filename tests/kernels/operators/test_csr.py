@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from krylane import threads
 from krylane.operators.tiled import Tiled
 from krylane.operators.wrapped import as_operator
+from krylane.runtime import threads
 from tests.matrices import normal
 
 

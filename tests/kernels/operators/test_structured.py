@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 import krylane
-from krylane import InputError, threads
+from krylane import InputError
 from krylane.operators import Diagonal, Kronecker, KroneckerSum, LowRank, Stencil
+from krylane.runtime import threads
 from tests.matrices import assert_solved, normal, poisson, tridiagonal
 
 

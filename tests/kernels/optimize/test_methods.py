@@ -15,7 +15,7 @@ import krylane
 from benchmarks.bench_optimize import evaluations_needed
 from benchmarks.functions import FUNCTIONS
 from krylane import InputError, Status
-from krylane.engine import Hooks, execute
+from krylane.interface.engine import Hooks, execute
 from krylane.optimize import conjugate_directions, scipy_method
 from krylane.options import Options, declarations
 

@@ -14,11 +14,11 @@ from sklearn.svm import LinearSVC
 import krylane
 from benchmarks import workloads
 from krylane import InputError, LinearModel
-from krylane.driver import Hooks
+from krylane.core.driver import Hooks
+from krylane.core.space import Space
 from krylane.optimize.minimization import solve_minimization
 from krylane.options import Options
 from krylane.problems import LOSSES
-from krylane.space import Space
 from tests import corpus
 
 METHODS = pytest.mark.parametrize("method", ["auto", "newton-cg", "lbfgs"])

@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 import krylane
 from benchmarks.control import LIMIT, Control
 from krylane import InputError, Status
-from krylane.driver import Driver, Hooks
+from krylane.core.driver import Driver, Hooks
 from krylane.optimize.constraints.kkt_matrix import KktMatrix
 from krylane.optimize.constraints.quadratic_program import QuadraticProgram
 from krylane.options import Options

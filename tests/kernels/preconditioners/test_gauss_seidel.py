@@ -9,7 +9,7 @@ from skfem.helpers import dot
 
 import krylane
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import as_csr
+from krylane.inputs.checks import as_csr
 from krylane.operators.csr import Csr
 from krylane.preconditioners.gauss_seidel import GaussSeidel
 from tests import elements

@@ -10,12 +10,12 @@ from pyamg.gallery import diffusion_stencil_2d, linear_elasticity, stencil_grid
 
 import krylane
 from benchmarks import workloads
-from krylane import threads
 from krylane.operators.wrapped import as_operator
 from krylane.preconditioners.multigrid import aggregation
 from krylane.preconditioners.multigrid.aggregation import storage_for
 from krylane.preconditioners.multigrid.blocks import Blocks, galerkin_product
 from krylane.preconditioners.multigrid.transfers import Aggregates
+from krylane.runtime import threads
 from tests.matrices import assert_near, assert_solved, convection, neumann, normal, poisson
 
 

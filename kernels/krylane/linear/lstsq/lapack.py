@@ -3,14 +3,14 @@
 import numpy as np
 import scipy.linalg as la
 
-from krylane.driver import Stop
+from krylane.core.driver import Stop
+from krylane.core.interruptions import SetUpFailed
+from krylane.core.space import Vector
 from krylane.linear.lstsq.refinement import Correction
 from krylane.operators.csr import Csr
 from krylane.operators.dense import Dense, product
 from krylane.operators.design import NOISE, Design
 from krylane.result import Status
-from krylane.slices import SetUpFailed
-from krylane.space import Vector
 
 #: Up to this condition number of BᴴB, each step of refinement gains some five digits.
 _MOST_CONDITION = 1e10

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import as_csr
+from krylane.core.space import LOCAL, Vector
+from krylane.inputs.checks import as_csr
 from krylane.krylov.cg import cg
 from krylane.operators.csr import Csr
 from krylane.preconditioners.hints import Hints
 from krylane.preconditioners.multigrid import set_up as multigrid
-from krylane.space import LOCAL, Vector
 
 #: A node with a longer row would leave more fill than its elimination saves.
 _LONGEST_ELIMINATED = 5

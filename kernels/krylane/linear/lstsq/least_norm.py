@@ -4,11 +4,11 @@ from itertools import islice
 
 import numpy as np
 
-from krylane import slices
+from krylane.core.space import LOCAL, Vector
 from krylane.linear.lstsq.planner import Plan, Planner
 from krylane.operators.csr import Csr
 from krylane.operators.design import Design
-from krylane.space import LOCAL, Vector
+from krylane.runtime import slices
 
 #: Null vectors are found one by one, each for the cost of a solve, up to this many.
 _MOST_VECTORS = 32

@@ -9,9 +9,10 @@ from contextlib import suppress
 from functools import cached_property, partial
 from typing import NamedTuple
 
-from krylane import memory
+from krylane.core.driver import Steps, iterations_left
+from krylane.core.interruptions import SetUpFailed
+from krylane.core.space import LOCAL
 from krylane.direct.solver import DirectSolver
-from krylane.driver import Steps, iterations_left
 from krylane.krylov.cgls import cgls
 from krylane.krylov.lsmr import lsmr
 from krylane.linear import costs
@@ -21,8 +22,7 @@ from krylane.operators.csr import Csr
 from krylane.operators.dense import Dense
 from krylane.operators.design import Design
 from krylane.options import Options
-from krylane.slices import SetUpFailed
-from krylane.space import LOCAL
+from krylane.runtime import memory
 
 KRYLOV_METHODS: dict[str, Callable[..., Steps]] = {"lsmr": lsmr, "cgls": cgls}
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from krylane.driver import Step, Steps
+from krylane.core.driver import Step, Steps
+from krylane.core.space import LOCAL, Vector
 from krylane.operators.design import NOISE, Design
-from krylane.space import LOCAL, Vector
 
 #: Returns nearly the solution of min ‖u − B d‖, given u and Bᴴu.
 Correction = Callable[[Vector, Vector], Vector]

@@ -5,17 +5,17 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from krylane import slices
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import as_csr
+from krylane.core.space import Vector
 from krylane.direct.solver import DirectSolver
+from krylane.inputs.checks import as_csr
 from krylane.jit.analysis import graphs
 from krylane.krylov.cgls import Inverse
 from krylane.linear.lstsq.laplacian import Laplacian
 from krylane.linear.lstsq.refinement import Correction
 from krylane.operators.csr import Csr
 from krylane.operators.design import Design
-from krylane.space import Vector
+from krylane.runtime import slices
 
 #: Each dense row that is set aside costs an iteration.
 _MOST_DENSE_ROWS = 200

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane import scipy_forms
-from krylane.checks import as_csr
+from krylane.core.space import Vector
 from krylane.errors import InputError
+from krylane.inputs import scipy_forms
+from krylane.inputs.checks import as_csr
 from krylane.operators.base import Operator
 from krylane.optimize.domains import check_range
 from krylane.optimize.objectives.differences import Differences
 from krylane.optimize.objectives.user import matrix_from
 from krylane.optimize.objectives.vector_function import Sample, VectorFunction
 from krylane.optimize.stopping import typical_sizes
-from krylane.space import Vector
 
 
 class _Linear:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krylane.driver import Driver, Step, Stop
-from krylane.linear.least_squares import solve_least_squares
+from krylane.core.driver import Driver, Step, Stop
+from krylane.core.space import LOCAL, Vector
+from krylane.linear.lstsq.fit import solve_least_squares
 from krylane.optimize.constraints.conditions import Conditions, Constraints
 from krylane.optimize.domains import Domain
 from krylane.optimize.objective import Objective, Point
@@ -14,7 +15,6 @@ from krylane.optimize.stopping import negligible_change, relative_accuracy
 from krylane.options import Options
 from krylane.problems import LeastSquares
 from krylane.result import Status
-from krylane.space import LOCAL, Vector
 
 INFEASIBLE = Stop(
     Status.INFEASIBLE,

@@ -8,13 +8,13 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dsytrf, dsytrs
 
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import as_csr
+from krylane.core.driver import Driver
+from krylane.core.interruptions import Interrupted, SetUpFailed, observed_by
+from krylane.core.space import Vector
 from krylane.direct.determinant import inertia
 from krylane.direct.solver import DirectSolver
-from krylane.driver import Driver
+from krylane.inputs.checks import as_csr
 from krylane.operators.csr import Csr
-from krylane.slices import Interrupted, SetUpFailed, observed_by
-from krylane.space import Vector
 
 #: Up to this many rows, LAPACK's dense factorisation is the faster.
 _LARGEST_DENSE = 400

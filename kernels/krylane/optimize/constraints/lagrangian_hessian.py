@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from krylane.core.space import LOCAL, Vector
 from krylane.optimize.constraints.kkt import Candidate, Kkt
-from krylane.space import LOCAL, Vector
 
 
 class DampedBfgs:

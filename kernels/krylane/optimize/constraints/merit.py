@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krylane.core.space import Vector
 from krylane.operators.base import Operator
 from krylane.optimize.constraints.conditions import Conditions, Constraints
-from krylane.optimize.objective import EPSILON, Objective, Point, Product, times
+from krylane.optimize.objective import EPSILON, FunctionOperator, Objective, Point, times
 from krylane.optimize.objectives.differences import directional
-from krylane.space import Vector
 
 
 class Parts(NamedTuple):
@@ -95,7 +95,7 @@ class Merit(Objective):
         diagonal = H.diagonal()
         if diagonal is not None:
             diagonal = np.abs(diagonal) + Jt.multiply(Jt) @ stiffness
-        return Product(len(point.x), product, diagonal)
+        return FunctionOperator(len(point.x), product, diagonal)
 
     def noise(self, point: Point) -> float:
         # Each h is of order one, and its rounding is felt through its multiplier.

@@ -2,13 +2,13 @@
 
 import math
 
-from krylane.driver import Steps
+from krylane.core.driver import Steps
+from krylane.core.space import LOCAL, Vector
 from krylane.optimize.constraints.kkt import FEASIBLE, INFEASIBLE, Candidate, Kkt
 from krylane.optimize.constraints.merit import Merit
 from krylane.optimize.methods.newton import newton_step
 from krylane.optimize.search import NO_PROGRESS, UNBOUNDED, Search
 from krylane.optimize.steps.line_search import armijo
-from krylane.space import LOCAL, Vector
 
 
 def equality_newton(kkt: Kkt) -> Steps:

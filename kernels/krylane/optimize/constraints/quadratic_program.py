@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krylane.driver import Driver
+from krylane.core.driver import Driver
+from krylane.core.space import LOCAL, Vector
 from krylane.optimize.constraints.kkt_matrix import KktMatrix
-from krylane.space import LOCAL, Vector
 
 #: Added to the diagonal, which is of order one, lest dependent constraints make it singular.
 _REGULARISATION = 1e-13

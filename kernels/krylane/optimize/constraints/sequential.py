@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from krylane.driver import Step, Steps, Stop
+from krylane.core.driver import Step, Steps, Stop
+from krylane.core.space import LOCAL
 from krylane.optimize.constraints.kkt import FEASIBLE, INFEASIBLE, Candidate, Kkt
 from krylane.optimize.constraints.merit import Merit
 from krylane.optimize.methods.lbfgs import lbfgs
 from krylane.optimize.methods.newton_cg import newton_cg
 from krylane.optimize.search import NO_PROGRESS, Method, Search
 from krylane.result import Status
-from krylane.space import LOCAL
 
 _STIFFEST = 1e14
 

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.driver import Steps
+from krylane.core.driver import Steps
+from krylane.core.space import LOCAL, Vector
 from krylane.optimize.constraints.kkt import FEASIBLE, INFEASIBLE, Candidate, Kkt
 from krylane.optimize.constraints.kkt_matrix import KktMatrix
 from krylane.optimize.constraints.lagrangian_hessian import DampedBfgs, ExactHessian
@@ -14,7 +15,6 @@ from krylane.optimize.constraints.quadratic_program import QuadraticProgram
 from krylane.optimize.objective import EPSILON
 from krylane.optimize.search import NO_PROGRESS, UNBOUNDED, Search
 from krylane.result import Status
-from krylane.space import LOCAL, Vector
 
 #: Multipliers this large, where the rest is of order one, show inconsistent linearised constraints.
 _HARD_PENALTY = 1e10

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krylane.checks import as_array, as_vector
+from krylane.core.space import LOCAL
 from krylane.errors import InputError
+from krylane.inputs.checks import as_array, as_vector
 from krylane.operators.wrapped import as_operator
 from krylane.optimize.objective import times
-from krylane.space import LOCAL
 
 
 class Path(NamedTuple):

@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from krylane.driver import Steps
+from krylane.core.driver import Steps
+from krylane.core.space import LOCAL, Vector
 from krylane.optimize.objective import Point
 from krylane.optimize.search import NO_PROGRESS, Search
 from krylane.optimize.steps.line_search import StepRule, step_rule
 from krylane.options import Options
-from krylane.space import LOCAL, Vector
 
 
 class Direction(ABC):

@@ -3,13 +3,13 @@
 import math
 from itertools import count
 
-from krylane.driver import Steps
+from krylane.core.driver import Steps
+from krylane.core.space import LOCAL
 from krylane.optimize.methods.descent import Steepest, descend
 from krylane.optimize.objective import Point
 from krylane.optimize.search import NO_PROGRESS, NOT_FINITE, Search
 from krylane.optimize.steps.line_search import PRESCRIBED, armijo, prescribed
 from krylane.options import Options
-from krylane.space import LOCAL
 
 
 def gradient(search: Search, options: Options) -> Steps:

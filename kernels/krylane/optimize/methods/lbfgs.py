@@ -6,15 +6,15 @@ An iteration reads the stored vectors twice: once for all inner products, once f
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
 
-from krylane.driver import Steps
+from krylane.core.driver import Steps
+from krylane.core.space import LOCAL, Vector, power_of_two
 from krylane.jit.optimize import pairs
 from krylane.operators.base import Operator
 from krylane.optimize.methods.descent import Direction, descend, gradient_step
-from krylane.optimize.objective import EPSILON, Point, Product
+from krylane.optimize.objective import EPSILON, FunctionOperator, Point
 from krylane.optimize.search import Search
 from krylane.optimize.steps.truncated_cg import step_on_face
 from krylane.options import Options
-from krylane.space import LOCAL, Vector, power_of_two
 
 #: From this many unknowns, where memory traffic is the cost, pairs are kept in single precision.
 #: They only shape the direction: x, gradients and all sums stay in double precision.
@@ -60,7 +60,9 @@ class Lbfgs(Direction):
         d *= face.free
         if face.reach(d).min() >= 1:
             return d
-        H = Product(len(v), lambda r: self._inverse_times(r, LOCAL.project(self._basis, r), 1.0))
+        H = FunctionOperator(
+            len(v), lambda r: self._inverse_times(r, LOCAL.project(self._basis, r), 1.0)
+        )
         return step_on_face(search, face, self._hessian(), H, 0.1)
 
     def learn(self, old: Point, d: Vector, t: float) -> None:
@@ -123,7 +125,7 @@ class Lbfgs(Direction):
         def product(v: Vector) -> Vector:
             return self._expand(1 / self._gamma, v, C @ LOCAL.project(self._basis, v))
 
-        return Product(self._rows.shape[1], product)
+        return FunctionOperator(self._rows.shape[1], product)
 
     def _expand(self, a: float, v: Vector, weights: Vector) -> Vector:
         out = np.empty_like(v)

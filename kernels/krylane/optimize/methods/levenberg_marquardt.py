@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from krylane.driver import Steps
+from krylane.core.driver import Steps
+from krylane.core.space import LOCAL, Vector
 from krylane.optimize.methods.trust_region import REFUSALS, try_step
 from krylane.optimize.search import NO_PROGRESS, Search
 from krylane.optimize.steps.gauss_newton import (
@@ -14,7 +15,6 @@ from krylane.optimize.steps.gauss_newton import (
     damped_solver,
     product,
 )
-from krylane.space import LOCAL, Vector
 
 #: How often a step is solved for again, with the unknowns that met a bound held there.
 _FACES = 5

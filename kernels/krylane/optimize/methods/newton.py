@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.driver import Driver, Steps
+from krylane.core.driver import Driver, Steps
+from krylane.core.space import LOCAL, Vector
 from krylane.krylov.lanczos import lowest_curvature
-from krylane.linear.system import PreparedSystem
+from krylane.linear.solve.system import PreparedSystem
 from krylane.optimize.methods.descent import Direction, descend
-from krylane.optimize.objective import Point, Product
+from krylane.optimize.objective import FunctionOperator, Point
 from krylane.optimize.search import Search
 from krylane.options import Options
 from krylane.result import Result
-from krylane.space import LOCAL, Vector
 
 
 def newton(search: Search, options: Options) -> Steps:
@@ -81,7 +81,7 @@ def _least_shift(H: sp.csr_array, A: sp.csr_array) -> float:
     """Return a shift that makes H positive definite where A d = 0, as far as Lanczos can tell."""
     if (2 * H.diagonal() >= (1 - 1e-12) * abs(H).sum(axis=1)).all():  # Gershgorin's discs
         return 0.0
-    stiffened = Product(H.shape[0], lambda v: H @ v + 1e4 * (A.T @ (A @ v)))
+    stiffened = FunctionOperator(H.shape[0], lambda v: H @ v + 1e4 * (A.T @ (A @ v)))
     subspace = lowest_curvature(stiffened)
     lowest = 0.0 if subspace is None else float(subspace.values[0])
     return -2 * lowest if lowest < -1e-12 else 0.0

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from krylane.driver import Steps
+from krylane.core.driver import Steps
+from krylane.core.space import LOCAL, Vector
 from krylane.operators.base import Operator
 from krylane.optimize.methods.descent import Direction, descend, gradient_step
-from krylane.optimize.objective import Point, Product, times
+from krylane.optimize.objective import FunctionOperator, Point, times
 from krylane.optimize.search import Search
 from krylane.optimize.steps.truncated_cg import step_on_face, truncated_cg
 from krylane.options import Options
 from krylane.preconditioners.jacobi import Jacobi
-from krylane.space import LOCAL, Vector
 
 
 def forcing_term(search: Search) -> float:
@@ -62,7 +62,7 @@ class NewtonCg(Direction):
                 flat.append(p / LOCAL.norm(p))
             return image
 
-        watched = H if self.search.objective.built_in else Product(len(v), product)
+        watched = H if self.search.objective.built_in else FunctionOperator(len(v), product)
         d, _ = truncated_cg(self.search, watched, M, -v, forcing)
         if flat and d.any() and LOCAL.dot(v, flat[0]) < 0:
             d += max(LOCAL.norm(d), 2 * self._length) * flat[0]
@@ -87,4 +87,4 @@ class NewtonCg(Direction):
             shift = shift / M.inverse
         elif self.search.objective.scale is None:
             return H
-        return Product(H.shape[0], lambda v: times(H, v) + shift * v)
+        return FunctionOperator(H.shape[0], lambda v: times(H, v) + shift * v)

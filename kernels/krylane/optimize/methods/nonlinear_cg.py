@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from krylane.driver import Steps
+from krylane.core.driver import Steps
+from krylane.core.space import LOCAL, Vector
 from krylane.optimize.methods.descent import Direction, descend
 from krylane.optimize.objective import Point
 from krylane.optimize.search import Search
 from krylane.options import Options
-from krylane.space import LOCAL, Vector
 
 
 def nonlinear_cg(search: Search, options: Options) -> Steps:

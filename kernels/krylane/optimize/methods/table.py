@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from krylane.driver import Steps
+from krylane.core.driver import Steps
 from krylane.optimize.constraints.kkt import Kkt
 from krylane.optimize.constraints.newton import equality_newton
 from krylane.optimize.constraints.sequential import barrier, penalty

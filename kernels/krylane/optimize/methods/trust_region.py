@@ -5,7 +5,8 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from krylane.driver import Steps
+from krylane.core.driver import Steps
+from krylane.core.space import LOCAL, Vector
 from krylane.krylov.lanczos import Subspace, lowest_curvature, subspaces
 from krylane.operators.base import Operator
 from krylane.optimize.methods.newton_cg import forcing_term
@@ -13,7 +14,6 @@ from krylane.optimize.objective import Point
 from krylane.optimize.search import NO_PROGRESS, NOT_FINITE, Search
 from krylane.optimize.steps.truncated_cg import truncated_cg
 from krylane.options import Options
-from krylane.space import LOCAL, Vector
 
 #: How many steps from one point may be refused.
 REFUSALS = 50

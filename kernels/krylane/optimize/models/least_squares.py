@@ -5,22 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from krylane.driver import Driver, Hooks
+from krylane.core.driver import Driver, Hooks
+from krylane.core.space import LOCAL, Space, Vector
 from krylane.errors import InputError
+from krylane.inputs.scipy_forms import warn_if_ambiguous
 from krylane.linear.columns import Columns
-from krylane.linear.least_squares import KRYLOV_METHODS, check_least_squares
+from krylane.linear.lstsq.fit import KRYLOV_METHODS, check_least_squares
 from krylane.operators.base import Operator
 from krylane.operators.design import Design
 from krylane.optimize.domains import Box, Domain, check_bounds
 from krylane.optimize.methods.table import OPTIMISERS
-from krylane.optimize.objective import Objective, Point, Product
+from krylane.optimize.objective import FunctionOperator, Objective, Point
 from krylane.optimize.search import Search
 from krylane.optimize.unconstrained import run
 from krylane.options import Options
 from krylane.problems import LeastSquares
 from krylane.result import Result
-from krylane.scipy_forms import warn_if_ambiguous
-from krylane.space import LOCAL, Space, Vector
 
 
 class Misfit(Objective):
@@ -50,7 +50,7 @@ class Misfit(Objective):
             self.B.sweep(v.view(u.dtype), 0.0, u, out.view(u.dtype))
             return out
 
-        return Product(len(point.x), product)
+        return FunctionOperator(len(point.x), product)
 
 
 class _Real(Operator):

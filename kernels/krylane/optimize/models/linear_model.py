@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from krylane import threads
-from krylane.checks import as_csr, as_vector, is_matrix_free
+from krylane.core.space import LOCAL, Space, Vector
 from krylane.errors import InputError, unknown_name
+from krylane.inputs.checks import as_csr, as_vector, is_matrix_free
 from krylane.jit.optimize import coordinates, losses
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.dense import Dense, as_matrix
-from krylane.optimize.objective import Line, Objective, Place, Point, Product, check_dense
+from krylane.optimize.objective import FunctionOperator, Line, Objective, Place, Point, check_dense
 from krylane.options import nonnegative
 from krylane.problems import LOSSES, LinearModel
-from krylane.space import LOCAL, Space, Vector
+from krylane.runtime import threads
 
 #: The cost of a row's exponential and logarithm, in array entries touched.
 _LOSS_WORK = 16
@@ -93,7 +93,7 @@ class ModelObjective(Objective):
 
     def hessian(self, point: Point) -> Operator:
         if self._kept and self._kept.serves(point, np.arange(self.size)):
-            return Product(self.size, self._kept.H.dot, point.cache.diagonal)
+            return FunctionOperator(self.size, self._kept.H.dot, point.cache.diagonal)
         out = np.empty(self.features + 1)
 
         def product(v: Vector) -> Vector:
@@ -103,7 +103,7 @@ class ModelObjective(Objective):
             )
             return self._scaled(self.rows.total(out)[: self.size]) + self.l2 * v
 
-        return Product(self.size, product, point.cache.diagonal)
+        return FunctionOperator(self.size, product, point.cache.diagonal)
 
     def hessian_matrix(self, point: Point) -> Any:
         if self.rows is not LOCAL:

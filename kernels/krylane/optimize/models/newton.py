@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import cho_solve
 
-from krylane.driver import Steps
+from krylane.core.driver import Steps
+from krylane.core.space import LOCAL, Vector
 from krylane.operators.dense import Dense
 from krylane.optimize.domains import Box
 from krylane.optimize.methods.descent import Direction, descend
@@ -20,7 +21,6 @@ from krylane.optimize.objective import Point
 from krylane.optimize.search import Search
 from krylane.optimize.steps.line_search import wolfe
 from krylane.options import Options
-from krylane.space import LOCAL, Vector
 
 #: The Hessian is formed if that and its factor cost no more products than CG is apt to take.
 _MOST_PRODUCTS = 12

@@ -11,13 +11,13 @@ from itertools import islice
 import numpy as np
 from scipy.linalg import lapack
 
+from krylane.core.space import LOCAL, Vector
 from krylane.jit.optimize import coordinates
 from krylane.krylov.cg import cg
 from krylane.operators.csr import Csr
 from krylane.optimize.domains import Box, Face
-from krylane.optimize.objective import Product, times
+from krylane.optimize.objective import FunctionOperator, times
 from krylane.preconditioners.jacobi import Jacobi
-from krylane.space import LOCAL, Vector
 
 _ROUNDS, _SWEEPS, _CG_STEPS = 40, 4, 30
 
@@ -122,7 +122,9 @@ class ByColumns(Subproblem):
 
         d, r, x = np.zeros(len(free)), -v[free], self.x[free]
         target = LOCAL.norm(r) / 30
-        for step in islice(cg(Product(len(d), product), Jacobi(diagonal), d, r), _CG_STEPS):
+        for step in islice(
+            cg(FunctionOperator(len(d), product), Jacobi(diagonal), d, r), _CG_STEPS
+        ):
             if step.residual_norm <= target:
                 break
         for t in 0.25 ** np.arange(6):

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from krylane.core.space import LOCAL, Vector
 from krylane.optimize.objective import EPSILON
 from krylane.optimize.objectives.sparsity import Pattern
 from krylane.optimize.stopping import typical_sizes
-from krylane.space import LOCAL, Vector
 
 _CENTRAL_STEP = EPSILON ** (1 / 3)
 #: A step suits an unknown if a parabola follows the function this closely across it.

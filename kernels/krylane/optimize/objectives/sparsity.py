@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.checks import as_csr
+from krylane.core.space import Vector
 from krylane.errors import InputError
+from krylane.inputs.checks import as_csr
 from krylane.jit.optimize.colouring import colour_columns
-from krylane.space import Vector
 
 
 class Pattern:

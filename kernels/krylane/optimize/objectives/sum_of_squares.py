@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from krylane.core.space import LOCAL, Vector
 from krylane.operators.base import Operator
-from krylane.optimize.objective import Objective, Point, Product
+from krylane.optimize.objective import FunctionOperator, Objective, Point
 from krylane.optimize.objectives.vector_function import VectorFunction
 from krylane.optimize.steps.gauss_newton import (
     product,
     transposed_product,
 )
-from krylane.space import LOCAL, Vector
 
 
 class SumOfSquares(Objective):
@@ -36,7 +36,7 @@ class SumOfSquares(Objective):
 
     def hessian(self, point: Point) -> Operator:
         J = self.residuals.jacobian(point.cache)
-        return Product(len(point.x), lambda v: transposed_product(J, product(J, v)))
+        return FunctionOperator(len(point.x), lambda v: transposed_product(J, product(J, v)))
 
     def linearised(self, point: Point) -> tuple[Any, Vector]:
         return self.residuals.jacobian(point.cache), point.cache.values

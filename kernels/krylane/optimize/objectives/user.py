@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.checks import as_array, as_csr, as_vector, is_matrix_free
+from krylane.core.space import LOCAL, Vector
 from krylane.errors import InputError
+from krylane.inputs.checks import as_array, as_csr, as_vector, is_matrix_free
+from krylane.inputs.scipy_forms import asks_for_differences
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.wrapped import as_operator
-from krylane.optimize.objective import EPSILON, Objective, Point, Product
+from krylane.optimize.objective import EPSILON, FunctionOperator, Objective, Point
 from krylane.optimize.objectives.differences import Differences, directional
 from krylane.problems import Minimization
-from krylane.scipy_forms import asks_for_differences
-from krylane.space import LOCAL, Vector
 
 #: Fewer distinct values of f may be round numbers by chance.
 _ENOUGH_VALUES = 3
@@ -143,16 +143,16 @@ class UserObjective(Objective):
     def hessian(self, point: Point) -> Operator:
         x, n = point.x, len(point.x)
         if self._hessp:
-            return Product(n, lambda v: self._hessian_product(x, v))
+            return FunctionOperator(n, lambda v: self._hessian_product(x, v))
         if self._hess is None:
             g, accuracy = self.gradient(point), EPSILON if self._jac else EPSILON ** (2 / 3)
             settings = (self._differences.lengths(x), accuracy, self._bounds)
-            return Product(n, lambda v: directional(self._gradient_at, x, g, v, *settings))
+            return FunctionOperator(n, lambda v: directional(self._gradient_at, x, g, v, *settings))
         H = self._given_hessian(x)
         if H is None:
-            return Product(n, lambda v: np.nan * v)
+            return FunctionOperator(n, lambda v: np.nan * v)
         if isinstance(H, np.ndarray):
-            return Product(n, H.dot, H.diagonal().copy())
+            return FunctionOperator(n, H.dot, H.diagonal().copy())
         return H if isinstance(H, Operator) else Csr(H)
 
     def hessian_matrix(self, point: Point) -> Any:

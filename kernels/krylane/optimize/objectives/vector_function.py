@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from krylane.core.space import Vector
 from krylane.errors import InputError
 from krylane.optimize.objective import LARGEST_DENSE
 from krylane.optimize.objectives.differences import Differences, directional
@@ -14,7 +15,6 @@ from krylane.optimize.objectives.user import (
     pair_from,
     vector_from,
 )
-from krylane.space import Vector
 
 _UNKNOWN: Any = object()
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.driver import Driver
-from krylane.linear.least_squares import solve_least_squares
+from krylane.core.driver import Driver
+from krylane.core.space import LOCAL, Vector, power_of_two
+from krylane.linear.lstsq.fit import solve_least_squares
 from krylane.operators.base import Operator
 from krylane.optimize.objective import EPSILON, times
 from krylane.options import Options
 from krylane.problems import LeastSquares
-from krylane.space import LOCAL, Vector, power_of_two
 
 #: Gives, for r and a damping λ, the s that minimises ‖r + J s‖² + λ‖D s‖².
 DampedSolver = Callable[[Vector, float], Vector]

@@ -4,6 +4,7 @@ from itertools import islice
 
 import numpy as np
 
+from krylane.core.space import LOCAL, Vector
 from krylane.krylov.cg import cg
 from krylane.operators.base import Operator
 from krylane.optimize.domains import ConvexSet
@@ -13,7 +14,6 @@ from krylane.optimize.steps.gauss_newton import column_norms, damped_solver
 from krylane.optimize.steps.truncated_cg import restricted, size_under
 from krylane.optimize.stopping import typical_sizes
 from krylane.preconditioners.jacobi import Jacobi
-from krylane.space import LOCAL, Vector
 
 #: Up to this many unknowns, the Hessian is built column by column.
 FEW_UNKNOWNS = 50

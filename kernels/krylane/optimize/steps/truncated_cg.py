@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from krylane.core.space import LOCAL, Vector, power_of_two
 from krylane.krylov.cg import cg
 from krylane.operators.base import Operator
 from krylane.optimize.domains import Face
-from krylane.optimize.objective import Product, times
+from krylane.optimize.objective import FunctionOperator, times
 from krylane.optimize.search import Search
-from krylane.space import LOCAL, Vector, power_of_two
 
 _FACES = 20
 
@@ -74,7 +74,7 @@ def step_on_face(
 
 def restricted(A: Operator, free: np.ndarray) -> Operator:
     """Return A on the free unknowns, for vectors that are zero at the others."""
-    return Product(len(free), lambda v: free * times(A, v))
+    return FunctionOperator(len(free), lambda v: free * times(A, v))
 
 
 def _projected_search(

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from krylane import slices
 from krylane.analysis.graph import inverse_of
 from krylane.analysis.properties import MatrixProperties
+from krylane.core.space import LOCAL, Space, power_of_two
 from krylane.operators.csr import Csr
 from krylane.preconditioners.multigrid.blocks import Blocks, by_levels, galerkin_product
 from krylane.preconditioners.multigrid.coarsest import (
@@ -18,7 +18,7 @@ from krylane.preconditioners.multigrid.coarsest import (
 from krylane.preconditioners.multigrid.hierarchy import DENSE, Hierarchy
 from krylane.preconditioners.multigrid.level import DenseLevel, Level
 from krylane.preconditioners.multigrid.transfers import Aggregates
-from krylane.space import LOCAL, Space, power_of_two
+from krylane.runtime import slices
 
 #: Single precision is used only where the diagonal spans less than this.
 _SINGLE_RANGE = 1e16

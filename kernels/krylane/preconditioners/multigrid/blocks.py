@@ -7,13 +7,13 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from krylane import threads
 from krylane.analysis.graph import inverse_of
-from krylane.halo import Halo, Rows
+from krylane.core.halo import Halo, Rows
 from krylane.jit.analysis import pattern
 from krylane.jit.multigrid import galerkin
 from krylane.jit.operators import csr
 from krylane.operators.csr import Csr
+from krylane.runtime import threads
 
 NO_INDICES = np.empty(0, np.uint32)
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from krylane.analysis.properties import MatrixProperties
+from krylane.core.halo import Halo
+from krylane.core.interruptions import SetUpFailed
+from krylane.core.space import Vector
 from krylane.direct.analysis import Analysis
 from krylane.direct.factors import Factors, shortage
-from krylane.halo import Halo
 from krylane.preconditioners.base import Preconditioner
-from krylane.slices import SetUpFailed
-from krylane.space import Vector
 
 #: Beside the finest level's entries: the most that a level may hold to be worth ordering, that its
 #: factors may hold, which each cycle reads twice, and the most multiplications to make them.

@@ -8,16 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import norm
 
-from krylane.checks import as_csr
-from krylane.driver import Stop
+from krylane.core.driver import Stop
+from krylane.core.interruptions import SetUpFailed
+from krylane.core.space import power_of_two
 from krylane.errors import InputError
+from krylane.inputs.checks import as_csr
 from krylane.operators.csr import Csr
 from krylane.preconditioners.multigrid.blocks import Blocks, Transfer
 from krylane.preconditioners.multigrid.hierarchy import DENSE, Hierarchy
 from krylane.preconditioners.multigrid.level import DenseLevel, Level
 from krylane.result import Status
-from krylane.slices import SetUpFailed
-from krylane.space import power_of_two
 
 _global_generator = threading.Lock()
 

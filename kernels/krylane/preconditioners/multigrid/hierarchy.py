@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from krylane import threads
+from krylane.core.space import LOCAL, Space, Vector, power_of_two
 from krylane.jit.multigrid import cycle
 from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.multigrid.blocks import NO_INDICES
 from krylane.preconditioners.multigrid.coarsest import SolvedLevel
 from krylane.preconditioners.multigrid.level import DenseLevel, Level
-from krylane.space import LOCAL, Space, Vector, power_of_two
+from krylane.runtime import threads
 
 #: A level of at most this many unknowns is inverted.
 DENSE = 200

@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
-from krylane import slices
 from krylane.analysis.alignment import aligned
 from krylane.analysis.graph import inverse_of
 from krylane.analysis.nodes import Nodes, vertices_of
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import as_csr
-from krylane.halo import Halo
+from krylane.core.halo import Halo
+from krylane.core.interruptions import SetUpFailed
+from krylane.inputs.checks import as_csr
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import OUT_OF_RANGE, Preconditioner
 from krylane.preconditioners.hints import Hints
@@ -28,7 +28,7 @@ from krylane.preconditioners.multigrid.coarsest import SolvedLevel, entries_besi
 from krylane.preconditioners.multigrid.colouring import in_colours
 from krylane.preconditioners.multigrid.hierarchy import Hierarchy
 from krylane.preconditioners.multigrid.level import Colours, Level
-from krylane.slices import SetUpFailed
+from krylane.runtime import slices
 
 #: In high-order elements at least this share of the nodes lies between two vertices or more.
 _BETWEEN_VERTICES = 0.4

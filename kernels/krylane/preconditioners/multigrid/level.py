@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krylane import threads
 from krylane.jit.multigrid import cycle, splitting
 from krylane.preconditioners.multigrid.blocks import Blocks, Transfer, size_of
+from krylane.runtime import threads
 
 #: A shift leaves at least this share of a diagonal entry, so that the level stays definite.
 _LEAST_DIAGONAL = 0.8

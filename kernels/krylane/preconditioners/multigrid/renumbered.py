@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from krylane.analysis.properties import MatrixProperties
-from krylane.halo import Rows
+from krylane.core.halo import Rows
+from krylane.core.space import Vector
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import Preconditioner
-from krylane.space import Vector
 
 
 class Renumbered(Preconditioner):

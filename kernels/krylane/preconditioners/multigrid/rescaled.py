@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from krylane.analysis.properties import MatrixProperties
+from krylane.core.space import Vector
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import Preconditioner
-from krylane.space import Vector
 
 _RELAXATIONS = 12
 

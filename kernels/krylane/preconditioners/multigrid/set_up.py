@@ -8,7 +8,8 @@ import numpy as np
 from krylane.analysis.alignment import aligned
 from krylane.analysis.nodes import Nodes, find_nodes, regular_nodes
 from krylane.analysis.properties import MatrixProperties
-from krylane.driver import Stop
+from krylane.core.driver import Stop
+from krylane.core.interruptions import SetUpFailed
 from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.hints import Hints
 from krylane.preconditioners.multigrid import from_pyamg
@@ -18,7 +19,6 @@ from krylane.preconditioners.multigrid.renumbered import Renumbered
 from krylane.preconditioners.multigrid.rescaled import Rescaled, smooth_vector
 from krylane.preconditioners.multigrid.slivers import AroundSlivers
 from krylane.result import Status
-from krylane.slices import SetUpFailed
 
 
 def build(A: MatrixProperties, hints: Hints) -> Preconditioner:

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from krylane import threads
-from krylane.checks import as_csr
+from krylane.core.space import Vector
+from krylane.inputs.checks import as_csr
 from krylane.jit.analysis import row_statistics
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import Preconditioner
-from krylane.space import Vector
+from krylane.runtime import threads
 
 #: The most unknowns in a cluster, and the greatest share of all unknowns that is looked into.
 _LARGEST, _MOST = 16, 0.3

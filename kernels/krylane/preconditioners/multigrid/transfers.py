@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from krylane import threads
 from krylane.jit.multigrid import coarsening, splitting
 from krylane.preconditioners.multigrid.blocks import (
     NO_INDICES,
@@ -13,6 +12,7 @@ from krylane.preconditioners.multigrid.blocks import (
     offsets,
     size_of,
 )
+from krylane.runtime import threads
 
 #: A coupling is strong from this share of its row's largest. It lies just above the quarter that
 #: the corner couplings of a stretched bilinear element reach, which must count as weak.

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krylane.checks import asks_to_stop
+from krylane.core.space import LOCAL, Space
+from krylane.inputs.checks import asks_to_stop
 from krylane.options import Options
 from krylane.result import Progress, Result, Status
-from krylane.space import LOCAL, Space
 
 
 class Stop(NamedTuple):

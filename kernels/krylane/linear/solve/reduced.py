@@ -6,10 +6,10 @@ import numpy as np
 
 from krylane.analysis.dirichlet import Elimination, rows_to_eliminate
 from krylane.analysis.properties import MatrixProperties, Properties, examine
+from krylane.core.space import Vector, power_of_two
 from krylane.operators.base import Operator
 from krylane.operators.scaling import scaled
 from krylane.operators.tiled import Tiled
-from krylane.space import Vector, power_of_two
 
 #: A matrix is rescaled if its rows are larger than this or smaller than its reciprocal. Within
 #: that range, no square of a product overflows, and single precision can hold the entries.

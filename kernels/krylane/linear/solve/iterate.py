@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from krylane.analysis.nullspace import NullSpace
-from krylane.driver import Driver, Step
-from krylane.linear.reduced import ReducedMatrix
+from krylane.core.driver import Driver, Step
+from krylane.core.space import Vector
+from krylane.linear.solve.reduced import ReducedMatrix
 from krylane.operators.csr import Csr
-from krylane.space import Vector
 
 EPSILON = float(np.finfo(float).eps)
 

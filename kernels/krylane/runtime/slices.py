@@ -1,6 +1,5 @@
 """Long set-ups in slices, between which Ctrl-C, the time limit and cancellation are seen."""
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,51 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from krylane import threads
-from krylane.driver import Driver, Stop
-from krylane.phases import log_phase
-from krylane.space import LOCAL
+from krylane.runtime import threads
 
 _observer: ContextVar[Callable[[str, float], None] | None] = ContextVar(
     "krylane_observer", default=None
 )
 _POLL_SECONDS = 0.05
-#: A set-up's progress is reported this often, and so not at all if it is shorter.
-_REPORT_SECONDS = 0.5
-
-
-class SetUpFailed(Exception):
-    """A preconditioner or a factorisation cannot be built for this matrix. It ends one plan."""
-
-    def __init__(self, stop: Stop) -> None:
-        super().__init__(stop.message)
-        self.stop = stop
-
-
-class Interrupted(Exception):
-    """One of the user's limits was reached within a set-up."""
-
-    def __init__(self, stop: Stop) -> None:
-        super().__init__(stop.message)
-        self.stop = stop
-
-
-class _Observer:
-    def __init__(self, driver: Driver) -> None:
-        self._driver, self._reported = driver, time.perf_counter()
-
-    def __call__(self, phase: str, share: float) -> None:
-        if (now := time.perf_counter()) - self._reported >= _REPORT_SECONDS:
-            self._reported = now
-            (self._driver.hooks.phase or log_phase)(phase, share)
-        if self._driver.is_interrupted() and (stop := self._driver.limit_reached()):
-            raise Interrupted(stop)
 
 
 @contextmanager
-def observed_by(driver: Driver) -> Iterator[None]:
-    """Hold the set-ups inside to this driver's limits. MPI ranks agree only between iterations."""
-    token = _observer.set(_Observer(driver) if driver.space is LOCAL else None)
+def observed(observer: Callable[[str, float], None] | None) -> Iterator[None]:
+    """Tell the observer of each pause inside. It may raise, to end the work."""
+    token = _observer.set(observer)
     try:
         yield
     finally:
@@ -61,7 +27,7 @@ def observed_by(driver: Driver) -> Iterator[None]:
 
 
 def pause(phase: str, share: float) -> None:
-    """End a slice: report progress, and raise Interrupted if the call must end."""
+    """End a slice: report progress to the observer, who raises if the call must end."""
     if observer := _observer.get():
         observer(phase, share)
 

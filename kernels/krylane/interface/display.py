@@ -9,11 +9,10 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-# `krylane.result` builds on this module, which therefore reads its records by their fields alone.
-Result = Any
-Attempt = Any
+if TYPE_CHECKING:
+    from krylane.result import Attempt, Result
 
 _MOST_COLUMNS = 8
 _BLUE, _GREEN, _RED, _GREY = "#2a6fbb", "#1a7f37", "#cf222e", "#888888"
@@ -167,7 +166,7 @@ def _mark_attempts(axes: Any, attempts: Sequence[Attempt]) -> None:
         axes.axvline(start, color=_RED, linestyle=":", linewidth=1, label=f"to {_plan(attempt)}")
 
 
-def _plan(chosen: Result) -> str:
+def _plan(chosen: Result | Attempt) -> str:
     plain = chosen.preconditioner in ("", "none")
     return chosen.method if plain else f"{chosen.method} with {chosen.preconditioner}"
 

@@ -2,8 +2,8 @@
 
 from typing import assert_never
 
-from krylane import threads
-from krylane.driver import Hooks
+from krylane.core.driver import Hooks
+from krylane.core.space import LOCAL, Space
 from krylane.options import Options
 from krylane.problems import (
     LeastSquares,
@@ -14,7 +14,7 @@ from krylane.problems import (
     Problem,
 )
 from krylane.result import Result
-from krylane.space import LOCAL, Space
+from krylane.runtime import threads
 
 __all__ = ["Hooks", "execute"]
 
@@ -27,11 +27,11 @@ def execute(problem: Problem, options: Options, hooks: Hooks, space: Space = LOC
     with threads.limited_to(options.threads):
         match problem:
             case LinearSystem():
-                from krylane.linear.system import PreparedSystem
+                from krylane.linear.solve.system import PreparedSystem
 
                 return PreparedSystem(problem.A, options).solve_once(problem.b, hooks)
             case LeastSquares():
-                from krylane.linear.least_squares import KRYLOV_METHODS, solve_least_squares
+                from krylane.linear.lstsq.fit import KRYLOV_METHODS, solve_least_squares
 
                 if problem.bounds is None and options.method in ("auto", *KRYLOV_METHODS):
                     return solve_least_squares(problem, options, hooks, space)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from krylane import threads
 from krylane.jit import vector
+from krylane.runtime import threads
 
 Vector = np.ndarray
 

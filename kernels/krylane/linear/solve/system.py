@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from krylane import threads
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import as_array, as_columns, copy_of_csr, same_pattern
+from krylane.core.driver import Driver, Hooks
+from krylane.core.interruptions import Interrupted, SetUpFailed, observed_by
 from krylane.direct import determinant
 from krylane.direct.solver import DirectSolver
-from krylane.driver import Driver, Hooks
 from krylane.errors import InputError
-from krylane.linear.block import solve_block
+from krylane.inputs.checks import as_array, as_columns, copy_of_csr, same_pattern
 from krylane.linear.columns import Columns
 from krylane.linear.fallback import Fallback
-from krylane.linear.set_up import SetUp
-from krylane.linear.transpose import transposed_set_up
+from krylane.linear.solve.block import solve_block
+from krylane.linear.solve.set_up import SetUp
+from krylane.linear.solve.transpose import transposed_set_up
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.wrapped import as_operator
@@ -27,7 +27,8 @@ from krylane.options import Options, checked_trans
 from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.inverse import Inverse
 from krylane.result import Result
-from krylane.slices import Interrupted, SetUpFailed, observed_by, pause
+from krylane.runtime import threads
+from krylane.runtime.slices import pause
 
 
 class PreparedSystem:

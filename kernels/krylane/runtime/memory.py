@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
-from krylane.threads import cgroups
+from krylane.runtime.threads import cgroups
 
 _allowance: ContextVar[tuple[float, Callable[[int], bool] | None]] = ContextVar(
     "krylane_memory", default=(math.inf, None)

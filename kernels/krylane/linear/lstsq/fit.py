@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krylane.checks import as_columns, as_vector, is_matrix_free
-from krylane.driver import Driver, Hooks, Step, Steps, Stop
+from krylane.core.driver import Driver, Hooks, Step, Steps, Stop
+from krylane.core.interruptions import Interrupted, SetUpFailed, observed_by
+from krylane.core.space import LOCAL, Space, Vector, power_of_two
 from krylane.errors import InputError
+from krylane.inputs.checks import as_columns, as_vector, is_matrix_free
 from krylane.linear.columns import Columns
 from krylane.linear.lstsq.least_norm import NullSpace
 from krylane.linear.lstsq.planner import KRYLOV_METHODS, Planner
@@ -20,8 +22,6 @@ from krylane.operators.wrapped import RealRows, Wrapped, as_operator
 from krylane.options import Options, nonnegative
 from krylane.problems import LeastSquares
 from krylane.result import Attempt, Result, Status
-from krylane.slices import Interrupted, SetUpFailed, observed_by
-from krylane.space import LOCAL, Space, Vector, power_of_two
 
 __all__ = ["KRYLOV_METHODS", "check_least_squares", "solve_least_squares"]
 

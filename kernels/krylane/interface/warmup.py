@@ -12,20 +12,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane import operators, threads
+from krylane import operators
 from krylane.analysis.properties import MatrixProperties
-from krylane.calls import IN_PROCESS
-from krylane.checks import as_csr
+from krylane.core.driver import Hooks
 from krylane.direct.factors import Factors
 from krylane.direct.solver import DirectSolver
-from krylane.driver import Hooks
+from krylane.inputs.checks import as_csr
+from krylane.interface.calls import IN_PROCESS
 from krylane.io import read_matrix
 from krylane.jit.analysis.pattern import spread_labels
-from krylane.linear.system import PreparedSystem
+from krylane.linear.solve.system import PreparedSystem
 from krylane.operators.csr import Csr
 from krylane.options import METHODS, Options
 from krylane.preconditioners.multigrid.hierarchy import Hierarchy
 from krylane.problems import LOSSES, LinearModel
+from krylane.runtime import threads
 
 Task = tuple[str, Sequence[Callable[[], Any]]]
 solve, lstsq, minimize = IN_PROCESS.solve, IN_PROCESS.lstsq, IN_PROCESS.minimize

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krylane.space import LOCAL, Space
+from krylane.core.space import LOCAL, Space
 
 _NO_GHOSTS = np.empty(0, np.int64)
 

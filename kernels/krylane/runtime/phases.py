@@ -2,7 +2,7 @@
 
 import logging
 
-LOGGER = logging.getLogger(__name__)
+LOGGER = logging.getLogger("krylane.phases")
 
 
 def log_phase(phase: str, share: float) -> None:

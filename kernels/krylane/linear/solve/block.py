@@ -4,9 +4,9 @@ import time
 
 import numpy as np
 
-from krylane.linear.iterate import EPSILON
 from krylane.linear.plans import Plan
-from krylane.linear.reduced import ReducedMatrix
+from krylane.linear.solve.iterate import EPSILON
+from krylane.linear.solve.reduced import ReducedMatrix
 from krylane.options import Options
 from krylane.preconditioners.inverse import Inverse
 from krylane.result import Attempt, Result, Status

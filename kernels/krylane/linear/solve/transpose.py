@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from krylane.checks import same_pattern
-from krylane.linear.set_up import SetUp
+from krylane.inputs.checks import same_pattern
+from krylane.linear.solve.set_up import SetUp
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.structured import Transposed

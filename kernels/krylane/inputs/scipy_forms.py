@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krylane.arguments import with_arguments
 from krylane.errors import InputError, unknown_name
+from krylane.inputs.arguments import with_arguments
 
 _KEYS = ("type", "fun", "jac", "args")
 

@@ -6,12 +6,13 @@ from dataclasses import replace
 
 from krylane.analysis.nullspace import NullSpace, Projected
 from krylane.analysis.properties import MatrixProperties
-from krylane.checks import as_columns, same_pattern
+from krylane.core.driver import Stop
+from krylane.core.space import LOCAL
 from krylane.direct.solver import DirectSolver
-from krylane.driver import Stop
+from krylane.inputs.checks import as_columns, same_pattern
 from krylane.linear.planner import Planner
 from krylane.linear.plans import USER, Plan
-from krylane.linear.reduced import ReducedMatrix
+from krylane.linear.solve.reduced import ReducedMatrix
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.options import Options
@@ -21,7 +22,6 @@ from krylane.preconditioners.inverse import Inverse
 from krylane.preconditioners.user import checked_preconditioner
 from krylane.registry import KRYLOV_METHODS
 from krylane.result import Status
-from krylane.space import LOCAL
 
 #: Up to this size, Neumann components are looked for in every matrix; above it, in one whose rows
 #: all sum to zero, or after a plan has failed.

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from krylane.arguments import with_arguments
 from krylane.errors import ConvergenceWarning, InputError
+from krylane.inputs.arguments import with_arguments
 from krylane.options import Options, declarations
 from krylane.problems import (
     LeastSquares,
@@ -162,7 +162,7 @@ class Calls(ABC):
         `jac` returns a dense or sparse Jacobian, or an operator. Without it, `jac_sparsity` marks
         the Jacobian's nonzero entries, so that differences take few evaluations.
         """
-        from krylane.scipy_forms import lower_and_upper  # loads NumPy
+        from krylane.inputs.scipy_forms import lower_and_upper  # loads NumPy
 
         problem = NonlinearLeastSquares(
             with_arguments(fun, args),
@@ -190,7 +190,7 @@ class Calls(ABC):
 
 class _InProcess(Calls):
     def _execute(self, problem: Problem, options: Options, callback: Callback) -> Result:
-        from krylane.engine import Hooks, execute  # loads Numba
+        from krylane.interface.engine import Hooks, execute  # loads Numba
 
         return execute(problem, options, Hooks(callback=callback))
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from krylane import threads
 from krylane.analysis.dirichlet import identity_rows, penalty_rows
 from krylane.analysis.properties import MatrixProperties
-from krylane.calls import takes_options
-from krylane.linear.system import PreparedSystem
+from krylane.interface.calls import takes_options
+from krylane.linear.solve.system import PreparedSystem
 from krylane.operators.csr import Csr
 from krylane.operators.wrapped import as_operator
 from krylane.options import Options
+from krylane.runtime import threads
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from krylane.driver import LIMITS, Steps, Stop
+from krylane.core.driver import LIMITS, Steps, Stop
+from krylane.core.space import Vector, power_of_two
 from krylane.krylov.cg import Coefficients
 from krylane.krylov.estimates import estimate
-from krylane.linear.iterate import EPSILON, Iterate, Point
 from krylane.linear.monitor import STAGNATED, Monitor
 from krylane.linear.planner import Planner
 from krylane.linear.plans import Plan
+from krylane.linear.solve.iterate import EPSILON, Iterate, Point
 from krylane.operators.base import Operator
 from krylane.options import default_restart
 from krylane.result import Estimates, Status
-from krylane.space import Vector, power_of_two
 
 _ROUNDING = Stop(
     Status.ROUNDING_LIMIT,

@@ -1,0 +1,1 @@
+"""What every method is written over: vectors across threads and ranks, and the driver."""

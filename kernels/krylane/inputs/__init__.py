@@ -1,0 +1,1 @@
+"""Checking what users give, and bringing it to one form."""

@@ -1,0 +1,1 @@
+"""The public calls, and the engine through which they reach the solvers."""

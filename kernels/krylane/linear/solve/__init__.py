@@ -1,0 +1,1 @@
+"""Square systems: what `solve` and a `Solver` keep, and the plans that they follow."""

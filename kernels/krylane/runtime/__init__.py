@@ -1,0 +1,1 @@
+"""The machine: threads, memory, and long work in slices. Nothing here is numerical."""
