@@ -11,7 +11,7 @@ from krylane.core.halo import Halo, Rows, entries_of
 from krylane.core.space import LOCAL, Space
 from krylane.inputs.checks import copy_of_csr, csr_from_arrays
 from krylane.jit.analysis import pattern
-from krylane.jit.operators import csr
+from krylane.jit.operators import columns, csr
 from krylane.operators.base import Operator
 from krylane.runtime import threads
 
@@ -133,6 +133,10 @@ class Csr(Operator):
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
         threads.run(csr.product, self.bounds, *self.arrays, self._extended(x), out)
+
+    def apply_block(self, X: np.ndarray, out: np.ndarray) -> None:
+        bounds = threads.split_rows(self.indptr, X.shape[1], per_row=_ROW_COST)
+        threads.run(columns.product, bounds, *self.arrays, self.halo.extended(X), out)
 
     def apply_dot(self, x: np.ndarray, out: np.ndarray) -> Any:
         x = self._extended(x)

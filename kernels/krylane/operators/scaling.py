@@ -26,6 +26,10 @@ class _Scaled(Operator):
         self.A.apply(x, out)
         LOCAL.scale(self.factor, out, out)
 
+    def apply_block(self, X: np.ndarray, out: np.ndarray) -> None:
+        self.A.apply_block(X, out)
+        out *= self.factor
+
     def diagonal(self) -> np.ndarray | None:
         diagonal = self.A.diagonal()
         return None if diagonal is None else self.factor * diagonal
@@ -38,6 +42,9 @@ class RowScaling(Operator):
 
     def apply(self, x: Vector, out: Vector) -> None:
         self.apply_dot(x, out)
+
+    def apply_block(self, X: np.ndarray, out: np.ndarray) -> None:
+        np.multiply(self.values[:, None], X, out=out)
 
     def apply_dot(self, x: Vector, out: Vector) -> Any:
         return LOCAL.run(vector.multiply, len(x), self.values, x, 0.0, out)

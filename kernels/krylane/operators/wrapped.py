@@ -1,12 +1,20 @@
 """Any matrix that a user gives, as an Operator."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from krylane.errors import InputError
-from krylane.inputs.checks import as_csr, as_vector, check_size, is_matrix_free, number_type
+from krylane.inputs.checks import (
+    as_array,
+    as_csr,
+    as_vector,
+    check_size,
+    is_matrix_free,
+    number_type,
+)
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 
@@ -42,6 +50,20 @@ class Wrapped(Operator):
         except NotImplementedError:
             raise missing from None
 
+    def apply_block(self, X: np.ndarray, out: np.ndarray) -> None:
+        if hasattr(self.operator, "matmat"):
+            self._call(self.operator.matmat, X, out)
+        else:
+            super().apply_block(X, out)
+
+    def apply_adjoint_block(self, Y: np.ndarray, out: np.ndarray) -> None:
+        # SciPy's operators have the method whether or not they were given an adjoint.
+        with suppress(NotImplementedError, TypeError):
+            if hasattr(self.operator, "rmatmat"):
+                self._call(self.operator.rmatmat, Y, out)
+                return
+        super().apply_adjoint_block(Y, out)
+
     def diagonal(self) -> np.ndarray | None:
         offered = getattr(self.operator, "diagonal", None)
         values = offered() if callable(offered) else None
@@ -56,7 +78,13 @@ class Wrapped(Operator):
             return
         name = f"the product of {self.name}, whose dtype is {self.dtype},"
         real = out.dtype.kind != "c"
-        out[:] = as_vector(name, function(x.copy()), len(out), real=real, finite=False)
+        if x.ndim == 1:
+            out[:] = as_vector(name, function(x.copy()), len(out), real=real, finite=False)
+            return
+        image = as_array(name, function(x.copy()), real=real, finite=False)
+        if image.shape != out.shape:
+            raise InputError(f"{name} has shape {image.shape}, but must have shape {out.shape}")
+        out[:] = image
 
 
 class RealRows(Operator):
