@@ -125,3 +125,31 @@ PRECONDITIONERS = {
     "pyamg-rootnode": _pyamg("pyamg-rootnode"),
     "pyamg-air": _pyamg("pyamg-air", symmetric=False),
 }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Storage:
+    """What a method of `minimize` or `root` keeps besides vectors, for the server's estimates."""
+
+    #: Dense matrices with a row and a column for each unknown, and the most unknowns of one.
+    dense_matrices: int = 0
+    largest_dense: int = 10_000
+    #: Copies of a linear model's Gram matrix, which it forms where that is cheap.
+    gram_matrices: int = 0
+    #: The pairs of vectors that it keeps by default, and at most, as the option `memory` says.
+    pairs: int = 0
+    most_pairs: int = 1000
+
+
+#: By call and method. A method that is not listed has the row of the name "".
+STORAGE = {
+    "minimize": {
+        "": Storage(pairs=10),
+        "auto": Storage(pairs=10, gram_matrices=3),
+        "bfgs": Storage(dense_matrices=2),
+        "dfp": Storage(dense_matrices=2),
+        "newton": Storage(dense_matrices=12),
+        "sqp": Storage(dense_matrices=16, largest_dense=2000),
+    },
+    "root": {"": Storage(), "broyden": Storage(pairs=40)},
+}
