@@ -1,7 +1,8 @@
 """Problems solved and evaluations on CUTEst, beside SciPy. Nothing here is timed.
 
-Krylane runs with its defaults. Each peer runs twice: with its defaults, and with tolerances so
-tight that it does not stop short of the common rule.
+Krylane runs with its defaults, and each peer with tolerances so tight that it does not stop short.
+A problem is solved by a feasible point whose f is as low as the best that any solver ended at.
+A success that is claimed at a higher f is false, unless that point meets the KKT conditions.
 """
 
 import math
@@ -30,11 +31,16 @@ TIGHT = {
 
 
 class Outcome(NamedTuple):
-    solved: bool
+    #: f at the answer; infinite if that is infeasible, or if the evaluations ran out.
+    f: float
     claimed: bool
-    #: Evaluations until a point first met the rule, and until the solver stopped.
-    needed: float
+    stationary: bool
+    #: The count of evaluations and f, at each point that was tried.
+    trials: list[tuple[int, float]]
     spent: int
+
+    def needed(self, goal: float) -> int:
+        return next((count for count, f in self.trials if f <= goal), self.spent)
 
 
 class _OutOfEvaluations(Exception):
@@ -45,15 +51,15 @@ class Counted:
     """One evaluation is a point at which anything is asked for, or a Hessian product."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.count, self.needed = problem, 0, math.inf
+        self.problem, self.count = problem, 0
+        self.trials: list[tuple[int, float]] = []
         self._seen: set[bytes] = set()
 
     def at(self, x: np.ndarray) -> Values:
         if x.tobytes() not in self._seen:
             self._seen.add(x.tobytes())
             self._spend()
-            if self.needed == math.inf and self.problem.is_solved_by(x) and self._is_lower(x):
-                self.needed = self.count
+            self.trials.append((self.count, self.problem.feasible_value(x)))
         return self.problem.at(x)
 
     def hessp(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -71,11 +77,6 @@ class Counted:
             )
         return given
 
-    def _is_lower(self, x: np.ndarray) -> bool:
-        """The rule is relative to f, and so a wild trial point with a huge f would pass it."""
-        p = self.problem
-        return p.m > 0 or p.at(x).f <= p.at(p.x0).f
-
     def _spend(self) -> None:
         self.count += 1
         if self.count > MOST_EVALUATIONS:
@@ -83,43 +84,48 @@ class Counted:
 
 
 def attempt(problem: Problem, solver: str) -> Outcome:
-    counted, (method, _, tight) = Counted(problem), solver.partition(", ")
+    counted = Counted(problem)
     try:
-        if method == "Krylane":
+        if solver == "Krylane":
             result = krylane.minimize(**counted.arguments())
             claimed = result.converged
         else:
-            options = {"maxiter": MOST_EVALUATIONS, **(TIGHT[method] if tight else {})}
-            hessp = counted.hessp if method == "trust-ncg" else None
+            options = {"maxiter": MOST_EVALUATIONS, **TIGHT[solver]}
+            hessp = counted.hessp if solver == "trust-ncg" else None
             try:
                 result = scipy.optimize.minimize(
-                    **counted.arguments(), method=method, hessp=hessp, options=options
+                    **counted.arguments(), method=solver, hessp=hessp, options=options
                 )
             except ValueError:  # trust-ncg refuses NaN
-                return Outcome(False, False, math.inf, counted.count)
+                return Outcome(math.inf, False, False, [], counted.count)
             claimed = result.success
     except _OutOfEvaluations:
-        return Outcome(False, False, math.inf, MOST_EVALUATIONS)
-    needed = min(counted.needed, counted.count)
-    return Outcome(problem.is_solved_by(result.x), bool(claimed), needed, counted.count)
+        return Outcome(math.inf, False, False, [], MOST_EVALUATIONS)
+    f, stationary = problem.feasible_value(result.x), problem.is_stationary(result.x)
+    return Outcome(f, bool(claimed), stationary, counted.trials, counted.count)
 
 
 def rows(kind: str) -> Iterator[list[Any]]:
-    solvers = ["Krylane", *(peer + how for peer in PEERS[kind] for how in ("", ", tight"))]
-    outcomes = [[attempt(problem, solver) for solver in solvers] for problem in problems(kind)]
+    solvers, runs = ["Krylane", *PEERS[kind]], []
+    for problem in problems(kind):
+        outcomes = [attempt(problem, solver) for solver in solvers]
+        runs.append((problem.goal(min(each.f for each in outcomes)), outcomes))
     for k, solver in enumerate(solvers):
-        both = [(row[0], row[k]) for row in outcomes if row[0].solved and row[k].solved]
+        higher = [row[k] for goal, row in runs if not row[k].f <= goal]
+        both = [(goal, row[0], row[k]) for goal, row in runs if max(row[0].f, row[k].f) <= goal]
         yield [
             solver,
-            f"{sum(row[k].solved for row in outcomes)} of {len(outcomes)}",
-            sum(row[k].claimed and not row[k].solved for row in outcomes),
-            geometric_mean(ours.needed / theirs.needed for ours, theirs in both),
-            geometric_mean(ours.spent / theirs.spent for ours, theirs in both),
+            f"{len(runs) - len(higher)} of {len(runs)}",
+            sum(each.stationary for each in higher),
+            sum(each.claimed and not each.stationary for each in higher),
+            geometric_mean(ours.needed(goal) / its.needed(goal) for goal, ours, its in both),
+            geometric_mean(ours.spent / its.spent for _, ours, its in both),
         ]
 
 
 def run(scale: float) -> None:
-    ratios = ["Krylane's evaluations over its, to meet the rule", "to stop"]
+    counts = ["solved", "at a higher stationary point", "false successes"]
+    ratios = ["ratio of evaluations to solve", "ratio of evaluations to stop"]
     with warnings.catch_warnings(action="ignore"):
         for kind in KINDS:
-            table([kind, "solved", "false successes", *ratios], rows(kind))
+            table([kind, *counts, *ratios], rows(kind))

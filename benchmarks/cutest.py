@@ -19,7 +19,7 @@ KINDS = {"unconstrained": "u", "bounded": "b", "constrained": "ln"}
 MOST_UNKNOWNS, MOST_CONSTRAINTS = 10, 20
 #: S2MPJ evaluates a problem group by group in Python, so those with many are left out.
 MOST_GROUPS = 100
-FEASIBLE, STATIONARY = 1e-6, 1e-5
+FEASIBLE, STATIONARY, NEAR_BEST = 1e-6, 1e-5, 1e-5
 
 
 class Values(NamedTuple):
@@ -62,16 +62,29 @@ class Problem:
             self._hessians[key] = _dense(self._native.fgHx(x.reshape(-1, 1).copy())[2])
         return self._hessians[key]
 
-    def is_solved_by(self, x: np.ndarray) -> bool:
+    def feasible_value(self, x: np.ndarray) -> float:
+        """Return f, or infinity if x misses a constraint."""
+        f = self.at(x).f
+        return f if np.isfinite(f) and self._slack(x).min() >= -FEASIBLE else np.inf
+
+    def goal(self, best: float) -> float:
+        """Return the highest f that counts as reaching the best value that any solver found."""
+        fall = abs(self.at(self.x0).f - best)
+        return best + NEAR_BEST * max(abs(best), min(1.0, fall)) if best < np.inf else -np.inf
+
+    def is_stationary(self, x: np.ndarray) -> bool:
         """The KKT conditions, with multipliers fitted here and not taken from the solver."""
-        f, g, c, J = self.at(x)
-        slack = np.r_[x - self.lower, self.upper - x, c - self.c_lower, self.c_upper - c]
-        if not (np.isfinite(np.r_[f, g, J.ravel()]).all() and slack.min() >= -FEASIBLE):
+        (f, g, _, J), slack = self.at(x), self._slack(x)
+        if not np.isfinite(np.r_[self.feasible_value(x), g, J.ravel()]).all():
             return False
         normals = np.vstack([np.eye(len(x)), -np.eye(len(x)), J, -J])
         active = normals[slack <= STATIONARY * np.maximum(1, np.abs(normals) @ np.abs(x))]
         left = nnls(active.T, g, maxiter=1000)[1] if len(active) else np.linalg.norm(g)
         return bool(left <= STATIONARY * max(1, abs(f), np.abs(g).max()))
+
+    def _slack(self, x: np.ndarray) -> np.ndarray:
+        c = self.at(x).c
+        return np.r_[x - self.lower, self.upper - x, c - self.c_lower, self.c_upper - c]
 
 
 def problems(kind: str, third: int = 0) -> Iterator[Problem]:

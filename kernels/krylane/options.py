@@ -65,43 +65,78 @@ _SOLVE, _MINIMIZE = ("solve",), ("minimize",)
 class Options:
     """How to solve a problem. `Options.checked` builds one from a user's keywords."""
 
-    method: str = _option("auto", "name", "the method", choices=METHODS)
+    method: str = _option(
+        "auto", "name", "the algorithm; auto chooses one that suits the problem", choices=METHODS
+    )
     preconditioner: Any = _option(
         "auto",
         "preconditioner",
-        "the preconditioner",
+        "an approximate inverse that speeds up the iterations; auto chooses one",
         tuple(PRECONDITIONERS),
         choices=PRECONDITIONERS,
     )
     approximation: Any = _option(
-        None, "approximation", "a matrix near A, to build the preconditioner from", _SOLVE
+        None,
+        "approximation",
+        "a matrix near the one that is solved with, not near its inverse, from which the "
+        "preconditioner is built",
+        _SOLVE,
     )
-    x0: Any = _option(None, "array", "the starting point")
-    rtol: float = _option(1e-8, "real", "tolerance relative to the reference norm")
-    atol: float = _option(0.0, "real", "absolute tolerance")
-    max_iterations: int | None = _option(None, "integer", "stop after this many iterations")
-    time_limit: float | None = _option(None, "real", "stop after this many seconds")
+    x0: Any = _option(None, "array", "the starting point, which is otherwise zero")
+    rtol: float = _option(
+        1e-8, "real", "the factor by which the residual norm must fall below its reference"
+    )
+    atol: float = _option(0.0, "real", "a residual norm that is small enough, whatever rtol asks")
+    max_iterations: int | None = _option(
+        None, "integer", "the most iterations to take before returning the best point"
+    )
+    time_limit: float | None = _option(
+        None, "real", "the most seconds to take before returning the best point"
+    )
     threads: int | None = _option(
-        None, "integer", "threads to use, by default one a usable core", least=1, most=MOST_THREADS
+        None,
+        "integer",
+        "how many threads to use, which is otherwise one for each usable core",
+        least=1,
+        most=MOST_THREADS,
     )
-    nullspace: Any = _option(None, "array", "columns that span the null space of A", _SOLVE)
+    nullspace: Any = _option(
+        None, "array", "columns that span the null space of a singular A", _SOLVE
+    )
     near_nullspace: Any = _option(
-        None, "array", "columns that A nearly annihilates, for multigrid", _SOLVE
+        None,
+        "array",
+        "columns that A nearly annihilates, which multigrid keeps on its coarse levels",
+        _SOLVE,
     )
     coordinates: Any = _option(
-        None, "array", "a row of coordinates a node, to build rigid-body modes from", _SOLVE
+        None,
+        "array",
+        "a row of coordinates for each node, from which rigid-body modes are built",
+        _SOLVE,
     )
     block_size: int | None = _option(
-        None, "integer", "unknowns a node, by default detected", _SOLVE, least=1, most=64
+        None,
+        "integer",
+        "how many unknowns each node has, which is otherwise detected",
+        _SOLVE,
+        least=1,
+        most=64,
     )
-    restart: int | None = _option(None, "integer", "GMRES restart length", _SOLVE, least=1)
+    restart: int | None = _option(
+        None, "integer", "how many iterations GMRES takes before it restarts", _SOLVE, least=1
+    )
     memory: int | None = _option(
-        None, "integer", "updates that L-BFGS or Broyden keeps", ("minimize", "root"), least=1
+        None,
+        "integer",
+        "how many updates L-BFGS or Broyden's method keeps",
+        ("minimize", "root"),
+        least=1,
     )
     beta: str = _option(
         "polak-ribiere-plus",
         "name",
-        "the formula of nonlinear-cg",
+        "the formula by which nonlinear-cg weighs its previous direction",
         _MINIMIZE,
         choices=(
             "polak-ribiere-plus",
@@ -114,7 +149,7 @@ class Options:
     step_rule: str = _option(
         "auto",
         "name",
-        "how far to go along a direction",
+        "the rule that decides how far to go along a direction",
         ("minimize", "root"),
         choices={
             "minimize": ("auto", "wolfe", "armijo", "exact", "fixed", "diminishing"),
@@ -122,15 +157,23 @@ class Options:
         },
     )
     step_size: float | None = _option(
-        None, "real", "the fixed step, or the first diminishing one", ("minimize", "root")
+        None,
+        "real",
+        "the length of a fixed step or of the first diminishing one, as a multiple of the "
+        "direction",
+        ("minimize", "root"),
     )
     barrier: str = _option(
-        "logarithmic", "name", "the barrier", _MINIMIZE, choices=("logarithmic", "inverse")
+        "logarithmic",
+        "name",
+        "the function by which the barrier method keeps x inside the inequalities",
+        _MINIMIZE,
+        choices=("logarithmic", "inverse"),
     )
     penalty: str = _option(
         "augmented-lagrangian",
         "name",
-        "the penalty",
+        "the function by which the penalty method draws x to the constraints",
         _MINIMIZE,
         choices=("augmented-lagrangian", "quadratic"),
     )

@@ -9,7 +9,22 @@ LOSSES = ("logistic", "squared", "huber", "poisson", "squared-hinge")
 
 @dataclass(frozen=True, eq=False)
 class LinearSystem:
-    """A x = b, for one right-hand side or for each column of b."""
+    """The problem of `solve` as data, to submit as a job: A x = b.
+
+    Parameters
+    ----------
+    A : sparse matrix, array_like or one of `krylane.operators`, shape (n, n)
+        The matrix. Like b, it is checked only when the problem is solved.
+    b : array_like, shape (n,) or (n, k)
+        The right-hand side, or a column for each of several.
+
+    Examples
+    --------
+    >>> import krylane
+    >>> problem = krylane.LinearSystem([[2.0, 0.0], [0.0, 4.0]], [2.0, 2.0])
+    >>> krylane.solve(problem.A, problem.b).x.round(6).tolist()
+    [1.0, 0.5]
+    """
 
     call: ClassVar[str] = "solve"
     A: Any
@@ -18,7 +33,28 @@ class LinearSystem:
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
-    """Minimise Σ weightsᵢ |b − A x|ᵢ² + damp² ‖x‖², within `bounds` if there are any."""
+    """The problem of `lstsq` as data: minimise Σ weightsᵢ |b − A x|ᵢ² + damp² ‖x‖².
+
+    Parameters
+    ----------
+    A : sparse matrix, array_like or one of `krylane.operators`, shape (m, n)
+        The matrix. Like the rest, it is checked only when the problem is solved.
+    b : array_like, shape (m,) or (m, k)
+        The data to fit, or a column for each of several fits.
+    damp : float, default 0.0
+        The strength of Tikhonov regularisation.
+    weights : array_like, shape (m,), optional
+        A weight of zero or more for each row's square.
+    bounds : scipy.optimize.Bounds, (lower, upper) or sequence of pairs, optional
+        Limits on a real x.
+
+    Examples
+    --------
+    >>> import krylane
+    >>> problem = krylane.LeastSquares([[1.0], [1.0]], [1.0, 5.0], weights=[3.0, 1.0])
+    >>> krylane.lstsq(problem.A, problem.b, weights=problem.weights).x.round(6).tolist()
+    [2.0]
+    """
 
     call: ClassVar[str] = "lstsq"
     A: Any
@@ -33,9 +69,33 @@ class LeastSquares:
 class LinearModel:
     """An objective for `minimize`: Σ sᵢ loss(xᵢ·w + c, yᵢ) + l2/2 ‖w‖² + l1 ‖w‖₁.
 
-    With `intercept`, the unpenalised c is the last entry of the solution. The classification
-    losses take any two label values, the larger being the positive class. s is `sample_weights`,
-    and `huber_delta` is the residual at which the Huber loss turns from quadratic to linear.
+    It is data, so it also runs as a job. It is checked when it is minimised.
+
+    Parameters
+    ----------
+    X : sparse matrix or array_like, shape (m, n)
+        A row of features xᵢ for each sample. The features need no scaling.
+    y : array_like, shape (m,)
+        The targets. The classification losses take any two labels, the larger being positive.
+    loss : {'logistic', 'squared', 'huber', 'poisson', 'squared-hinge'}, default 'logistic'
+        The loss of one sample.
+    l2 : float, default 1.0
+        The weight of the ridge penalty.
+    l1 : float, default 0.0
+        The weight of the lasso penalty, which gives exact zeros.
+    intercept : bool, default False
+        Whether to fit c. It is not penalised, and is the last entry of the solution.
+    sample_weights : array_like, shape (m,), optional
+        The weights sᵢ, which are otherwise 1.
+    huber_delta : float, default 1.0
+        The residual at which the Huber loss turns from quadratic to linear.
+
+    Examples
+    --------
+    >>> import krylane
+    >>> model = krylane.LinearModel([[0], [1], [2]], [1, 3, 5], "squared", l2=0, intercept=True)
+    >>> krylane.minimize(model).x.round(6).tolist()
+    [2.0, 1.0]
     """
 
     X: Any
@@ -51,7 +111,33 @@ class LinearModel:
 
 @dataclass(frozen=True, eq=False)
 class Minimization:
-    """Minimise `fun`, a callable or a `LinearModel`."""
+    """The problem of `minimize` as a record. It can be a job if it holds no Python function.
+
+    Parameters
+    ----------
+    fun : callable or LinearModel
+        The objective. Like the rest, it is checked only when the problem is solved.
+    jac : callable or bool, optional
+        The gradient, or True if `fun` returns (f, gradient).
+    hessp : callable, optional
+        `hessp(x, v)` returns the Hessian times v.
+    hess : callable, optional
+        `hess(x)` returns the Hessian.
+    bounds : scipy.optimize.Bounds, (lower, upper) or sequence of pairs, optional
+        Limits on x.
+    constraints : LinearConstraint, NonlinearConstraint, dict or list of them, optional
+        As for `scipy.optimize.minimize`.
+    projection : callable, optional
+        `projection(x)` returns the nearest point of a convex set in which x must lie.
+
+    Examples
+    --------
+    >>> import krylane
+    >>> model = krylane.LinearModel([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0)
+    >>> problem = krylane.Minimization(model, bounds=(0, 2))
+    >>> krylane.minimize(problem.fun, bounds=problem.bounds).x.tolist()
+    [2.0]
+    """
 
     call: ClassVar[str] = "minimize"
     fun: Callable[..., Any] | LinearModel

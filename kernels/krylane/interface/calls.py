@@ -4,11 +4,12 @@ import inspect
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from krylane.errors import ConvergenceWarning, InputError
 from krylane.inputs.arguments import with_arguments
-from krylane.options import Options, declarations
+from krylane.interface.documented_options import takes_options
+from krylane.options import Options
 from krylane.problems import (
     LeastSquares,
     LinearModel,
@@ -21,27 +22,6 @@ from krylane.problems import (
 from krylane.result import Progress, Result
 
 Callback = Callable[[Progress], Any] | None
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def takes_options(call: str) -> Callable[[Function], Function]:
-    """Spell out a function's `**options` in its signature and docstring, from their declaration."""
-
-    def describe(function: Function) -> Function:
-        signature = inspect.signature(function)
-        *parameters, _ = signature.parameters.values()
-        lines = []
-        for name, declared in declarations(call).items():
-            choices = ", ".join(declared.choices[call])
-            lines.append(f"{name}: {declared.help}{f' ({choices})' if choices else ''}")
-            if name not in signature.parameters:
-                keyword = inspect.Parameter.KEYWORD_ONLY
-                parameters.append(inspect.Parameter(name, keyword, default=declared.default))
-        function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-        function.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Options:", *lines])
-        return function
-
-    return describe
 
 
 def check_callback(callback: Any) -> None:
@@ -78,12 +58,41 @@ class Calls(ABC):
 
     @takes_options("solve")
     def solve(self, A: Any, b: Any, *, callback: Callback = None, **options: Any) -> Result:
-        """Solve A x = b, to ‖b − A x‖ ≤ max(rtol ‖b‖, atol).
+        """Solve the square system A x = b.
 
-        A is a sparse matrix, a dense array, a `LinearOperator` or one of `krylane.operators`.
-        b is a vector, or has a column for each right-hand side. The preconditioner may also be
-        a `LinearOperator` or a PyAMG hierarchy. `callback` gets a Progress at the start and
-        after each iteration, and stops the solve by returning True.
+        The call converges when ‖b − A x‖ ≤ max(rtol ‖b‖, atol). Unless they are named, the method
+        and the preconditioner are chosen from the properties of A.
+
+        Parameters
+        ----------
+        A : sparse matrix, array_like or operator, shape (n, n)
+            Real or complex. An operator is a `LinearOperator` or one of `krylane.operators`.
+        b : array_like, shape (n,) or (n, k)
+            The right-hand side, or a column for each of several.
+        callback : callable, optional
+            Gets a `Progress` at the start and after each iteration. Returning True stops the call.
+
+        Returns
+        -------
+        Result
+            The solution `x` in the shape of b, and whether it has `converged`.
+
+        Raises
+        ------
+        InputError
+            If the shapes do not fit, an entry is not finite, or an option is not valid.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the call does not converge. The result then holds the best point and the cause.
+
+        Examples
+        --------
+        >>> import krylane
+        >>> result = krylane.solve([[4.0, 1.0], [1.0, 3.0]], [6.0, 7.0])
+        >>> result.converged, result.x.round(6).tolist()
+        (True, [1.0, 2.0])
         """
         return self._call(LinearSystem(A, b), callback, options)
 
@@ -101,8 +110,45 @@ class Calls(ABC):
     ) -> Result:
         """Minimise Σ weightsᵢ |b − A x|ᵢ² + damp² ‖x‖².
 
-        An underdetermined problem gets the answer of least norm. With W = diag(weights), it
-        converges at ‖AᴴW(b − A x) − damp² x‖ ≤ max(rtol ‖AᴴW b‖, atol), if x is also accurate.
+        An underdetermined problem gets the answer of least norm. With W = diag(weights), the call
+        converges when ‖AᴴW(b − A x) − damp² x‖ ≤ max(rtol ‖AᴴW b‖, atol) and x is accurate.
+
+        Parameters
+        ----------
+        A : sparse matrix, array_like or operator, shape (m, n)
+            Real or complex. A `LinearOperator` needs `rmatvec`.
+        b : array_like, shape (m,) or (m, k)
+            The data to fit, or a column for each of several fits.
+        damp : float, default 0.0
+            The strength of Tikhonov regularisation.
+        weights : array_like, shape (m,), optional
+            A weight of zero or more for each row's square.
+        bounds : scipy.optimize.Bounds, (lower, upper) or sequence of pairs, optional
+            Limits on a real x. None stands for no limit.
+        callback : callable, optional
+            Gets a `Progress` at the start and after each iteration. Returning True stops the call.
+
+        Returns
+        -------
+        Result
+            The solution `x`, and whether it has `converged`.
+
+        Raises
+        ------
+        InputError
+            If the shapes do not fit, an entry is not finite, or an option is not valid.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the call does not converge. The result then holds the best point and the cause.
+
+        Examples
+        --------
+        >>> import krylane
+        >>> line = krylane.lstsq([[1, 0], [1, 1], [1, 2]], [1.0, 2.0, 4.0])
+        >>> line.x.round(3).tolist()
+        [0.833, 1.5]
         """
         problem = LeastSquares(A, b, damp=damp, weights=weights, bounds=bounds)
         return self._call(problem, callback, options)
@@ -123,12 +169,57 @@ class Calls(ABC):
         callback: Callback = None,
         **options: Any,
     ) -> Result:
-        """Minimise a function or a `LinearModel`, until ‖∇f‖ has fallen by rtol and x is accurate.
+        """Find a local minimum of a function, or fit a `LinearModel`.
 
-        `jac=True` says that `fun` returns (f, gradient); missing derivatives are taken by
-        differences. `bounds` and `constraints` are given as for SciPy, and `projection` maps
-        a point onto a convex set. Under any of these the norm is that of the KKT residual.
-        `args` are passed on to `fun` and its derivatives, after their own arguments.
+        The call converges when the gradient's norm has fallen by `rtol` and x is accurate. Under
+        bounds, constraints or a projection, the norm is that of the KKT residual.
+
+        Parameters
+        ----------
+        fun : callable or LinearModel
+            `fun(x, *args)` returns one number, which is NaN or infinite outside its domain.
+        x0 : array_like, shape (n,)
+            The starting point. An objective that is data starts from zero without it.
+        args : tuple, optional
+            Passed on to `fun` and its derivatives, after their own arguments.
+        jac : callable or bool, optional
+            `jac(x)` returns the gradient, and True says that `fun` returns (f, gradient).
+            Without it, the gradient is taken by differences.
+        hessp : callable, optional
+            `hessp(x, v)` returns the Hessian times v.
+        hess : callable, optional
+            `hess(x)` returns the Hessian as a dense or sparse matrix, or as an operator.
+        bounds : scipy.optimize.Bounds, (lower, upper) or sequence of pairs, optional
+            Limits on x. None stands for no limit.
+        constraints : LinearConstraint, NonlinearConstraint, dict or list of them, optional
+            As for `scipy.optimize.minimize`.
+        projection : callable, optional
+            `projection(x)` returns the nearest point of a convex set in which x must lie.
+        callback : callable, optional
+            Gets a `Progress` at the start and after each iteration. Returning True stops the call.
+
+        Returns
+        -------
+        Result
+            The best point `x`, its value `fun`, the `evaluations` and any `multipliers`.
+
+        Raises
+        ------
+        InputError
+            If an argument or a function's value has the wrong form, or the method cannot take it.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the call does not converge. The result then holds the best point and the cause.
+
+        Examples
+        --------
+        >>> import krylane
+        >>> from scipy.optimize import rosen, rosen_der
+        >>> result = krylane.minimize(rosen, [-1.2, 1.0], jac=rosen_der)
+        >>> result.converged, result.x.round(4).tolist()
+        (True, [1.0, 1.0])
         """
         args = _as_tuple(args)
         if args and isinstance(fun, LinearModel):
@@ -157,10 +248,52 @@ class Calls(ABC):
         callback: Callback = None,
         **options: Any,
     ) -> Result:
-        """Minimise ½ ‖fun(x, *args)‖², within `bounds` given as (lower, upper).
+        """Minimise ½ ‖fun(x)‖², by the method of Levenberg and Marquardt.
 
-        `jac` returns a dense or sparse Jacobian, or an operator. Without it, `jac_sparsity` marks
-        the Jacobian's nonzero entries, so that differences take few evaluations.
+        The call converges when the gradient's norm has fallen by `rtol` and x is accurate.
+
+        Parameters
+        ----------
+        fun : callable
+            `fun(x, *args)` returns the vector of m residuals.
+        x0 : array_like, shape (n,)
+            The starting point.
+        jac : callable or bool, optional
+            `jac(x)` returns the Jacobian as a dense or sparse matrix, or as an operator with
+            `rmatvec`. True says that `fun` returns (residuals, Jacobian). Without it, the
+            Jacobian is taken by differences.
+        bounds : scipy.optimize.Bounds or (lower, upper), optional
+            Limits on x. None stands for no limit.
+        jac_sparsity : sparse matrix or array_like, shape (m, n), optional
+            Nonzero where the Jacobian may be, so that differences take few evaluations.
+        args : tuple, optional
+            Passed on to `fun` and `jac`, after x.
+        callback : callable, optional
+            Gets a `Progress` at the start and after each iteration. Returning True stops the call.
+
+        Returns
+        -------
+        Result
+            The best point `x`, and in `fun` the value that was minimised.
+
+        Raises
+        ------
+        InputError
+            If an argument or a function's value has the wrong form.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the call does not converge. The result then holds the best point and the cause.
+
+        Examples
+        --------
+        >>> import krylane, numpy as np
+        >>> t = np.linspace(0, 4, 30)
+        >>> y = 2 * np.exp(-t / 2)
+        >>> fit = krylane.least_squares(lambda p: p[0] * np.exp(-p[1] * t) - y, [1, 1])
+        >>> fit.x.round(4).tolist()
+        [2.0, 0.5]
         """
         from krylane.inputs.scipy_forms import lower_and_upper  # loads NumPy
 
@@ -183,7 +316,47 @@ class Calls(ABC):
         callback: Callback = None,
         **options: Any,
     ) -> Result:
-        """Solve fun(x, *args) = 0, to ‖fun(x)‖ ≤ max(rtol ‖fun(x0)‖, atol) and row by row."""
+        """Solve the n equations fun(x) = 0 for n unknowns.
+
+        The call converges when ‖fun(x)‖ ≤ max(rtol ‖fun(x0)‖, atol) and each equation holds
+        accurately in its own units.
+
+        Parameters
+        ----------
+        fun : callable
+            `fun(x, *args)` returns a vector of the length of x.
+        x0 : array_like, shape (n,)
+            The starting point.
+        args : tuple, optional
+            Passed on to `fun` and `jac`, after x.
+        jac : callable or bool, optional
+            `jac(x)` returns the Jacobian as a dense or sparse matrix, or as an operator. True says
+            that `fun` returns (values, Jacobian). Without it, differences are used.
+        callback : callable, optional
+            Gets a `Progress` at the start and after each iteration. Returning True stops the call.
+
+        Returns
+        -------
+        Result
+            The best point `x`, and whether it has `converged`.
+
+        Raises
+        ------
+        InputError
+            If an argument or a function's value has the wrong form, or the method cannot take it.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the call does not converge. The result then holds the best point and the cause.
+
+        Examples
+        --------
+        >>> import krylane
+        >>> result = krylane.root(lambda x: [x[0] ** 2 + x[1] ** 2 - 2, x[0] - x[1]], [3, 1])
+        >>> result.converged, result.x.round(6).tolist()
+        (True, [1.0, 1.0])
+        """
         fun, jac = (with_arguments(each, _as_tuple(args)) for each in (fun, jac))
         return self._call(NonlinearSystem(fun, jac=jac), callback, {"x0": x0, **options})
 

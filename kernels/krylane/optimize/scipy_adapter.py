@@ -24,6 +24,29 @@ def scipy_method(name: str = "auto") -> Callable[..., OptimizeResult]:
 
     SciPy's `options` may hold any option of `krylane.minimize`, and `maxiter`, `maxcor` and
     `gtol`. `tol` and `gtol` bound the gradient's norm absolutely, in place of `rtol`.
+
+    Parameters
+    ----------
+    name : str, default 'auto'
+        A `method` of `krylane.minimize`.
+
+    Returns
+    -------
+    callable
+        A custom method for SciPy. Its `OptimizeResult` has our whole `Result` as `krylane`.
+
+    Raises
+    ------
+    InputError
+        If no method has this name.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize, rosen, rosen_der
+    >>> from krylane.optimize import scipy_method
+    >>> answer = minimize(rosen, [-1.2, 1], jac=rosen_der, method=scipy_method("trust-cg"))
+    >>> answer.success, answer.krylane.method
+    (True, 'trust-cg')
     """
     Options.checked("minimize", {"method": name})
 

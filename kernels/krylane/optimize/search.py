@@ -80,9 +80,9 @@ class Search:
         if self.moves.bit_count() == 1:
             self.peaks = np.fmax(self.peaks, np.abs(self.residual))
         noise = self.objective.noise(self.best)
-        level = point.f <= self.best.f + noise and self.norm < self.best_norm
+        as_low = point.f <= self.best.f + noise and self.norm < self.best_norm
         lower = -math.inf < point.f < self.best.f - noise and math.isfinite(self.norm)
-        if lower or level or self.norm <= self.tolerance:
+        if lower or as_low or self.norm <= self.tolerance:
             self.best, self.best_norm = point, self.norm
         f, norm = self._marks
         if point.f < f - noise or self.norm < 0.9 * norm:
@@ -151,8 +151,8 @@ class Search:
         if self.moves - self._last_gain <= self.stall_limit + self._last_gain / 3:
             return False
         # Where rounding hides the fall of f, travel still shows progress.
-        x, level = self.point.x, self.point.f <= self._marks[0] + self.objective.noise(self.best)
-        if level and LOCAL.norm(x - self._x_at_gain) > 1e-4 * max(LOCAL.norm(x), self._first_size):
+        x, as_low = self.point.x, self.point.f <= self._marks[0] + self.objective.noise(self.best)
+        if as_low and LOCAL.norm(x - self._x_at_gain) > 1e-4 * max(LOCAL.norm(x), self._first_size):
             self._note_gain()
             return False
         return True

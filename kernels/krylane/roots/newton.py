@@ -14,9 +14,9 @@ from krylane.errors import InputError
 from krylane.krylov.gmres import gmres
 from krylane.linear.lstsq.fit import solve_least_squares
 from krylane.operators.base import Operator
-from krylane.optimize.methods.newton import solve_within
 from krylane.optimize.objective import FunctionOperator, times
 from krylane.optimize.objectives.vector_function import Sample
+from krylane.optimize.steps.linear_solves import solve_within
 from krylane.options import Options, default_restart
 from krylane.problems import LeastSquares
 from krylane.result import Status

@@ -215,6 +215,7 @@ def test_newton_needs_curvature_only_along_the_constraints():
 @pytest.mark.parametrize(
     "settings", [{}, {"method": "sqp"}, *PENALTIES, {"method": "newton"}], ids=str
 )
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_infeasible(settings):
     both = LinearConstraint([[1, 0], [1, 0]], [1, 2], [1, 2])
     result = krylane.minimize(x0=[0, 1], **HALF_SQUARE, constraints=both, **settings)

@@ -53,6 +53,7 @@ def test_rounding_hidden_inside_f(minimize):
     np.testing.assert_allclose(result.x, CENTRE, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_wrong_gradient(minimize):
     result = minimize(lambda x: x @ x, np.array([1.0, 2.0]), jac=lambda x: -2 * x)
     assert result.status is Status.WRONG_GRADIENT
@@ -67,12 +68,14 @@ def test_trial_point_outside_the_domain(minimize):
 
 
 @pytest.mark.parametrize("jac", [None, np.zeros_like, np.ones_like])
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_nan_from_the_start(minimize, jac):
     result = minimize(lambda x: np.nan, [1.0, 2.0], jac=jac)
     assert (result.status, result.converged, result.iterations) == (Status.NOT_FINITE, False, 0)
     assert result.x.tolist() == [1, 2]
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_unbounded_below(minimize):
     result = minimize(lambda x: -(x @ x), np.array([1.0, 2.0]), jac=lambda x: -2 * x)
     assert (result.status, result.converged) == (Status.UNBOUNDED, False)
@@ -137,6 +140,7 @@ def test_cut_short(minimize, limit, status):
         assert result.residual_norm == pytest.approx(np.linalg.norm(rosen_der(result.x)))
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_tolerance_below_rounding_stops_soon(minimize):
     rng = np.random.default_rng(1)
     A, b = rng.standard_normal((30, 4)), rng.standard_normal(30)
@@ -172,6 +176,7 @@ def test_functions_that_overwrite_and_reuse_arrays(minimize):
     assert not x0.any()
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_differences_never_claim_a_gradient_they_cannot_see(minimize):
     result = minimize(lambda x: 1e20 + quadratic(x), np.zeros(4))
     assert result.status is Status.ROUNDING_LIMIT

@@ -51,6 +51,7 @@ NIST = [
 @pytest.mark.parametrize("path", NIST)
 @pytest.mark.parametrize("start", [0, 1])
 @pytest.mark.parametrize("exact", [True, False], ids=["jac", "differences"])
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_nist_to_six_digits(path, start, exact):
     text = path.read_text()
     table = np.loadtxt(re.findall(r"^\s*b\d+ =(.*)$", text, re.MULTILINE))
@@ -89,6 +90,7 @@ def test_forms_of_jacobian_and_units(form, unit):
     np.testing.assert_allclose(result.x, 1, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_cut_short():
     result = krylane.least_squares(chain, [-1.2, 1], jac=chain_jacobian, max_iterations=3)
     r = chain(result.x)
@@ -97,6 +99,7 @@ def test_cut_short():
     assert result.residual_norm == pytest.approx(np.linalg.norm(chain_jacobian(result.x).T @ r))
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_troubles_are_named():
     wrong = krylane.least_squares(lambda x: x, [1, 2], jac=lambda x: -np.eye(2))
     assert wrong.status is Status.WRONG_GRADIENT

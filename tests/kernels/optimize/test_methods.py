@@ -96,6 +96,7 @@ def test_newton_cg_solves_a_quadratic_in_one_step_when_its_inner_solve_is_exact(
     assert (model.converged, model.iterations) == (True, 1)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_newton_decrement():
     A, b = definite(5)
     result = krylane.minimize(
@@ -129,6 +130,7 @@ def test_newton_converges_quadratically():
 
 
 @pytest.mark.parametrize("steps", [1, 2, 3])
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_newton_is_affine_invariant(steps):
     T = np.array([[30.0, 1.0], [-2.0, 0.1]])
     plain = krylane.minimize(**softplus_bowl(np.eye(2)), max_iterations=steps)
@@ -167,6 +169,7 @@ def test_leaves_a_saddle(method, x0):
 WORKED = quadratic(np.diag([2.0, 1.0]), np.array([-1.0, 1.0]))
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_exact_steepest_descent():
     result = krylane.minimize(
         x0=[1, 2], **WORKED, method="gradient", step_rule="exact", max_iterations=1
@@ -175,6 +178,7 @@ def test_exact_steepest_descent():
     np.testing.assert_allclose(([1, 2] - result.x) / WORKED["jac"](np.array([1, 2])), 10 / 19)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_best_fixed_step_contracts_as_theory_says():
     def error(steps):
         settings = {"method": "gradient", "step_size": 2 / 3, "max_iterations": steps}
@@ -184,6 +188,7 @@ def test_best_fixed_step_contracts_as_theory_says():
 
 
 @pytest.mark.parametrize("method", ["gradient", "nesterov"])
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_fixed_step_that_is_too_long_diverges(method):
     result = krylane.minimize(x0=[1, 2], **WORKED, method=method, step_size=1.5)
     assert result.status is Status.DIVERGED
@@ -201,6 +206,7 @@ def test_nesterov_needs_about_the_root_of_the_gradient_methods_steps():
 
 
 @pytest.mark.parametrize(("rule", "within"), [("fixed", 0.15), ("diminishing", 0.005)])
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_subgradient_keeps_the_best_point(rule, within):
     centre, values = np.array([1.234, -0.567, 0.111]), []
     result = krylane.minimize(
@@ -341,6 +347,7 @@ def test_bad_input(arguments, cause):
         (0, lambda f: np.float32(f + 100), False),
     ],
 )
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_differences_converge_only_where_the_true_gradient_does(
     constraints, shift, rounded, converges
 ):
@@ -355,6 +362,7 @@ def test_differences_converge_only_where_the_true_gradient_does(
 
 
 @pytest.mark.parametrize("method", [name for name in SMOOTH if name != "dfp"])  # which only creeps
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_unbounded_along_a_valley(method):
     result = krylane.minimize(
         lambda x: x[0] + x[1] ** 2, [2, 1], jac=lambda x: [1, 2 * x[1]], method=method
@@ -370,6 +378,7 @@ def test_a_long_way_by_slopes_alone(method):
     assert np.linalg.norm(rosen_der(result.x)) <= 1.01e-8 * np.linalg.norm(rosen_der(x0))
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_partly_wrong_gradient():
     result = krylane.minimize(rosen, START, jac=lambda x: rosen_der(x) * [1, -1])
     assert result.status is Status.WRONG_GRADIENT

@@ -244,6 +244,7 @@ def test_text_like_data_needs_few_passes():
 @METHODS
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("l1", [0, 2])
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_runs_to_the_limit_of_rounding(method, loss, l1):
     model = LinearModel(*data(loss), loss, l1=l1, intercept=True)
     result = krylane.minimize(model, method=method, rtol=0)

@@ -47,6 +47,7 @@ def test_a_looser_rtol_gives_fewer_digits_of_the_same_answer(rtol):
         ({"callback": lambda progress: progress.iteration == 30}, Status.STOPPED_BY_CALLBACK),
     ],
 )
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_limit_is_reported_though_the_norm_passes(settings, limit, status):
     result = krylane.minimize(rosen, [-1000, 1000], jac=rosen_der, **settings, **limit)
     assert rosen(result.x) > 100 and result.residual_norm <= result.tolerance
@@ -71,10 +72,12 @@ def test_a_fit_leaves_a_plateau(start, exact):
 @pytest.mark.parametrize(
     ("fun", "x0"), [(lambda x: x**2 + 1, 2e4), (lambda x: 1e-9 * np.cosh(x), 40)]
 )
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_no_root_is_never_converged(method, fun, x0):
     assert krylane.root(fun, [x0], method=method).status is Status.STAGNATED
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_callback_does_not_cut_short_the_estimate_of_the_error_into_a_success():
     def jac(x):
         return sp.csr_array([[-20 * x[0], 10], [-1, 0]])
@@ -170,6 +173,7 @@ def test_a_minimisation_leaves_a_plateau(model, start, answer):
     assert result.converged and result.x == pytest.approx(answer, rel=1e-3, abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_steep_slope_is_not_taken_for_noise():
     def f(p):
         return np.sum((growth(p) - growth([3e8, 0.04, 1960])) ** 2)
@@ -190,7 +194,7 @@ def test_a_fit_leaves_a_corner_where_the_model_jumps():
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_a_stiff_minimum_is_levelled_where_rounding_hides_the_gain(seed):
+def test_a_stiff_minimum_is_polished_where_rounding_hides_the_gain(seed):
     rng = np.random.default_rng(seed)
     V = np.vander(rng.uniform(30, 55, 30), 4)
     y = V @ (rng.standard_normal(4) * [0.01, 0.1, 1, 1]) + rng.standard_normal(30)

@@ -84,6 +84,7 @@ def test_lstsq_with_an_offset_column(method, origin, span):
 @CHANGES
 @pytest.mark.parametrize("method", ["auto", "newton", "broyden"])
 @pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_root(change, method, exact):
     cases = [Case(seed, change, 4, 4) for seed in SEEDS]
     settings = {"method": method, "max_iterations": 300}
@@ -115,6 +116,7 @@ def bowl(case, floor):
     ("method", "n"), [("lbfgs", 4), ("newton-cg", 4), ("bfgs", 4), ("lbfgs", 60)]
 )
 @pytest.mark.parametrize("floor", [0, 1])
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_minimize(change, method, n, floor):
     cases = [Case(seed, change, n, n) for seed in SEEDS]
     settings = {"jac": True, "method": method, "max_iterations": 600}
@@ -134,6 +136,7 @@ def test_minimize_goes_on_to_unknowns_whose_gradient_the_norm_cannot_see(n, from
 
 @CHANGES
 @pytest.mark.parametrize("method", ["auto", "penalty"])
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_minimize_under_constraints(change, method):
     def solve(case):
         """The first two residuals are held at zero and above, against a pull on each."""

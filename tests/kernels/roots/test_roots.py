@@ -29,6 +29,7 @@ def test_broyden_with_full_steps_from_the_identity():
 
 @SYSTEMS
 @pytest.mark.parametrize("system", SQUARE, ids=lambda each: each.name)
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_standard_systems(method, system):
     result = krylane.root(system.residuals, system.x0, method=method)
     norm = np.linalg.norm(system.residuals(result.x))
@@ -73,6 +74,7 @@ def test_full_steps_that_overshoot_or_leave_the_domain(method, unit, fun, x0, an
 
 
 @EVERY
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_reasons_to_stop(method):
     def stop(fun, x0, **options):
         result = krylane.root(fun, x0, method=method, **options)
@@ -102,6 +104,7 @@ def test_a_jacobian_that_is_singular_everywhere():
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_minpack_from_far_starts_beside_hybr():
     ours = theirs = 0
     for system in minpack.SYSTEMS:
@@ -142,6 +145,7 @@ def test_bad_input():
         krylane.root(np.sin, [1, 2], method="secant")
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_function_that_only_decays_has_no_root():
     result = krylane.root(lambda x: np.exp(-x), [600.0])
     assert result.status is Status.STAGNATED

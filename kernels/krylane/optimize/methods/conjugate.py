@@ -20,10 +20,38 @@ class Path(NamedTuple):
 
 
 def conjugate_directions(A: Any, b: Any, directions: Any, x0: Any = None) -> Path:
-    """Minimise ½ xᵀA x − bᵀx exactly along each row of `directions` in turn, from x0 or zero.
+    """Minimise ½ xᵀA x − bᵀx exactly along each of some conjugate directions in turn.
 
-    A is symmetric positive definite, and the directions must be conjugate: dᵢᵀA dⱼ = 0. The last
-    point is then the minimum over x0 plus their span, which n of them make the whole space.
+    The last point is the minimum over x0 plus the directions' span, which n of them make the
+    whole space.
+
+    Parameters
+    ----------
+    A : sparse matrix, array_like or operator, shape (n, n)
+        Real, symmetric and positive definite.
+    b : array_like, shape (n,)
+        The linear term.
+    directions : array_like, shape (k, n)
+        A direction in each row. Any two must be conjugate: dᵢᵀA dⱼ = 0.
+    x0 : array_like, shape (n,), optional
+        The starting point, which is otherwise zero.
+
+    Returns
+    -------
+    Path
+        A named tuple of the last point `x`, the k `steps`, and all k + 1 `points`.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not fit, two directions are not conjugate, or A is not positive along one.
+
+    Examples
+    --------
+    >>> from krylane.optimize import conjugate_directions
+    >>> path = conjugate_directions([[8, -2], [-2, 2]], [0, 0], [[1, 0], [1, 4]], x0=[-1, -1])
+    >>> path.steps.tolist(), path.x.tolist()
+    ([0.75, 0.25], [0.0, 0.0])
     """
     operator = as_operator("A", A)
     n = operator.shape[0]

@@ -9,12 +9,11 @@ import scipy.sparse as sp
 from krylane.core.driver import Driver, Steps
 from krylane.core.space import LOCAL, Vector
 from krylane.krylov.lanczos import lowest_curvature
-from krylane.linear.solve.system import PreparedSystem
 from krylane.optimize.methods.descent import Direction, descend
 from krylane.optimize.objective import FunctionOperator, Point
 from krylane.optimize.search import Search
+from krylane.optimize.steps.linear_solves import solve_within
 from krylane.options import Options
-from krylane.result import Result
 
 
 def newton(search: Search, options: Options) -> Steps:
@@ -33,11 +32,6 @@ class Newton(Direction):
 
     def learn(self, old: Point, d: Vector, t: float) -> None:
         """Each step starts afresh."""
-
-
-def solve_within(driver: Driver, A: Any, b: Vector, rtol: float) -> Result:
-    """Solve a linear system as part of the driver's call, whose limits apply."""
-    return PreparedSystem(A, Options(rtol=rtol)).solve_once(b, driver.inner_hooks())
 
 
 def newton_step(
