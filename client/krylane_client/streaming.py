@@ -165,7 +165,7 @@ async def _answer(
     try:
         value = await connection.invoke(function, *arguments)
     except NotImplementedError:
-        if not name.endswith(".rmatvec"):  # how a LinearOperator says that it has none
+        if not name.endswith((".rmatvec", ".rmatmat")):  # how an operator says that it has none
             raise
         request.reply.not_implemented = True
     else:

@@ -58,7 +58,7 @@ class Decoder:
         if kind == "client_operator":
             methods = {
                 method: self.function(name, getattr(part, method))
-                for method in ("matvec", "rmatvec", "diagonal")
+                for method in ("matvec", "rmatvec", "diagonal", "matmat", "rmatmat")
                 if method == "matvec" or part.HasField(method)
             }
             return SimpleNamespace(shape=shape, dtype=dtype_of(name, part.dtype), **methods)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from krylane.errors import InputError
 from krylane.inputs import scipy_forms
 from krylane.inputs.checks import as_array, as_csr, is_matrix_free, is_sparse, number_type
+from krylane.operators.products import block_product
 from krylane.options import Options, nonnegative
 from krylane.problems import LeastSquares, LinearModel, Minimization, Problem
 from krylane_proto.arrays import DTYPE_CODES, MOST_AXES, Payload
@@ -169,6 +170,9 @@ class Encoder:
         for method in ("rmatvec", "diagonal"):
             if callable(offered := getattr(value, method, None)):
                 self.function(f"{name}.{method}", offered, getattr(message, method))
+        self.function(f"{name}.matmat", block_product(name, value, False), message.matmat)
+        if message.HasField("rmatvec"):
+            self.function(f"{name}.rmatmat", block_product(name, value, True), message.rmatmat)
 
     def _record(self, record: Any, message: Any) -> None:
         message.SetInParent()

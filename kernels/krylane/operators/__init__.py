@@ -1,8 +1,9 @@
-"""Matrices that are never assembled. Combine them with +, −, a number's *, @, .T and .H."""
+"""Matrices given by their structure. Combine them with +, −, a number's *, @, .T and .H."""
 
+from krylane.operators.elementary import Diagonal, LowRank
 from krylane.operators.kronecker import Kronecker, KroneckerSum
 from krylane.operators.stencil import Stencil
-from krylane.operators.structured import Diagonal, LowRank, Product, Scaled, Sum, Transposed
+from krylane.operators.structured import Product, Scaled, Sum, Transposed
 
 __all__ = [
     "Diagonal",

@@ -1,24 +1,54 @@
 """Kronecker products and sums, applied along one axis of a grid at a time."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from krylane.errors import InputError
-from krylane.inputs.checks import as_csr
 from krylane.operators.base import Operator
+from krylane.operators.elementary import Diagonal
+from krylane.operators.products import applied
 from krylane.operators.stencil import Stencil
-from krylane.operators.structured import Composite, Diagonal, Vector, applied
+from krylane.operators.structured import Composite, Vector
 from krylane.runtime import threads
+
+#: A matrix with this share of nonzero entries is multiplied faster as an array, by BLAS.
+_DENSE_SHARE = 0.15
+
+#: What acts along one axis: an array, or an operator.
+Factor = np.ndarray | Operator
+
+
+class _AlongAxes(Composite):
+    @cached_property
+    def _axes(self) -> list[Factor]:
+        return [_fastest_form(part) for part in self._parts]
 
 
 @dataclass(frozen=True, eq=False)
-class Kronecker(Composite):
-    """factors[0] ⊗ factors[1] ⊗ …, as `scipy.sparse.kron` would assemble it."""
+class Kronecker(_AlongAxes):
+    """The Kronecker product factors[0] ⊗ factors[1] ⊗ …, as `numpy.kron` would assemble it.
+
+    Parameters
+    ----------
+    factors : list of matrices or operators
+        Each acts along its axis of a grid in C order.
+
+    Raises
+    ------
+    InputError
+        If there are no factors, or the product has too many rows or columns to index.
+
+    Examples
+    --------
+    >>> from krylane.operators import Kronecker
+    >>> Kronecker([[[1, 0], [0, 2]], [[0, 1], [1, 0]]]) @ [1, 2, 3, 4]
+    array([2., 1., 8., 6.])
+    """
 
     factors: tuple[Any, ...]
 
@@ -28,15 +58,7 @@ class Kronecker(Composite):
         self._settle((rows, columns), *factors, factors=factors)
 
     def _compose(self, adjoint: bool, x: Vector, out: Vector) -> None:
-        shapes = [part.shape[::-1] if adjoint else part.shape for part in self._parts]
-        lengths = [shape[1] for shape in shapes]
-        # Shrinking axes go first, so that nothing in between is larger than x or the result.
-        axes = sorted(range(len(shapes)), key=lambda axis: shapes[axis][0] > shapes[axis][1])
-        for axis in axes:
-            source = _around(x, lengths, axis)
-            lengths[axis] = shapes[axis][0]
-            x = out if axis == axes[-1] else np.empty(math.prod(lengths), x.dtype)
-            _along_axis(self._parts[axis], adjoint, source, _around(x, lengths, axis), add=False)
+        along_axes(self._axes, adjoint, x, out)
 
     def diagonal(self) -> Vector | None:
         diagonals = self._diagonals()
@@ -44,10 +66,26 @@ class Kronecker(Composite):
 
 
 @dataclass(frozen=True, eq=False)
-class KroneckerSum(Composite):
-    """terms[0] ⊗ I + I ⊗ terms[1], and so on: each square term acts along its axis of a grid.
+class KroneckerSum(_AlongAxes):
+    """The Kronecker sum terms[0] ⊗ I + I ⊗ terms[1], and so on for more terms.
 
-    The first term takes the slowest axis: `scipy.sparse.kronsum(A, B)` is `KroneckerSum([B, A])`.
+    Parameters
+    ----------
+    terms : list of square matrices or operators
+        Each acts along its axis of a grid in C order, so `scipy.sparse.kronsum(A, B)` is
+        `KroneckerSum([B, A])`.
+
+    Raises
+    ------
+    InputError
+        If there are no terms, or one is not square.
+
+    Examples
+    --------
+    >>> from krylane.operators import KroneckerSum, Stencil
+    >>> line = Stencil([-1, 2, -1], (2,))
+    >>> KroneckerSum([line, line]) @ [1, 0, 0, 0]
+    array([ 4., -1., -1.,  0.])
     """
 
     terms: tuple[Any, ...]
@@ -61,7 +99,7 @@ class KroneckerSum(Composite):
 
     def _compose(self, adjoint: bool, x: Vector, out: Vector) -> None:
         lengths = [part.shape[0] for part in self._parts]
-        for axis, part in enumerate(self._parts):
+        for axis, part in enumerate(self._axes):
             source, target = _around(x, lengths, axis), _around(out, lengths, axis)
             _along_axis(part, adjoint, source, target, add=axis > 0)
 
@@ -70,31 +108,50 @@ class KroneckerSum(Composite):
         return diagonals and reduce(np.add.outer, diagonals).ravel()  # type: ignore[return-value]
 
 
-def _around(x: Vector, lengths: list[int], axis: int) -> np.ndarray:
-    """View a grid as (all earlier axes, this one, all later ones)."""
-    return x.reshape(math.prod(lengths[:axis]), lengths[axis], math.prod(lengths[axis + 1 :]))
+def along_axes(factors: Sequence[Factor], adjoint: bool, x: np.ndarray, out: np.ndarray) -> None:
+    """Multiply a vector or a block by the Kronecker product of the factors, or by its adjoint."""
+    shapes = [factor.shape[::-1] if adjoint else factor.shape for factor in factors]
+    lengths = [shape[1] for shape in shapes]
+    # Shrinking axes go first, so that nothing in between is larger than x or the result.
+    axes = sorted(range(len(shapes)), key=lambda axis: shapes[axis][0] > shapes[axis][1])
+    for axis in axes:
+        source = _around(x, lengths, axis)
+        lengths[axis] = shapes[axis][0]
+        x = out if axis == axes[-1] else np.empty((math.prod(lengths), *x.shape[1:]), x.dtype)
+        _along_axis(factors[axis], adjoint, source, _around(x, lengths, axis), add=False)
 
 
-def _along_axis(A: Operator, adjoint: bool, x: np.ndarray, out: np.ndarray, *, add: bool) -> None:
+def _around(x: np.ndarray, lengths: list[int], axis: int) -> np.ndarray:
+    """View a grid as (all earlier axes, this one, all later ones and the block's columns)."""
+    later = math.prod([*lengths[axis + 1 :], *x.shape[1:]])
+    return x.reshape(math.prod(lengths[:axis]), lengths[axis], later)
+
+
+def _along_axis(A: Factor, adjoint: bool, x: np.ndarray, out: np.ndarray, *, add: bool) -> None:
     """Apply A along the middle axis of x."""
     from krylane.jit.operators.structured import along_axis
     from krylane.operators.csr import Csr
 
-    if (matrix := _assembled(A)) is not None:
-        arrays = Csr(matrix.conj().T.tocsr() if adjoint else matrix).arrays
-        bounds = threads.split(len(out) * out.shape[1], matrix.nnz * len(x) * x.shape[2])
+    before, length, after = x.shape
+    if isinstance(A, Csr):
+        arrays = (Csr(A.matrix.conj().T.tocsr()) if adjoint else A).arrays
+        bounds = threads.split(before * out.shape[1], len(A.data) * before * after)
         threads.run(along_axis, bounds, *arrays, add, x, out)
         return
-    for before, after in np.ndindex(len(x), x.shape[2]):
-        line = applied(A, adjoint, np.ascontiguousarray(x[before, :, after]))
-        out[before, :, after] = line + out[before, :, after] if add else line
+    if isinstance(A, np.ndarray):
+        A = A.conj().T if adjoint else A
+        image = (x[:, :, 0] @ A.T)[:, :, None] if after == 1 else A @ x
+    else:
+        lines = np.ascontiguousarray(x.transpose(1, 0, 2)).reshape(length, before * after)
+        image = applied(A, adjoint, lines).reshape(out.shape[1], before, after).transpose(1, 0, 2)
+    out[:] = out + image if add else image
 
 
-def _assembled(A: Operator) -> Any:
-    """Return one axis's operator as CSR, where it is that already or trivially so."""
-    if isinstance(A, Diagonal):
-        return as_csr("values", sp.diags_array(A.values))
-    if isinstance(A, Stencil) and len(A.grid) == 1 and not A.periodic and len(A._taps[1]):
-        offsets, values = A._taps
-        return as_csr("weights", sp.diags_array(values, offsets=offsets[:, 0], shape=A.shape))
-    return getattr(A, "matrix", None)
+def _fastest_form(A: Operator) -> Factor:
+    from krylane.operators.assembly import assembled
+    from krylane.operators.csr import Csr
+
+    if isinstance(A, Diagonal) or (isinstance(A, Stencil) and not A.is_wide):
+        A = Csr(assembled(A))
+    is_dense = isinstance(A, Csr) and len(A.data) > _DENSE_SHARE * math.prod(A.shape)
+    return A.matrix.toarray() if isinstance(A, Csr) and is_dense else A

@@ -1,7 +1,8 @@
-"""The algebra of operators that are plain data: diagonal and low-rank ones, sums and products."""
+"""The algebra of operators that are plain data: sums, products, multiples and transposes."""
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from importlib import import_module
 from itertools import pairwise
 from numbers import Number
 from typing import Any
@@ -19,6 +20,7 @@ from krylane.inputs.checks import (
     number_type,
 )
 from krylane.operators.base import Operator
+from krylane.operators.products import applied
 
 Vector = np.ndarray
 
@@ -38,20 +40,53 @@ class Structured(Operator):
             object.__setattr__(self, name, value)
 
     def matvec(self, x: Any) -> Vector:
-        return self._multiply(self.apply, x, *self.shape)
+        """Return A x."""
+        return self._multiply(False, as_vector("the vector", x, self.shape[1], finite=False), x)
 
     def rmatvec(self, y: Any) -> Vector:
-        return self._multiply(self.apply_adjoint, y, *self.shape[::-1])
+        """Return Aᴴ y."""
+        return self._multiply(True, as_vector("the vector", y, self.shape[0], finite=False), y)
 
-    def _multiply(self, apply: Any, given: Any, rows: int, columns: int) -> Vector:
-        x = as_vector("the vector", given, columns, finite=False)
-        x = x.astype(np.result_type(x, self.dtype), copy=False)
-        apply(x, out := np.empty(rows, x.dtype))
-        return out[:, None] if np.ndim(given) == 2 else out
+    def matmat(self, X: Any) -> np.ndarray:
+        """Return A X, for an array of columns."""
+        return self._multiply(False, _as_block(X, self.shape[1]), X)
+
+    def rmatmat(self, Y: Any) -> np.ndarray:
+        """Return Aᴴ Y, for an array of columns."""
+        return self._multiply(True, _as_block(Y, self.shape[0]), Y)
+
+    def _multiply(self, adjoint: bool, x: np.ndarray, given: Any) -> np.ndarray:
+        out = applied(self, adjoint, x.astype(np.result_type(x, self.dtype), copy=False))
+        return out[:, None] if np.ndim(given) > out.ndim else out
 
     def toarray(self) -> np.ndarray:
         """Assemble it as a dense array, which only a small one should be."""
         return self @ np.eye(self.shape[1])
+
+    def tocsr(self) -> sp.csr_array:
+        """Assemble it as a sparse matrix.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            A new matrix, with sorted columns.
+
+        Raises
+        ------
+        InputError
+            If it holds a `LowRank` or a `LinearOperator`, or is too large for the memory.
+
+        Examples
+        --------
+        >>> from krylane.operators import Stencil
+        >>> Stencil([-1, 2, -1], (100,)).tocsr().nnz
+        298
+        """
+        from krylane.operators.assembly import assembled
+
+        matrix = assembled(self).copy()
+        matrix.sum_duplicates()
+        return matrix
 
     @property
     def T(self) -> "Transposed":
@@ -64,10 +99,7 @@ class Structured(Operator):
     def __matmul__(self, other: Any) -> Any:
         if is_matrix_free(other) or sp.issparse(other):
             return Product((*(self.factors if isinstance(self, Product) else (self,)), other))
-        if np.ndim(other) == 2:
-            columns = [self.matvec(column) for column in np.asarray(other).T]
-            return np.stack(columns, axis=1) if columns else np.empty((self.shape[0], 0))
-        return self.matvec(other)
+        return self.matmat(other) if np.ndim(other) == 2 else self.matvec(other)
 
     def __rmatmul__(self, other: Any) -> Any:
         if is_matrix_free(other) or sp.issparse(other):
@@ -98,63 +130,15 @@ class Structured(Operator):
         return Scaled(1 / divisor, self)
 
 
-@dataclass(frozen=True, eq=False)
-class Diagonal(Structured):
-    """diag(values)"""
-
-    values: Any
-
-    def __post_init__(self) -> None:
-        values = as_vector("values", self.values).copy()
-        self._settle((len(values), len(values)), values, values=values)
-
-    def apply(self, x: Vector, out: Vector) -> None:
-        self.apply_dot(x, out)
-
-    def apply_dot(self, x: Vector, out: Vector) -> Any:
-        from krylane.jit.vector import multiply
-
-        return _space().run(multiply, len(x), self.values, x, 0.0, out)
-
-    def apply_adjoint(self, y: Vector, out: Vector) -> None:
-        np.multiply(self.values.conj(), y, out=out)
-
-    def diagonal(self) -> Vector:
-        return self.values
-
-
-@dataclass(frozen=True, eq=False)
-class LowRank(Structured):
-    """U Vᴴ, for arrays of a few columns. V is U if it is not given."""
-
-    U: Any
-    V: Any = None
-
-    def __post_init__(self) -> None:
-        given = (("U", self.U), ("V", self.U if self.V is None else self.V))
-        U, V = (as_array(name, value) for name, value in given)
-        U, V = (np.array(each[:, None] if each.ndim == 1 else each, order="F") for each in (U, V))
-        if not (U.ndim == V.ndim == 2 and U.shape[1] == V.shape[1]):
-            raise InputError(f"U and V have shapes {U.shape} and {V.shape}, but need equal columns")
-        self._settle((len(U), len(V)), U, V, U=U, V=V)
-
-    def apply(self, x: Vector, out: Vector) -> None:
-        out[:] = 0
-        _space().accumulate(_space().project(self.V.T, x), self.U.T, out)
-
-    def apply_adjoint(self, y: Vector, out: Vector) -> None:
-        out[:] = 0
-        _space().accumulate(_space().project(self.U.T, y), self.V.T, out)
-
-    def diagonal(self) -> Vector:
-        n = min(self.shape)
-        return np.einsum("ij,ij->i", self.U[:n], self.V[:n].conj())
-
-
 class Composite(Structured):
     """An operator made of others: structured ones, matrices or `LinearOperator`s."""
 
     _operands: tuple[Any, ...]
+
+    @property
+    def operands(self) -> tuple[Any, ...]:
+        """The matrices and operators that it is made of."""
+        return self._operands
 
     @cached_property
     def _parts(self) -> list[Operator]:
@@ -183,13 +167,32 @@ class Composite(Structured):
     def apply_adjoint(self, y: Vector, out: Vector) -> None:
         self._compose(True, y, out)
 
-    def _compose(self, adjoint: bool, x: Vector, out: Vector) -> None:
+    apply_block, apply_adjoint_block = apply, apply_adjoint  # type: ignore[assignment]
+
+    def _compose(self, adjoint: bool, x: np.ndarray, out: np.ndarray) -> None:
+        """Multiply a vector or a block."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
 class Sum(Composite):
-    """terms[0] + terms[1] + …"""
+    """The sum of matrices or operators, which `+` and `-` make.
+
+    Parameters
+    ----------
+    terms : list of matrices or operators
+
+    Raises
+    ------
+    InputError
+        If the terms differ in shape.
+
+    Examples
+    --------
+    >>> from krylane.operators import Diagonal, LowRank, Sum
+    >>> Sum([Diagonal([1, 2]), LowRank([1, 1])]) @ [1, 0]
+    array([2., 1.])
+    """
 
     terms: tuple[Any, ...]
 
@@ -202,7 +205,7 @@ class Sum(Composite):
     def _compose(self, adjoint: bool, x: Vector, out: Vector) -> None:
         applied(self._parts[0], adjoint, x, out)
         for part in self._parts[1:]:
-            _space().update(1.0, applied(part, adjoint, x), 1.0, out)
+            local_space().update(1.0, applied(part, adjoint, x).ravel(), 1.0, out.ravel())
 
     def diagonal(self) -> Vector | None:
         diagonals = self._diagonals()
@@ -211,7 +214,24 @@ class Sum(Composite):
 
 @dataclass(frozen=True, eq=False)
 class Product(Composite):
-    """factors[0] @ factors[1] @ …"""
+    """The product of matrices or operators, which `@` makes.
+
+    Parameters
+    ----------
+    factors : list of matrices or operators
+        The last one is applied first.
+
+    Raises
+    ------
+    InputError
+        If the shapes of two neighbours do not fit.
+
+    Examples
+    --------
+    >>> from krylane.operators import Diagonal, LowRank, Product
+    >>> Product([Diagonal([1, 2]), LowRank([1, 1])]) @ [1, 0]
+    array([1., 2.])
+    """
 
     factors: tuple[Any, ...]
 
@@ -229,6 +249,8 @@ class Product(Composite):
         applied(last, adjoint, x, out)
 
     def diagonal(self) -> Vector | None:
+        from krylane.operators.elementary import Diagonal
+
         if sum(not isinstance(factor, Diagonal) for factor in self.factors) > 1:
             return None
         diagonals = self._diagonals()
@@ -237,7 +259,24 @@ class Product(Composite):
 
 @dataclass(frozen=True, eq=False)
 class Scaled(Composite):
-    """factor · operator"""
+    """A multiple of a matrix or operator, which `*` and `/` make.
+
+    Parameters
+    ----------
+    factor : number
+    operator : matrix or operator
+
+    Raises
+    ------
+    InputError
+        If `factor` is not a finite number.
+
+    Examples
+    --------
+    >>> from krylane.operators import Diagonal, Scaled
+    >>> Scaled(3, Diagonal([1, 2])) @ [1, 1]
+    array([3., 6.])
+    """
 
     factor: complex
     operator: Any
@@ -255,7 +294,7 @@ class Scaled(Composite):
 
     def _compose(self, adjoint: bool, x: Vector, out: Vector) -> None:
         applied(self._parts[0], adjoint, x, out)
-        _space().scale(self.factor.conjugate() if adjoint else self.factor, out, out)
+        out *= self.factor.conjugate() if adjoint else self.factor
 
     def diagonal(self) -> Vector | None:
         diagonal = self._parts[0].diagonal()
@@ -264,7 +303,25 @@ class Scaled(Composite):
 
 @dataclass(frozen=True, eq=False)
 class Transposed(Composite):
-    """The transpose, or with `conjugate` the adjoint."""
+    """The transpose or the adjoint of a matrix or operator, which `.T` and `.H` make.
+
+    Parameters
+    ----------
+    operator : matrix or operator
+    conjugate : bool, default False
+        Whether to take the adjoint.
+
+    Raises
+    ------
+    InputError
+        If `operator` is neither a matrix nor an operator.
+
+    Examples
+    --------
+    >>> from krylane.operators import Transposed
+    >>> Transposed([[1, 2], [3, 4]]) @ [1, 0]
+    array([1., 2.])
+    """
 
     operator: Any
     conjugate: bool = False
@@ -285,13 +342,21 @@ class Transposed(Composite):
         return diagonal.conj() if diagonal is not None and self.conjugate else diagonal
 
 
-def _space() -> Any:
+def local_space() -> Any:
     from krylane.core.space import LOCAL  # loads Numba, which describing an operator must not
 
     return LOCAL
 
 
-def applied(A: Operator, adjoint: bool, x: Vector, out: Vector | None = None) -> Vector:
-    out = np.empty(A.shape[adjoint], x.dtype) if out is None else out
-    (A.apply_adjoint if adjoint else A.apply)(x, out)
-    return out
+def _as_block(given: Any, rows: int) -> np.ndarray:
+    block = as_array("the columns", given, finite=False)
+    if block.ndim != 2 or len(block) != rows:
+        raise InputError(f"the columns have shape {block.shape}, but must have shape ({rows}, k)")
+    return block
+
+
+def __getattr__(name: str) -> Any:
+    """Pickles of release 0.1 look for `Diagonal` and `LowRank` here."""
+    if name not in ("Diagonal", "LowRank"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("krylane.operators.elementary"), name)

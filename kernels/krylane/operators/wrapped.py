@@ -1,7 +1,6 @@
 """Any matrix that a user gives, as an Operator."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from krylane.inputs.checks import (
 )
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
+from krylane.operators.products import block_product
 
 
 def as_operator(name: str, value: Any) -> Operator:
@@ -45,24 +45,17 @@ class Wrapped(Operator):
         missing = InputError(f"{self.name} has no rmatvec, which this method needs")
         if not hasattr(self.operator, "rmatvec"):
             raise missing
+        product = block_product(self.name, self.operator, True) if y.ndim == 2 else None
         try:
-            self._call(self.operator.rmatvec, y, out)
+            self._call(product or self.operator.rmatvec, y, out)
         except NotImplementedError:
             raise missing from None
 
     def apply_block(self, X: np.ndarray, out: np.ndarray) -> None:
-        if hasattr(self.operator, "matmat"):
-            self._call(self.operator.matmat, X, out)
-        else:
-            super().apply_block(X, out)
+        self._call(block_product(self.name, self.operator, False), X, out)
 
     def apply_adjoint_block(self, Y: np.ndarray, out: np.ndarray) -> None:
-        # SciPy's operators have the method whether or not they were given an adjoint.
-        with suppress(NotImplementedError, TypeError):
-            if hasattr(self.operator, "rmatmat"):
-                self._call(self.operator.rmatmat, Y, out)
-                return
-        super().apply_adjoint_block(Y, out)
+        self.apply_adjoint(Y, out)
 
     def diagonal(self) -> np.ndarray | None:
         offered = getattr(self.operator, "diagonal", None)

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from krylane_proto.v1 import array_pb2 as krylane__proto_dot_v1_dot_array__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dkrylane_proto/v1/matrix.proto\x12\nkrylane.v1\x1a\x1ckrylane_proto/v1/array.proto\"\x81\x04\n\x06Matrix\x12\x1e\n\x03\x63sr\x18\x01 \x01(\x0b\x32\x0f.krylane.v1.CsrH\x00\x12\"\n\x05\x64\x65nse\x18\x02 \x01(\x0b\x32\x11.krylane.v1.ArrayH\x00\x12\x35\n\x0f\x63lient_operator\x18\x03 \x01(\x0b\x32\x1a.krylane.v1.ClientOperatorH\x00\x12&\n\x07stencil\x18\x04 \x01(\x0b\x32\x13.krylane.v1.StencilH\x00\x12*\n\tkronecker\x18\x05 \x01(\x0b\x32\x15.krylane.v1.KroneckerH\x00\x12\x31\n\rkronecker_sum\x18\x06 \x01(\x0b\x32\x18.krylane.v1.KroneckerSumH\x00\x12(\n\x08\x64iagonal\x18\x07 \x01(\x0b\x32\x14.krylane.v1.DiagonalH\x00\x12\'\n\x08low_rank\x18\x08 \x01(\x0b\x32\x13.krylane.v1.LowRankH\x00\x12\x1e\n\x03sum\x18\t \x01(\x0b\x32\x0f.krylane.v1.SumH\x00\x12&\n\x07product\x18\n \x01(\x0b\x32\x13.krylane.v1.ProductH\x00\x12$\n\x06scaled\x18\x0b \x01(\x0b\x32\x12.krylane.v1.ScaledH\x00\x12,\n\ntransposed\x18\x0c \x01(\x0b\x32\x16.krylane.v1.TransposedH\x00\x42\x06\n\x04kind\"\x8e\x01\n\x03\x43sr\x12\x0c\n\x04rows\x18\x01 \x01(\x04\x12\x0f\n\x07\x63olumns\x18\x02 \x01(\x04\x12!\n\x06indptr\x18\x03 \x01(\x0b\x32\x11.krylane.v1.Array\x12\"\n\x07indices\x18\x04 \x01(\x0b\x32\x11.krylane.v1.Array\x12!\n\x06values\x18\x05 \x01(\x0b\x32\x11.krylane.v1.Array\"\x16\n\x08\x46unction\x12\n\n\x02id\x18\x01 \x01(\x04\"\xc9\x01\n\x0e\x43lientOperator\x12\x0c\n\x04rows\x18\x01 \x01(\x04\x12\x0f\n\x07\x63olumns\x18\x02 \x01(\x04\x12#\n\x05\x64type\x18\x03 \x01(\x0e\x32\x14.krylane.v1.DataType\x12$\n\x06matvec\x18\x04 \x01(\x0b\x32\x14.krylane.v1.Function\x12%\n\x07rmatvec\x18\x05 \x01(\x0b\x32\x14.krylane.v1.Function\x12&\n\x08\x64iagonal\x18\x06 \x01(\x0b\x32\x14.krylane.v1.Function\"M\n\x07Stencil\x12\"\n\x07weights\x18\x01 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x0c\n\x04grid\x18\x02 \x03(\x04\x12\x10\n\x08periodic\x18\x03 \x01(\x08\"0\n\tKronecker\x12#\n\x07\x66\x61\x63tors\x18\x01 \x03(\x0b\x32\x12.krylane.v1.Matrix\"1\n\x0cKroneckerSum\x12!\n\x05terms\x18\x01 \x03(\x0b\x32\x12.krylane.v1.Matrix\"-\n\x08\x44iagonal\x12!\n\x06values\x18\x01 \x01(\x0b\x32\x11.krylane.v1.Array\"E\n\x07LowRank\x12\x1c\n\x01u\x18\x01 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x1c\n\x01v\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\"(\n\x03Sum\x12!\n\x05terms\x18\x01 \x03(\x0b\x32\x12.krylane.v1.Matrix\".\n\x07Product\x12#\n\x07\x66\x61\x63tors\x18\x01 \x03(\x0b\x32\x12.krylane.v1.Matrix\"Q\n\x06Scaled\x12!\n\x06\x66\x61\x63tor\x18\x01 \x01(\x0b\x32\x11.krylane.v1.Array\x12$\n\x08operator\x18\x02 \x01(\x0b\x32\x12.krylane.v1.Matrix\"E\n\nTransposed\x12$\n\x08operator\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Matrix\x12\x11\n\tconjugate\x18\x02 \x01(\x08\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dkrylane_proto/v1/matrix.proto\x12\nkrylane.v1\x1a\x1ckrylane_proto/v1/array.proto\"\x81\x04\n\x06Matrix\x12\x1e\n\x03\x63sr\x18\x01 \x01(\x0b\x32\x0f.krylane.v1.CsrH\x00\x12\"\n\x05\x64\x65nse\x18\x02 \x01(\x0b\x32\x11.krylane.v1.ArrayH\x00\x12\x35\n\x0f\x63lient_operator\x18\x03 \x01(\x0b\x32\x1a.krylane.v1.ClientOperatorH\x00\x12&\n\x07stencil\x18\x04 \x01(\x0b\x32\x13.krylane.v1.StencilH\x00\x12*\n\tkronecker\x18\x05 \x01(\x0b\x32\x15.krylane.v1.KroneckerH\x00\x12\x31\n\rkronecker_sum\x18\x06 \x01(\x0b\x32\x18.krylane.v1.KroneckerSumH\x00\x12(\n\x08\x64iagonal\x18\x07 \x01(\x0b\x32\x14.krylane.v1.DiagonalH\x00\x12\'\n\x08low_rank\x18\x08 \x01(\x0b\x32\x13.krylane.v1.LowRankH\x00\x12\x1e\n\x03sum\x18\t \x01(\x0b\x32\x0f.krylane.v1.SumH\x00\x12&\n\x07product\x18\n \x01(\x0b\x32\x13.krylane.v1.ProductH\x00\x12$\n\x06scaled\x18\x0b \x01(\x0b\x32\x12.krylane.v1.ScaledH\x00\x12,\n\ntransposed\x18\x0c \x01(\x0b\x32\x16.krylane.v1.TransposedH\x00\x42\x06\n\x04kind\"\x8e\x01\n\x03\x43sr\x12\x0c\n\x04rows\x18\x01 \x01(\x04\x12\x0f\n\x07\x63olumns\x18\x02 \x01(\x04\x12!\n\x06indptr\x18\x03 \x01(\x0b\x32\x11.krylane.v1.Array\x12\"\n\x07indices\x18\x04 \x01(\x0b\x32\x11.krylane.v1.Array\x12!\n\x06values\x18\x05 \x01(\x0b\x32\x11.krylane.v1.Array\"\x16\n\x08\x46unction\x12\n\n\x02id\x18\x01 \x01(\x04\"\x96\x02\n\x0e\x43lientOperator\x12\x0c\n\x04rows\x18\x01 \x01(\x04\x12\x0f\n\x07\x63olumns\x18\x02 \x01(\x04\x12#\n\x05\x64type\x18\x03 \x01(\x0e\x32\x14.krylane.v1.DataType\x12$\n\x06matvec\x18\x04 \x01(\x0b\x32\x14.krylane.v1.Function\x12%\n\x07rmatvec\x18\x05 \x01(\x0b\x32\x14.krylane.v1.Function\x12&\n\x08\x64iagonal\x18\x06 \x01(\x0b\x32\x14.krylane.v1.Function\x12$\n\x06matmat\x18\x07 \x01(\x0b\x32\x14.krylane.v1.Function\x12%\n\x07rmatmat\x18\x08 \x01(\x0b\x32\x14.krylane.v1.Function\"M\n\x07Stencil\x12\"\n\x07weights\x18\x01 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x0c\n\x04grid\x18\x02 \x03(\x04\x12\x10\n\x08periodic\x18\x03 \x01(\x08\"0\n\tKronecker\x12#\n\x07\x66\x61\x63tors\x18\x01 \x03(\x0b\x32\x12.krylane.v1.Matrix\"1\n\x0cKroneckerSum\x12!\n\x05terms\x18\x01 \x03(\x0b\x32\x12.krylane.v1.Matrix\"-\n\x08\x44iagonal\x12!\n\x06values\x18\x01 \x01(\x0b\x32\x11.krylane.v1.Array\"E\n\x07LowRank\x12\x1c\n\x01u\x18\x01 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x1c\n\x01v\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\"(\n\x03Sum\x12!\n\x05terms\x18\x01 \x03(\x0b\x32\x12.krylane.v1.Matrix\".\n\x07Product\x12#\n\x07\x66\x61\x63tors\x18\x01 \x03(\x0b\x32\x12.krylane.v1.Matrix\"Q\n\x06Scaled\x12!\n\x06\x66\x61\x63tor\x18\x01 \x01(\x0b\x32\x11.krylane.v1.Array\x12$\n\x08operator\x18\x02 \x01(\x0b\x32\x12.krylane.v1.Matrix\"E\n\nTransposed\x12$\n\x08operator\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Matrix\x12\x11\n\tconjugate\x18\x02 \x01(\x08\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -39,23 +39,23 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_FUNCTION']._serialized_start=736
   _globals['_FUNCTION']._serialized_end=758
   _globals['_CLIENTOPERATOR']._serialized_start=761
-  _globals['_CLIENTOPERATOR']._serialized_end=962
-  _globals['_STENCIL']._serialized_start=964
-  _globals['_STENCIL']._serialized_end=1041
-  _globals['_KRONECKER']._serialized_start=1043
-  _globals['_KRONECKER']._serialized_end=1091
-  _globals['_KRONECKERSUM']._serialized_start=1093
-  _globals['_KRONECKERSUM']._serialized_end=1142
-  _globals['_DIAGONAL']._serialized_start=1144
-  _globals['_DIAGONAL']._serialized_end=1189
-  _globals['_LOWRANK']._serialized_start=1191
-  _globals['_LOWRANK']._serialized_end=1260
-  _globals['_SUM']._serialized_start=1262
-  _globals['_SUM']._serialized_end=1302
-  _globals['_PRODUCT']._serialized_start=1304
-  _globals['_PRODUCT']._serialized_end=1350
-  _globals['_SCALED']._serialized_start=1352
-  _globals['_SCALED']._serialized_end=1433
-  _globals['_TRANSPOSED']._serialized_start=1435
-  _globals['_TRANSPOSED']._serialized_end=1504
+  _globals['_CLIENTOPERATOR']._serialized_end=1039
+  _globals['_STENCIL']._serialized_start=1041
+  _globals['_STENCIL']._serialized_end=1118
+  _globals['_KRONECKER']._serialized_start=1120
+  _globals['_KRONECKER']._serialized_end=1168
+  _globals['_KRONECKERSUM']._serialized_start=1170
+  _globals['_KRONECKERSUM']._serialized_end=1219
+  _globals['_DIAGONAL']._serialized_start=1221
+  _globals['_DIAGONAL']._serialized_end=1266
+  _globals['_LOWRANK']._serialized_start=1268
+  _globals['_LOWRANK']._serialized_end=1337
+  _globals['_SUM']._serialized_start=1339
+  _globals['_SUM']._serialized_end=1379
+  _globals['_PRODUCT']._serialized_start=1381
+  _globals['_PRODUCT']._serialized_end=1427
+  _globals['_SCALED']._serialized_start=1429
+  _globals['_SCALED']._serialized_end=1510
+  _globals['_TRANSPOSED']._serialized_start=1512
+  _globals['_TRANSPOSED']._serialized_end=1581
 # @@protoc_insertion_point(module_scope)

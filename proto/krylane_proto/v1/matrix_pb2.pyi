@@ -56,20 +56,24 @@ class Function(_message.Message):
     def __init__(self, id: _Optional[int] = ...) -> None: ...
 
 class ClientOperator(_message.Message):
-    __slots__ = ("rows", "columns", "dtype", "matvec", "rmatvec", "diagonal")
+    __slots__ = ("rows", "columns", "dtype", "matvec", "rmatvec", "diagonal", "matmat", "rmatmat")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
     DTYPE_FIELD_NUMBER: _ClassVar[int]
     MATVEC_FIELD_NUMBER: _ClassVar[int]
     RMATVEC_FIELD_NUMBER: _ClassVar[int]
     DIAGONAL_FIELD_NUMBER: _ClassVar[int]
+    MATMAT_FIELD_NUMBER: _ClassVar[int]
+    RMATMAT_FIELD_NUMBER: _ClassVar[int]
     rows: int
     columns: int
     dtype: _array_pb2.DataType
     matvec: Function
     rmatvec: Function
     diagonal: Function
-    def __init__(self, rows: _Optional[int] = ..., columns: _Optional[int] = ..., dtype: _Optional[_Union[_array_pb2.DataType, str]] = ..., matvec: _Optional[_Union[Function, _Mapping]] = ..., rmatvec: _Optional[_Union[Function, _Mapping]] = ..., diagonal: _Optional[_Union[Function, _Mapping]] = ...) -> None: ...
+    matmat: Function
+    rmatmat: Function
+    def __init__(self, rows: _Optional[int] = ..., columns: _Optional[int] = ..., dtype: _Optional[_Union[_array_pb2.DataType, str]] = ..., matvec: _Optional[_Union[Function, _Mapping]] = ..., rmatvec: _Optional[_Union[Function, _Mapping]] = ..., diagonal: _Optional[_Union[Function, _Mapping]] = ..., matmat: _Optional[_Union[Function, _Mapping]] = ..., rmatmat: _Optional[_Union[Function, _Mapping]] = ...) -> None: ...
 
 class Stencil(_message.Message):
     __slots__ = ("weights", "grid", "periodic")

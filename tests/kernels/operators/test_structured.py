@@ -6,11 +6,12 @@ import scipy.ndimage
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import krylane
 from krylane import InputError
-from krylane.operators import Diagonal, Kronecker, KroneckerSum, LowRank, Stencil
+from krylane.operators import Diagonal, Kronecker, KroneckerSum, LowRank, Stencil, Sum
+from krylane.operators.terms import terms_of
 from krylane.runtime import threads
 from tests.matrices import assert_solved, normal, poisson, tridiagonal
 
@@ -27,6 +28,7 @@ def test_a_stencil_is_a_correlation(monkeypatch, axes, periodic):
     expected = scipy.ndimage.correlate(x, weights, mode="wrap" if periodic else "constant").ravel()
     with threads.limited_to(3):
         np.testing.assert_allclose(stencil @ x.ravel(), expected, atol=1e-12)
+    np.testing.assert_allclose(stencil.tocsr() @ x.ravel(), expected, atol=1e-12)
     assert stencil.rmatvec(y) @ x.ravel() == pytest.approx(y @ expected)
     assert stencil.diagonal()[0] == pytest.approx((stencil @ np.eye(1, x.size)[0])[0])
 
@@ -97,3 +99,54 @@ def test_solving_uses_the_diagonal():
 def test_bad_operators_are_refused(make):
     with pytest.raises(InputError):
         make()
+
+
+@pytest.mark.parametrize("name", TWINS)
+def test_block_products(name):
+    operator, matrix = TWINS[name]
+    X, Y = normal(matrix.shape[1], 3) * (1 + 2j), normal(len(matrix), 3)
+    np.testing.assert_allclose(operator.matmat(X), matrix @ X, atol=1e-11)
+    np.testing.assert_allclose(operator.rmatmat(Y), matrix.conj().T @ Y, atol=1e-11)
+    assert (operator @ X[:, :0]).shape == (len(matrix), 0)
+
+
+@pytest.mark.parametrize("name", TWINS)
+def test_what_is_sparse_is_assembled(name):
+    operator, matrix = TWINS[name]
+    if name in ("low rank", "rank one", "rectangular"):
+        with pytest.raises(InputError, match=r"LowRank is dense|no entries"):
+            operator.tocsr()
+    else:
+        np.testing.assert_allclose(operator.tocsr().toarray(), matrix, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", [name for name in TWINS if name != "rectangular"])
+def test_the_terms_add_up(name):
+    operator, matrix = TWINS[name]
+    whole = 2j * (operator + LowRank(normal(len(matrix)), normal(len(matrix), seed=1) + 1j))
+    for A in (whole.T, -whole.H):
+        terms = terms_of(A)
+        total = sum(each.toarray() for each in (terms.low_rank, *terms.others))
+        np.testing.assert_allclose(total + np.diag(terms.diagonal), A.toarray(), atol=1e-11)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("unit", [1, 1 + 2j])
+@pytest.mark.parametrize(("grid", "widths"), [((300,), (701,)), ((9, 30), (21, 45))])
+def test_a_wide_stencil_is_multiplied_by_fft(grid, widths, unit, periodic):
+    stencil = Stencil(normal(*widths) + unit * normal(*widths, seed=1), grid, periodic)
+    matrix, X = stencil.tocsr(), normal(stencil.shape[0], 2) * 1j + 1
+    assert stencil.is_wide
+    np.testing.assert_allclose(stencil @ X, matrix @ X, atol=1e-11)
+    np.testing.assert_allclose(stencil.rmatvec(X[:, 0].real), matrix.conj().T @ X[:, 0].real)
+
+
+def test_too_many_entries_are_refused_before_they_are_made():
+    with pytest.raises(InputError, match=r"takes 1e\+10 entries"):
+        Stencil(np.ones(199_999), (100_000,)).tocsr()
+
+
+def test_a_matvec_for_flat_vectors_is_never_given_a_column():
+    flat = LinearOperator((12, 12), lambda v: d * v, lambda v: d * v, dtype=float)
+    for operator in (flat, flat + flat.T):
+        np.testing.assert_allclose(Sum([operator]).toarray(), np.diag(operator @ np.ones(12)))
