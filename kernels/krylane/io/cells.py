@@ -46,7 +46,7 @@ def read_table(source: Source, decimal: str | None, *, vector: bool) -> Table:
     start, separator = _find_first_row(source, lines, decimal)
     titles, rows = lines[:start], lines[start:]
     first = split_cells(_uncommented(rows[0][1]), separator)
-    names = _header(source, titles, rows[0], separator, len(first))
+    names = _header(source, titles, rows[0], separator)
     if not names and decimal is None and separator == ",":
         _check_commas_separate(source, rows, vector)
     if not names and separator is None and all(_BLANK_GROUPED.search(line) for _, line in rows):
@@ -159,9 +159,10 @@ def _find_first_row(
     for at, (_, line) in enumerate(lines[:_MOST_TITLE_LINES]):
         separator = _separator(_uncommented(line), decimal)
         cells = split_cells(_uncommented(line), separator)
-        above = split_cells(lines[at - 1][1], separator) if at else []
-        if separator and len(above) == len(cells) > 1:  # under a header, text has a place
-            labelled = above[0].lower() in _INDEX_NAMES
+        above = (split_cells(title, separator) for _, title in lines[:at])
+        headers = [each for each in above if len(each) == len(cells) > 1]
+        if separator and headers:  # under a header, text has a place
+            labelled = any(each[0].lower() in _INDEX_NAMES for each in headers)
             cells = [cell for cell in cells[labelled:] if _is_number(cell) or not _is_remark(cell)]
         if cells and all(map(_is_number, cells)):
             return at, separator
@@ -170,11 +171,13 @@ def _find_first_row(
     raise source.error(f"expected a row of numbers, not {quoted(line.strip())}{hint}", number)
 
 
-def _header(
-    source: Source, titles: list[Line], first: Line, separator: str | None, width: int
-) -> list[str]:
+def _header(source: Source, titles: list[Line], first: Line, separator: str | None) -> list[str]:
     """Return the columns' names, having checked that no title is really a damaged row."""
     cells: list[str] = []
+    row = split_cells(_uncommented(first[1]), separator)
+    width = len(row)
+    if separator and not all(map(_is_number, row)):
+        _check_labelled_titles(source, titles, separator, row)
     for number, line in titles:
         cells = [cell.lower() for cell in split_cells(line, separator)]
         if not cells and number != titles[-1][0]:  # a blank row between a title and a header
@@ -193,6 +196,29 @@ def _header(
     if len(cells) == width - 1 > 0 and re.fullmatch(r'"\d+"[^"]+', first[1]):
         return ["", *cells]
     return cells if len(cells) == width else []
+
+
+def _check_labelled_titles(
+    source: Source, titles: list[Line], separator: str, row: list[str]
+) -> None:
+    """Look for damaged rows between the header and `row`, the first sound one, which has labels.
+
+    Text is in order where `row` has text, so only the other cells can be at fault.
+    """
+    places, under_header = [at for at, cell in enumerate(row) if _is_number(cell)], False
+    for number, line in titles:
+        cells = split_cells(line, separator)
+        fills_the_width = len(cells) == len(row)
+        if under_header and len(cells) <= len(row) <= line.count(separator) + 1:
+            values = ["".join(cells[at : at + 1]) for at in places]
+            wrong = next((cell for cell in values if not _is_number(cell)), None)
+            if wrong is not None and any(not v or _NUMBER_LIKE.fullmatch(v) for v in values):
+                raise source.error(_not_a_number(wrong), number)
+            source.warn(
+                f"line {number}, {quoted(line.strip())}, is read as part of the header; if it is "
+                "a row, give it numbers"
+            )
+        under_header |= fills_the_width
 
 
 def _numeric_columns(

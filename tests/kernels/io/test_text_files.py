@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import warnings
 
 import numpy as np
 import pytest
@@ -238,3 +239,30 @@ def test_titles_above_one_column(saved):
     assert read_vector(saved('Loads\n""\nb\n1.5\n2.5\n')).tolist() == [1.5, 2.5]
     with pytest.warns(UserWarning, match="'Step 3', is skipped as a title"):
         assert read_vector(saved("Step 3\n1.5\n2.5\n")).tolist() == [1.5, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("node,load\nnorth,n/a\nsouth,2.5\neast,1.5\n", "line 2: 'n/a' is not a number"),
+        ("node,load\nnorth,\nsouth,2.5\neast,1.5\n", "line 2: a cell is empty"),
+        ("node;load\nnorth;2,5x\nsouth;#N/A\neast;1,5\n", "line 2: '2,5x' is not a number"),
+        ("load,node\n?,north\n2.5,south\n1.5,east\n", r"line 2: '\?' is not a number"),
+        ("Loads\nnode,x,y\nnorth,1.5,n/a\nsouth,2.5,1\n", "line 3: 'n/a' is not a number"),
+        ("node,x,y\nnorth,1.5,lost\nsouth,2.5,1\neast,1,1\n", "line 2: 'lost' is not a number"),
+        ("id,load\nA1,n/a\nA2,2.5\nA3,1.5\n", "line 2: 'n/a' is not a number"),
+        ("node\tload\nnorth\t-\nsouth\t2.5\n", "line 2: '-' is not a number"),
+        ("node,load\nnorth,1.5\nsouth,n/a\neast,1.5\n", "line 3: 'n/a' is not a number"),
+    ],
+)
+def test_beside_labels_the_bad_cell_is_named(saved, text, message):
+    with warnings.catch_warnings(action="ignore"), pytest.raises(InputError, match=message):
+        read_vector(saved(text))
+
+
+@pytest.mark.parametrize("second", ["north,missing", "name,kN"])
+def test_a_second_line_of_words_is_never_dropped_in_silence(saved, second):
+    with pytest.warns(UserWarning) as heard:
+        values = read_vector(saved(f"node,load\n{second}\nsouth,2.5\neast,1.5\n"))
+    assert values.tolist() == [2.5, 1.5]
+    assert any(f"line 2, '{second}', is read as part of the header" in str(w) for w in heard)
