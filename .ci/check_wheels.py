@@ -1,14 +1,17 @@
-"""Fail unless Krylane's dependencies resolve from wheels alone on each supported platform."""
+"""Fail unless Krylane's dependencies resolve from wheels alone on each platform and Python."""
 
 import subprocess
 import sys
 import tempfile
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from packaging.requirements import Requirement
 
 PROJECT = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+#: The versions that the classifiers claim.
+PYTHONS = [name.split()[-1] for name in PROJECT["classifiers"] if ":: Python :: 3." in name]
 
 
 def manylinux(machine: str) -> list[str]:
@@ -26,20 +29,25 @@ PLATFORMS = {
 }
 
 
-def resolves(system: str, machine: str) -> bool:
+def resolves(system: str, machine: str, python: str) -> bool:
     # pip would judge the markers by this machine, whatever its --platform.
-    environment = {"sys_platform": system, "platform_machine": machine}
+    environment = {"sys_platform": system, "platform_machine": machine, "python_version": python}
     wanted = [
         f"{each.name}{each.specifier}"
         for each in map(Requirement, PROJECT["dependencies"])
         if not each.marker or each.marker.evaluate(environment)
     ]
     with tempfile.TemporaryDirectory() as target:
-        pip = [sys.executable, "-m", "pip", "install", "--dry-run", "-qq", "--only-binary=:all:"]
+        # An older pip's `install --dry-run` holds Requires-Python against the Python that runs it.
+        pip = [sys.executable, "-m", "pip", "download", "-qq", "--only-binary=:all:"]
         tags = [f"--platform={tag}" for tag in PLATFORMS[system, machine]]
-        return subprocess.run([*pip, f"--target={target}", *tags, *wanted]).returncode == 0
+        tags.append(f"--python-version={python}")
+        return subprocess.run([*pip, f"--dest={target}", *tags, *wanted]).returncode == 0
 
 
 if __name__ == "__main__":
-    if failed := [" ".join(platform) for platform in PLATFORMS if not resolves(*platform)]:
+    cases = [(*platform, python) for platform in PLATFORMS for python in PYTHONS]
+    with ThreadPoolExecutor(4) as threads:
+        passed = list(threads.map(lambda case: resolves(*case), cases))
+    if failed := [" ".join(case) for case, ok in zip(cases, passed, strict=True) if not ok]:
         sys.exit(f"The dependencies do not resolve from wheels on: {', '.join(failed)}")

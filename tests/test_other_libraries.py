@@ -49,6 +49,18 @@ def test_fipy_sweeps_of_coupled_convection_and_diffusion(recipes):
     assert ours.kept is not None
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:fipy")
+@pytest.mark.parametrize("criterion", ["default", "unscaled", "matrix", "initial"])
+def test_fipy_with_and_without_a_load(recipes, criterion):
+    mesh, solver = fipy.Grid2D(nx=20, ny=20), recipes["FiPySolver"](criterion=criterion)
+    u = fipy.CellVariable(mesh=mesh, value=1.0)
+    u.constrain(0.0, mesh.exteriorFaces)
+    fipy.DiffusionTerm().solve(u, solver=solver)
+    assert not u.value.any()
+    (fipy.DiffusionTerm() + 1).solve(u, solver=solver)
+    assert u.value.min() > 0 and solver.convergence.iterations > 0
+
+
 def test_openpnm_diffusion_with_a_reaction(recipes):
     def run(solver):
         network = openpnm.network.Cubic([12, 12, 12])

@@ -32,3 +32,10 @@ def iterate(generator: AsyncGenerator[T, None]) -> Iterator[T]:
         return
     finally:
         run(generator.aclose())
+
+
+def share_docstrings(blocking: type, awaited: type) -> None:
+    """Describe the methods of an asynchronous class by those of its blocking twin."""
+    for name, method in vars(awaited).items():
+        if not name.startswith("_") and name in vars(blocking):
+            method.__doc__ = getattr(blocking, name).__doc__

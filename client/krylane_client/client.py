@@ -1,65 +1,64 @@
 """The library's calls and solvers on a server, and its jobs."""
 
-from collections.abc import Callable, Coroutine, Iterable
-from functools import wraps
+from collections.abc import Iterable
 from typing import Any, Self
 
 from krylane.interface.calls import (
     Callback,
     Calls,
-    check_callback,
     takes_options,
-    warn_unless_converged,
 )
 from krylane.options import Options
 from krylane.problems import LinearModel, Problem
 from krylane.result import Result
 from krylane_client import operations
-from krylane_client.blocking import run
-from krylane_client.connection import Connection, OnUpload
+from krylane_client.async_client import AsyncClient
+from krylane_client.blocking import run, share_docstrings
+from krylane_client.connected import Connected
 from krylane_client.info import CallInfo, ServerInfo
-from krylane_client.jobs import AsyncJob, Job, get_job, list_jobs
-from krylane_client.solver import AsyncRemoteSolver, MatrixIds, RemoteSolver
-from krylane_client.tls import FilePath, tls_credentials
-from krylane_client.transports import AsyncConnection, BlockingConnection
+from krylane_client.jobs import Job, list_jobs
+from krylane_client.solver import RemoteSolver
+from krylane_client.transports import BlockingConnection
 
 __all__ = ["AsyncClient", "Client", "ServerInfo"]
 
 
-class _Connected:
-    _connection_type: type[Connection]
+class Client(Connected, Calls):
+    """Runs the library's calls on a server, and manages the jobs there.
 
-    def __init__(
-        self,
-        address: str = "127.0.0.1:50051",
-        token: str | None = None,
-        *,
-        tls: bool = False,
-        root_certificates: FilePath | None = None,
-        certificate: FilePath | None = None,
-        private_key: FilePath | None = None,
-        on_upload: OnUpload = None,
-    ) -> None:
-        files = (root_certificates, certificate, private_key)
-        secure = tls or any(file is not None for file in files)
-        credentials = tls_credentials(*files) if secure else None
-        self._connection = self._connection_type(address, token, credentials, on_upload)
-        self._matrices = MatrixIds(self._connection)
+    `solve`, `lstsq`, `minimize`, `least_squares` and `root` have the library's arguments, results
+    and exceptions. A client connects at its first call. It may be shared between threads, but not
+    across a fork.
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._connection.address!r})"
+    Parameters
+    ----------
+    address : str, default '127.0.0.1:50051'
+        The server's HOST:PORT.
+    token : str, optional
+        A bearer token. Without TLS it travels in the clear.
+    tls : bool, default False
+        Use TLS. Giving any of the three files below does so too.
+    root_certificates : path, optional
+        A PEM file with the certificates to trust, in place of the public authorities.
+    certificate, private_key : path, optional
+        Your own PEM files, for mutual TLS.
+    on_upload : callable, optional
+        Gets the bytes sent and the total during each upload, from another thread.
 
-    async def _close(self) -> None:
-        await self._matrices.release_all()
-        await self._connection.close()
+    Raises
+    ------
+    InputError
+        If a PEM file cannot be used.
 
+    Examples
+    --------
+    The examples of this package use a server at `address`, and this `client`, A and b.
 
-class Client(_Connected, Calls):
-    """Runs calls on a server with the library's arguments, Results and exceptions.
-
-    It may be shared between threads. TLS is used if `tls` is set or any of the three PEM files
-    is given; without `root_certificates`, public authorities are trusted. `on_upload(sent, total)`
-    follows each upload in bytes, from another thread.
+    >>> from krylane_client import Client
+    >>> A, b = [[4.0, 1.0], [1.0, 3.0]], [6.0, 7.0]
+    >>> with Client(address) as client:
+    ...     client.solve(A, b).x.round(6).tolist()
+    [1.0, 2.0]
     """
 
     _connection_type = BlockingConnection
@@ -71,12 +70,45 @@ class Client(_Connected, Calls):
         self.close()
 
     def close(self) -> None:
-        """Release cached matrices, and end the calls in progress. Jobs go on."""
+        """Release this client's cached matrices, and end its calls. Its jobs go on.
+
+        Examples
+        --------
+        >>> Client(address).close()
+        """
         run(self._close())
 
     @takes_options("solve")
     def solver(self, A: Any, **options: Any) -> RemoteSolver:
-        """Upload and set up A once, for any number of right-hand sides, as `krylane.Solver`."""
+        """Upload A and set up once, for any number of right-hand sides.
+
+        The options serve as defaults for every solve.
+
+        Parameters
+        ----------
+        A : sparse matrix, array_like or operator, shape (n, n)
+            The client keeps a copy, in case the server forgets it.
+
+        Returns
+        -------
+        RemoteSolver
+            The counterpart of `krylane.Solver`.
+
+        Raises
+        ------
+        InputError
+            If A or an option is not valid.
+        ServerError
+            If A is past one of the server's limits.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> with client.solver(A) as solver:
+        ...     solver.solve(b).converged
+        True
+        """
         return RemoteSolver(self._matrices, A, Options.checked("solve", options))
 
     def submit(
@@ -88,16 +120,70 @@ class Client(_Connected, Calls):
         priority: int = 0,
         **options: Any,
     ) -> Job:
-        """Hand over a problem that is all data, and return once it is safely stored.
+        """Leave a problem on the server as a job, and return once it is safely stored.
 
-        Submitting the same problem again with the same `request_id` returns the same job. Among
-        your waiting jobs, a higher `priority` goes first.
+        Parameters
+        ----------
+        problem : LinearSystem, LeastSquares, LinearModel or Minimization
+            It must be all data, since the server cannot call your functions once you are gone.
+        request_id : str, optional
+            Makes the call safe to repeat: the same problem with the same id gives the same job.
+        name : str, optional
+            A name for people, by which jobs can be listed.
+        priority : int, default 0
+            Among your waiting jobs, a higher priority goes first.
+        **options
+            Those of the call that solves such a problem, such as `rtol`.
+
+        Returns
+        -------
+        Job
+            A handle, with which to follow the job and fetch its result.
+
+        Raises
+        ------
+        InputError
+            If the shapes do not fit, an option is not valid, or the problem holds a function.
+        ServerError
+            If the problem is past a limit, or `request_id` belongs to another problem.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> job = client.submit(krylane.LinearSystem(A, b), name="load case 7", rtol=1e-10)
+        >>> job.result().converged
+        True
         """
         job = operations.submit(self._connection, problem, request_id, name, priority, options)
         return Job(self._connection, run(job))
 
     def job(self, id: str) -> Job:
-        """Return the job with this id, or with the only id that starts so. It must exist."""
+        """Find a job by its id.
+
+        Parameters
+        ----------
+        id : str
+            The id, or its first four or more characters if they fit only one job.
+
+        Returns
+        -------
+        Job
+            A handle to it.
+
+        Raises
+        ------
+        ServerError
+            With the code 'NOT_FOUND', if you have no such job.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> job = client.submit(krylane.LinearSystem(A, b))
+        >>> client.job(job.id[:12]).id == job.id
+        True
+        """
         return Job.find(self._connection, id)
 
     def jobs(
@@ -109,102 +195,111 @@ class Client(_Connected, Calls):
         id_prefix: str = "",
         all_owners: bool = False,
     ) -> list[Job]:
-        """List your jobs that pass the filters, newest first. `name` is any part of theirs."""
+        """List your jobs that pass all the filters that are given.
+
+        Parameters
+        ----------
+        limit : int, optional
+            The most jobs to list.
+        state : str or iterable of str, optional
+            The `JobState`, or several.
+        name : str, optional
+            Any part of the job's name.
+        id_prefix : str, optional
+            The start of the job's id.
+        all_owners : bool, default False
+            List everybody's jobs, which takes an operator's token.
+
+        Returns
+        -------
+        list of Job
+            The newest comes first.
+
+        Raises
+        ------
+        InputError
+            If a state is not known.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> job = client.submit(krylane.LinearSystem(A, b), name="bridge, wind")
+        >>> [each.info().name for each in client.jobs(name="bridge")]
+        ['bridge, wind']
+        """
         jobs = run(list_jobs(self._connection, limit, state, name, id_prefix, all_owners))
         return [Job(self._connection, job) for job in jobs]
 
     def calls(self, *, all_owners: bool = False) -> list[CallInfo]:
-        """List your solves and set-ups in progress, from whichever client, oldest first."""
+        """List your solves and set-ups in progress that are not jobs, from whichever client.
+
+        Parameters
+        ----------
+        all_owners : bool, default False
+            List everybody's calls, which takes an operator's token.
+
+        Returns
+        -------
+        list of CallInfo
+            The oldest comes first.
+
+        Raises
+        ------
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> client.calls()
+        []
+        """
         return run(operations.list_calls(self._connection, all_owners))
 
     def cancel_call(self, id: str) -> None:
-        """End one of `calls()`. Its client gets a ServerError with the code "ABORTED"."""
+        """End a call, whose own client then gets a `ServerError` with the code 'ABORTED'.
+
+        Parameters
+        ----------
+        id : str
+            The id of one of `calls()`.
+
+        Raises
+        ------
+        ServerError
+            With the code 'NOT_FOUND', if the call has already ended.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> for call in client.calls():
+        ...     client.cancel_call(call.id)
+        """
         run(operations.cancel_call(self._connection, id))
 
     def info(self) -> ServerInfo:
-        """Ask for the server's version, methods and limits."""
+        """Ask the server what it offers.
+
+        Returns
+        -------
+        ServerInfo
+            Its version, methods and limits.
+
+        Raises
+        ------
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> "cg" in client.info().methods["solve"]
+        True
+        """
         return run(operations.get_server_info(self._connection))
 
     def _execute(self, problem: Problem, options: Options, callback: Callback) -> Result:
         return run(operations.solve(self._connection, problem, options, callback))
 
 
-def _awaited(call: Callable[..., Any]) -> Callable[..., Coroutine[Any, Any, Result]]:
-    """Make a coroutine function of one of `Calls`' methods, all of which end in `_call`."""
-
-    @wraps(call)
-    async def method(self: "AsyncClient", *arguments: Any, **keywords: Any) -> Result:
-        return await call(self, *arguments, **keywords)
-
-    return method
-
-
-class AsyncClient(_Connected):
-    """A `Client` whose methods are awaited, for the tasks of one asyncio event loop.
-
-    Cancelling a task stops its solve on the server. Callbacks and a problem's functions run on
-    the event loop, and may be coroutine functions.
-    """
-
-    _connection_type = AsyncConnection
-
-    solve = _awaited(Calls.solve)
-    lstsq = _awaited(Calls.lstsq)
-    minimize = _awaited(Calls.minimize)
-    least_squares = _awaited(Calls.least_squares)
-    root = _awaited(Calls.root)
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
-
-    async def close(self) -> None:
-        await self._close()
-
-    @takes_options("solve")
-    async def solver(self, A: Any, **options: Any) -> AsyncRemoteSolver:
-        return await AsyncRemoteSolver.create(self._matrices, A, Options.checked("solve", options))
-
-    async def submit(
-        self,
-        problem: Problem | LinearModel,
-        *,
-        request_id: str | None = None,
-        name: str = "",
-        priority: int = 0,
-        **options: Any,
-    ) -> AsyncJob:
-        job = operations.submit(self._connection, problem, request_id, name, priority, options)
-        return AsyncJob(self._connection, await job)
-
-    async def job(self, id: str) -> AsyncJob:
-        return AsyncJob(self._connection, await get_job(self._connection, id))
-
-    async def jobs(
-        self,
-        *,
-        limit: int | None = None,
-        state: str | Iterable[str] = (),
-        name: str = "",
-        id_prefix: str = "",
-        all_owners: bool = False,
-    ) -> list[AsyncJob]:
-        jobs = await list_jobs(self._connection, limit, state, name, id_prefix, all_owners)
-        return [AsyncJob(self._connection, job) for job in jobs]
-
-    async def calls(self, *, all_owners: bool = False) -> list[CallInfo]:
-        return await operations.list_calls(self._connection, all_owners)
-
-    async def cancel_call(self, id: str) -> None:
-        await operations.cancel_call(self._connection, id)
-
-    async def info(self) -> ServerInfo:
-        return await operations.get_server_info(self._connection)
-
-    async def _call(self, problem: Problem, callback: Callback, options: dict[str, Any]) -> Result:
-        check_callback(callback)
-        checked = Options.checked(problem.call, options)
-        result = await operations.solve(self._connection, problem, checked, callback)
-        return warn_unless_converged(result)
+share_docstrings(Client, AsyncClient)

@@ -14,19 +14,53 @@ from krylane_proto.v1.result_pb2 import ProgressBatch
 
 @dataclass(frozen=True, kw_only=True)
 class ServerInfo:
-    """What a server offers. Methods and preconditioners are by call, limits by flag."""
+    """What a server offers, from `Client.info`.
+
+    Attributes
+    ----------
+    version : str
+        Its version of Krylane.
+    methods, preconditioners : dict
+        The names that each call takes, by call.
+    limits : dict
+        Its limits in bytes and seconds, by flag. One that is not set is infinite.
+    workers, cores : int
+        The solves that its own machine runs at a time, and the cores that they share.
+
+    Examples
+    --------
+    >>> client.info().limits["max_nesting"]
+    16.0
+    """
 
     version: str
     methods: dict[str, tuple[str, ...]]
     preconditioners: dict[str, tuple[str, ...]]
-    #: In bytes and seconds, and infinite where there is none.
     limits: dict[str, float]
     workers: int
     cores: int
 
 
 class JobState(StrEnum):
-    """Where a job is. A finished one has a Result, which says whether it converged."""
+    """Where a job is in its life. Each member equals its name in lower case.
+
+    Attributes
+    ----------
+    QUEUED, RUNNING
+        It has not ended.
+    FINISHED
+        It has a result, which says whether it converged.
+    CANCELLED
+        It has a result, with the best point that it reached.
+    FAILED
+        It has no result.
+
+    Examples
+    --------
+    >>> from krylane_client import JobState
+    >>> JobState.FINISHED == "finished"
+    True
+    """
 
     QUEUED = "queued"
     RUNNING = "running"
@@ -37,14 +71,45 @@ class JobState(StrEnum):
 
 @dataclass(frozen=True, kw_only=True)
 class JobInfo:
-    """A job at one moment."""
+    """A job at one moment, from `Job.info`.
+
+    Attributes
+    ----------
+    id, name, request_id, owner : str
+        What identifies it.
+    state : JobState
+        Whether it waits, runs or has ended.
+    call : str
+        'solve', 'lstsq' or 'minimize'.
+    submitted, ended : datetime
+        In UTC. `ended` is None until then.
+    status : Status or None
+        That of its result.
+    message : str
+        That of its result, or why it failed.
+    crashes : int
+        How often the process that ran it was lost.
+    priority, unknowns, input_bytes : int
+        Its priority and its size.
+    queue_position : int or None
+        1 if it is the next to get a worker, and None unless it waits for one.
+    progress : Progress or None
+        The latest entry of its history, until it has ended.
+    phase : tuple or None
+        During a long set-up, the name of the phase and its share done.
+
+    Examples
+    --------
+    >>> info = client.submit(krylane.LeastSquares(A, b), priority=3).info()
+    >>> info.call, info.priority
+    ('lstsq', 3)
+    """
 
     id: str
     state: JobState
     call: str
     submitted: datetime
     ended: datetime | None
-    #: The Result's message, or why the job failed.
     message: str
     status: Status | None
     crashes: int
@@ -54,24 +119,49 @@ class JobInfo:
     owner: str = ""
     unknowns: int = 0
     input_bytes: int = 0
-    #: 1 if it is the next to get a worker. None unless it waits for one.
     queue_position: int | None = None
-    #: The latest entry of its history, until it has ended.
     progress: Progress | None = None
-    #: The name of a long set-up's phase and its share done, while it is in one.
     phase: tuple[str, float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class CallInfo:
-    """A solve or a set-up whose client is connected, at one moment."""
+    """A solve or a set-up whose client is connected, at one moment, from `Client.calls`.
+
+    Attributes
+    ----------
+    id, owner : str
+        What identifies it.
+    began : datetime
+        In UTC.
+    unknowns : int
+        Its size.
+    waits_on_client : bool
+        Whether the server is waiting for the value of one of the client's functions.
+    queue_position : int or None
+        1 if it is the next to get a worker, and None unless it waits for one.
+    progress : Progress or None
+        The latest entry of its history, until it has ended.
+    phase : tuple or None
+        During a long set-up, the name of the phase and its share done.
+
+    Examples
+    --------
+    >>> seen = []
+    >>> def fun(x):
+    ...     seen.extend(client.calls())
+    ...     return x - 1
+    >>> client.root(fun, [0.0]).converged
+    True
+    >>> seen[0].waits_on_client
+    True
+    """
 
     id: str
     owner: str
     began: datetime
     unknowns: int
     queue_position: int | None
-    #: Whether the server is waiting for the value of one of the client's functions.
     waits_on_client: bool
     progress: Progress | None
     phase: tuple[str, float] | None

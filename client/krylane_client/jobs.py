@@ -9,7 +9,7 @@ from krylane.errors import InputError, unknown_name
 from krylane.interface.calls import warn_unless_converged
 from krylane.options import nonnegative
 from krylane.result import Progress, Result
-from krylane_client.blocking import iterate, run
+from krylane_client.blocking import iterate, run, share_docstrings
 from krylane_client.connection import Connection
 from krylane_client.errors import ServerError, ServerUnavailable
 from krylane_client.info import JobInfo, JobState, job_info
@@ -28,7 +28,26 @@ _PAGE = 1000
 
 
 class AsyncJob:
-    """A `Job` whose methods are awaited. Get one from an `AsyncClient`."""
+    """A `Job` whose methods are awaited, and whose `watch` is read with `async for`.
+
+    Get one from an `AsyncClient`.
+
+    Attributes
+    ----------
+    id : str
+        What finds the job again.
+
+    Examples
+    --------
+    >>> import asyncio
+    >>> from krylane_client import AsyncClient
+    >>> async def submit_and_wait():
+    ...     async with AsyncClient(address) as client:
+    ...         job = await client.submit(krylane.LinearSystem(A, b))
+    ...         return await job.result()
+    >>> asyncio.run(submit_and_wait()).converged
+    True
+    """
 
     def __init__(self, connection: Connection, message: pb.Job) -> None:
         self.id = message.id
@@ -102,40 +121,162 @@ class AsyncJob:
 
 
 class Job:
-    """A job on a server. Get one from `Client.submit`, `Client.job` or `Client.jobs`."""
+    """A job on a server. Get one from `Client.submit`, `Client.job` or `Client.jobs`.
+
+    Attributes
+    ----------
+    id : str
+        What finds the job again, from any client with your token.
+
+    Examples
+    --------
+    >>> job = client.submit(krylane.LinearSystem(A, b))
+    >>> job.result().x.round(6).tolist()
+    [1.0, 2.0]
+    >>> job.delete()
+    """
 
     def __init__(self, connection: Connection, message: pb.Job) -> None:
         self.id, self._job = message.id, AsyncJob(connection, message)
 
     @classmethod
     def find(cls, connection: Connection, id: str) -> "Job":
+        """Do the work of `Client.job`, which is the way to call it."""
         return cls(connection, run(get_job(connection, id)))
 
     def __repr__(self) -> str:
         return f"Job({self.id!r})"
 
     def info(self, *, refresh: bool = True) -> JobInfo:
-        """Ask for the job's state, or without `refresh` give the last one seen."""
+        """Describe the job.
+
+        Parameters
+        ----------
+        refresh : bool, default True
+            Ask the server. Otherwise give the description that was last seen.
+
+        Returns
+        -------
+        JobInfo
+            Its state, size and progress.
+
+        Raises
+        ------
+        ServerError
+            With the code 'NOT_FOUND', if the job has expired or been deleted.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> job = client.submit(krylane.LinearSystem(A, b))
+        >>> job.info().unknowns
+        2
+        """
         return run(self._job.info(refresh=refresh))
 
     def watch(self, start: int = 0, *, on_disconnect: OnDisconnect = None) -> Iterator[Progress]:
-        """Yield the history from entry `start` until the job ends, through lost connections.
+        """Follow the job's history until it ends, with no gap or repeat, through lost connections.
 
-        `on_disconnect(error)` is called once each time that the server is lost.
+        Parameters
+        ----------
+        start : int, default 0
+            The number of entries to skip.
+        on_disconnect : callable, optional
+            Gets the error each time that the server is lost.
+
+        Yields
+        ------
+        Progress
+            Each entry of the history.
+
+        Raises
+        ------
+        ServerError
+            With the code 'NOT_FOUND', if the job has expired or been deleted.
+        ServerUnavailable
+            If the server stays away for a minute.
+
+        Examples
+        --------
+        >>> job = client.submit(krylane.LinearSystem(A, b))
+        >>> [progress.iteration for progress in job.watch()][0]
+        0
         """
         return iterate(self._job.watch(start, on_disconnect=on_disconnect))
 
     def result(self, timeout: float | None = None, *, on_disconnect: OnDisconnect = None) -> Result:
-        """Wait for the job to end, or raise TimeoutError. A failed job raises its cause."""
+        """Wait for the job to end, and fetch its result.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            The most seconds to wait.
+        on_disconnect : callable, optional
+            Gets the error each time that the server is lost.
+
+        Returns
+        -------
+        Result
+            As from the library, with a `ConvergenceWarning` if it did not converge.
+
+        Raises
+        ------
+        TimeoutError
+            If the job has not ended in time. It goes on.
+        InputError, ServerError
+            The cause, if the job has failed.
+        ServerUnavailable
+            If the server stays away for a minute.
+
+        Examples
+        --------
+        >>> job = client.submit(krylane.LinearSystem(A, b))
+        >>> job.result(timeout=600).converged
+        True
+        """
         return run(self._job.result(timeout, on_disconnect=on_disconnect))
 
     def cancel(self) -> None:
-        """Stop the job. `result` then gives the best point it reached."""
+        """Stop the job, and return once it has ended. `result` then gives its best point.
+
+        Raises
+        ------
+        ServerError
+            With the code 'NOT_FOUND', if the job has expired or been deleted.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> job = client.submit(krylane.LinearSystem(A, b))
+        >>> job.cancel()
+        >>> job.info().ended is not None
+        True
+        """
         run(self._job.cancel())
 
     def delete(self) -> None:
-        """Remove the job and its result, stopping it if need be."""
+        """Remove the job and its result, stopping it if need be.
+
+        Raises
+        ------
+        ServerError
+            With the code 'NOT_FOUND', if the job has expired or been deleted.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> job = client.submit(krylane.LinearSystem(A, b))
+        >>> job.delete()
+        >>> client.jobs(id_prefix=job.id)
+        []
+        """
         run(self._job.delete())
+
+
+share_docstrings(Job, AsyncJob)
 
 
 class _Reconnection:

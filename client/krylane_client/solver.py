@@ -1,5 +1,6 @@
 """A matrix that is uploaded and set up once."""
 
+import random
 import weakref
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -21,7 +22,7 @@ from krylane.interface.calls import Callback, check_callback, warn_unless_conver
 from krylane.interface.solver import PER_SOLVE, inverse_operator, options_for_solve
 from krylane.options import Options, checked_trans
 from krylane.result import Result
-from krylane_client.blocking import run
+from krylane_client.blocking import run, share_docstrings
 from krylane_client.connection import Connection
 from krylane_client.errors import ServerError, ServerUnavailable
 from krylane_client.streaming import exchange, send
@@ -32,6 +33,8 @@ from krylane_proto.v1 import task_pb2
 __all__ = ["AsyncRemoteSolver", "RemoteSolver"]
 
 _RELEASE_SECONDS = 2.0
+#: Solvers that keep evicting each other's matrices wait for random and growing times.
+_MOST_UPLOADS, _BACKOFF_SECONDS, _CHANCE = 30, 0.05, random.SystemRandom()
 _QUERIES = {
     "N": task_pb2.QUERY_UNSPECIFIED,
     "T": task_pb2.QUERY_TRANSPOSE,
@@ -69,7 +72,18 @@ class MatrixIds:
 
 
 class AsyncRemoteSolver:
-    """A `RemoteSolver` whose methods are awaited. Get one from `AsyncClient.solver`."""
+    """A `RemoteSolver` whose methods are awaited. Get one from `AsyncClient.solver`.
+
+    Examples
+    --------
+    >>> import asyncio
+    >>> from krylane_client import AsyncClient
+    >>> async def solve():
+    ...     async with AsyncClient(address) as client, await client.solver(A) as solver:
+    ...         return await solver.solve(b)
+    >>> asyncio.run(solve()).converged
+    True
+    """
 
     _A: Any
     _functions: Functions | None
@@ -145,12 +159,16 @@ class AsyncRemoteSolver:
             return await self._while_cached(attempt)
 
     async def _while_cached(self, attempt: Callable[[], Awaitable[Any]]) -> Any:
-        try:
-            return await attempt()
-        except ServerError as error:
-            if error.code not in ("NOT_FOUND", "DATA_LOSS"):
-                raise
-        await self._upload(self._A)
+        """Upload A again for as long as other solvers push it out of the cache before its use."""
+        for uploads in range(_MOST_UPLOADS):
+            try:
+                return await attempt()
+            except ServerError as error:
+                if error.code != "NOT_FOUND" and (error.code != "DATA_LOSS" or uploads):
+                    raise
+            if uploads:
+                await self._connection.sleep(_BACKOFF_SECONDS * uploads * _CHANCE.random())
+            await self._upload(self._A)
         return await attempt()
 
     async def _upload(self, A: Any) -> None:
@@ -186,6 +204,12 @@ class RemoteSolver:
     """As `krylane.Solver`, with the set-up on a server. Get one from `Client.solver`.
 
     It keeps its own copy of A, and uploads that again if the server has forgotten it.
+
+    Examples
+    --------
+    >>> with client.solver(A) as solver:
+    ...     [solver.solve(each).converged for each in (b, [1.0, 0.0])]
+    [True, True]
     """
 
     def __init__(self, ids: MatrixIds, A: Any, options: Options) -> None:
@@ -203,29 +227,141 @@ class RemoteSolver:
     def solve(
         self, b: Any, *, trans: str = "N", callback: Callback = None, **options: Any
     ) -> Result:
-        """As `krylane.Solver.solve`."""
+        """Solve for one more right-hand side, which is all that is sent.
+
+        Parameters
+        ----------
+        b : array_like, shape (n,) or (n, k)
+            The right-hand side, or a column for each of several.
+        trans : {'N', 'T', 'H'}, default 'N'
+            Solve with A, with its transpose, or with its conjugate transpose.
+        callback : callable, optional
+            Gets each `Progress`. Returning True stops the call.
+        **options
+            `x0`, `rtol`, `atol`, `max_iterations`, `time_limit` and `threads`.
+
+        Returns
+        -------
+        Result
+            As from `krylane.solve`.
+
+        Raises
+        ------
+        InputError
+            If b or an option is not valid.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> client.solver(A).solve(b, rtol=1e-12).x.round(6).tolist()
+        [1.0, 2.0]
+        """
         return run(self._solver.solve(b, trans=trans, callback=callback, **options))
 
     def inverse(self) -> Any:
-        """Return A⁻¹ as a `LinearOperator`, each of whose products is a call of the server."""
+        """Return A⁻¹ as an operator, each of whose products is a call of the server.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            As from `krylane.Solver.inverse`.
+
+        Raises
+        ------
+        ServerUnavailable
+            From a product, if the server cannot be reached.
+
+        Examples
+        --------
+        >>> (client.solver(A).inverse() @ b).round(6).tolist()
+        [1.0, 2.0]
+        """
         A = self._solver._A
         return inverse_operator(self.solve, A.shape[0], number_type("A", A.dtype))
 
     def slogdet(self) -> tuple[Any, float]:
-        """Return the sign and the logarithm of |det A|."""
+        """Compute the determinant of A from its factors.
+
+        Returns
+        -------
+        sign : float or complex
+            The determinant over its absolute value.
+        logarithm : float
+            The natural logarithm of that absolute value.
+
+        Raises
+        ------
+        InputError
+            If A has no entries to factorise, or the answer could not be trusted.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> sign, logarithm = client.solver(A).slogdet()
+        >>> float(sign), round(logarithm, 4)
+        (1.0, 2.3979)
+        """
         return run(self._solver.slogdet())
 
     def inertia(self) -> tuple[int, int, int]:
-        """Count the positive, negative and zero eigenvalues of a symmetric or Hermitian A."""
+        """Count the eigenvalues of a symmetric or Hermitian A by their signs.
+
+        Returns
+        -------
+        tuple of int
+            The numbers of positive, negative and zero eigenvalues.
+
+        Raises
+        ------
+        InputError
+            If A is not such a matrix, or the answer could not be trusted.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> client.solver(A).inertia()
+        (2, 0, 0)
+        """
         return run(self._solver.inertia())
 
     def update(self, A: Any) -> None:
-        """Take a new matrix of the same shape. With the same pattern, only its values are sent."""
+        """Take a new matrix. If its pattern is the same, only its values are sent.
+
+        Parameters
+        ----------
+        A : sparse matrix, array_like or operator
+            It must have the shape of the old one.
+
+        Raises
+        ------
+        InputError
+            If A is not valid, or has another shape.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> solver = client.solver(A)
+        >>> solver.update([[8.0, 2.0], [2.0, 6.0]])
+        >>> solver.solve(b).x.round(6).tolist()
+        [0.5, 1.0]
+        """
         run(self._solver.update(A))
 
     def close(self) -> None:
-        """Free the server's copy now, rather than when it expires."""
+        """Free the server's copy now, rather than when it expires.
+
+        Examples
+        --------
+        >>> client.solver(A).close()
+        """
         run(self._solver.close())
+
+
+share_docstrings(RemoteSolver, AsyncRemoteSolver)
 
 
 def _own_copy(A: Any) -> Any:

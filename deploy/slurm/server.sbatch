@@ -1,8 +1,11 @@
 #!/bin/bash
 # Run a server for the length of an allocation:
-#     sbatch --cpus-per-task 32 --mem 64G server.sbatch ~/krylane-data --listen 0.0.0.0:50051 \
-#         --tls-certificate server.pem --tls-key server.key --token-file tokens.txt
-# Jobs that are unfinished when the time runs out go on in the next server on the same folder.
+#     sbatch --cpus-per-task 32 --mem 64G --nodelist node7 server.sbatch /local/$USER/krylane \
+#         --listen 0.0.0.0:50051 --tls-certificate server.pem --tls-key server.key \
+#         --token-file tokens.txt
+# The data folder must be on the node's own disk, since its job table is not safe on a network file
+# system. Jobs that are unfinished when the time runs out go on in the next server on that folder,
+# so name the node, and choose a folder that the cluster does not clear between allocations.
 #SBATCH --job-name=krylane-server
 #SBATCH --nodes=1
 #SBATCH --ntasks=1

@@ -21,6 +21,7 @@ from krylane import __version__
 from krylane_proto.arrays import CHUNK_BYTES
 from krylane_proto.transport import KEEPALIVE
 from krylane_server import metrics
+from krylane_server.executors.local import Pool
 from krylane_server.faults import StartError
 from krylane_server.front.handlers import handlers_for
 from krylane_server.front.job_service import JobService
@@ -29,7 +30,6 @@ from krylane_server.front.security import Address, Security
 from krylane_server.front.solver_service import SolverService
 from krylane_server.limits import Limits
 from krylane_server.scheduling.jobs import Jobs
-from krylane_server.scheduling.pool import Pool
 from krylane_server.store.folder import DataFolder
 
 _log = logging.getLogger(__name__)
@@ -66,7 +66,10 @@ async def serve(settings: Settings) -> None:
     jobs, cached = Jobs(pool, folder, limits), MatrixCache(folder, pool.set_ups, limits)
     status = health.aio.HealthServicer()
     await _set_status(status, "NOT_SERVING")
-    services = (SolverService(pool, cached, folder, limits), JobService(jobs, folder, limits))
+    services = (
+        SolverService(pool, cached, folder, limits),
+        JobService(jobs, folder, limits, settings.security),
+    )
     servers, addresses = _listen(settings, status, services)
 
     # What is registered last is undone first.

@@ -74,6 +74,10 @@ def main(argv: list[str] | None = None) -> int:
 def _serve(arguments: argparse.Namespace) -> None:
     if os.name != "posix":
         raise StartError("the server runs on Linux and macOS; on Windows, use WSL or a container")
+    if os.getpid() == 1:
+        from krylane_server.init import leave_process_1
+
+        leave_process_1()
     # gRPC reads these when it is imported. Its own lines would break up the JSON log.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")

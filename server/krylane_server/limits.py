@@ -3,14 +3,10 @@
 import math
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
-import psutil
-
-from krylane.runtime.threads import cgroups
+from krylane.runtime import memory
 
 _SIZES = {"": 1, "b": 1} | {
     prefix + suffix: base**power
@@ -46,22 +42,12 @@ def show_size(nbytes: float) -> str:
     return f"{nbytes / 1024**power:.4g} {('bytes', 'KiB', 'MiB', 'GiB', 'TiB')[power]}"
 
 
-def usable_memory(root: Path = Path("/")) -> int:
-    """Return the machine's memory, or less under the limit of our cgroup or an ancestor."""
-    memory = psutil.virtual_memory().total
-    for folder in cgroups("memory", root):
-        for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
-            with suppress(OSError, ValueError):  # absent, or "max"
-                memory = min(memory, int((root / "sys/fs/cgroup" / file).read_text()))
-    return memory
-
-
 def _limit(default: str, parse: Callable[[str], float], help: str) -> Any:
     def value() -> float:
         if default == "none":
             return math.inf
         share = default.removesuffix("%")
-        return parse(default) if share == default else usable_memory() * int(share) // 100
+        return parse(default) if share == default else memory.total() * int(share) // 100
 
     return field(default_factory=value, metadata={"parse": parse, "help": help, "default": default})
 

@@ -1,4 +1,6 @@
+import io
 import json
+import sys
 from dataclasses import replace
 from xml.etree import ElementTree
 
@@ -68,3 +70,13 @@ def test_any_history_can_be_shown(tmp_path, history):
     record = json.loads(json.dumps(display.as_plain(result), allow_nan=False))
     assert "x" not in record
     assert record["attempts"][0]["status"] == "stagnated"
+
+
+@pytest.mark.parametrize(
+    ("encoding", "shown"),
+    [("cp1252", "||b - A x|| <= 3 × \\u03b6"), ("ascii", "<= 3 x"), ("utf-8", "‖b − A x‖ ≤ 3 × ζ")],
+)
+def test_a_result_prints_in_any_encoding(monkeypatch, encoding, shown):
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding))
+    print(replace(SHORT, message="Make ‖b − A x‖ ≤ 3 × ζ."), flush=True)
+    assert shown in stream.buffer.getvalue().decode(encoding)

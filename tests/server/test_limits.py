@@ -148,7 +148,7 @@ def test_run_time_and_silence(start):
 
 def test_a_solve_is_ended_before_the_container_is(start):
     """Here --max-memory is no protection, as when set-ups and idle workers take the rest."""
-    patch = "from krylane_server import limits; limits.usable_memory = lambda: 10**9"
+    patch = "from krylane.runtime import memory; memory.total = lambda: 10**9"
     _, client = start("--max-memory", "100GB", command=command_after(patch))
     wide = sp.csr_array(([1.0, 1.0], [0, 1], [0, 1, 2]), shape=(2, 10**8))
     with refused("container had almost none left"):
@@ -157,7 +157,7 @@ def test_a_solve_is_ended_before_the_container_is(start):
 
 
 def test_memory_that_workers_share_counts_once(start):
-    patch = "from krylane_server import limits; limits.usable_memory = lambda: 768 * 2**20"
+    patch = "from krylane.runtime import memory; memory.total = lambda: 768 * 2**20"
     _, client = start("--max-memory", "100GB", workers=12, command=command_after(patch))
     matrix, b, options = endless()
     assert client.solve(matrix, b, time_limit=0.5, **options).status == "time-limit"
@@ -169,12 +169,3 @@ def test_quantities():
     for parse, text in ((limits.size, "-1"), (limits.duration, "nan"), (limits.count, "0")):
         with pytest.raises(ValueError, match=text):
             parse(text)
-
-
-def test_memory_follows_the_cgroup(tmp_path):
-    (tmp_path / "proc/self").mkdir(parents=True)
-    (tmp_path / "proc/self/cgroup").write_text("0::/slice/unit\n")
-    (tmp_path / "sys/fs/cgroup/slice/unit").mkdir(parents=True)
-    (tmp_path / "sys/fs/cgroup/slice/unit/memory.max").write_text("max\n")
-    (tmp_path / "sys/fs/cgroup/slice/memory.max").write_text("123456789\n")
-    assert limits.usable_memory(tmp_path) == 123456789

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from tests.servers import assert_solves, laplacian, wait_until
@@ -38,3 +40,18 @@ def test_evictions_crashes_and_restarts_go_unnoticed(start):
     solve_all()
     client.close()
     assert not server.files() and server.metric("krylane_kept_bytes") == 0
+
+
+def test_more_solvers_at_once_than_the_server_keeps_matrices(start):
+    server, client = start("--max-kept-matrices", "2", workers=2)
+
+    def solve_often(k):
+        with client.solver(k * A, **OPTIONS) as solver:
+            for _ in range(10):
+                assert_solves(solver.solve(B), k * A, B)
+            solver.update(2 * k * A)
+            assert_solves(solver.solve(B, trans="T"), 2 * k * A, B)
+
+    with ThreadPoolExecutor(9) as threads:
+        list(threads.map(solve_often, range(1, 10)))
+    assert server.metric("krylane_set_ups_total", event="built") > 9 and not server.files()

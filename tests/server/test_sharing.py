@@ -1,5 +1,6 @@
 """Several owners on one server: turns, priorities, limits, operators and idle clients."""
 
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -124,7 +125,7 @@ def test_an_operator_sees_and_cancels_everybodys_work(team):
 
 
 def test_clients_that_pause_in_their_functions_keep_nobody_from_the_cores(start):
-    patch = "from krylane_server.scheduling import pool; pool._RETIRE_SECONDS = 0.2"
+    patch = "from krylane_server.executors import local; local._RETIRE_SECONDS = 0.2"
     server, client = start(workers=2, command=command_after(patch))
     paused, go_on = threading.Semaphore(0), threading.Event()
 
@@ -187,3 +188,21 @@ def test_under_a_hard_limit_connections_leave_files_for_the_work(start):
         with suppress(ServerUnavailable):
             each.info()
     assert_solves(client.submit(LinearSystem(A, B)).result(timeout=120), A, B)
+
+
+def test_an_operator_deletes_the_jobs_of_an_owner_whose_token_has_gone(tmp_path):
+    (tokens := tmp_path / "tokens").write_text("ada one\nboss two operator\n")
+    with Server(tmp_path, "--token-file", tokens) as server:
+        with Client(server.address, "one") as ada:
+            ada.submit(LinearSystem(A, B)).result()
+        with Client(server.address, "two") as boss:
+            (job,) = boss.jobs(all_owners=True)
+            with code("PERMISSION_DENIED"):
+                job.delete()
+            tokens.write_text("boss two operator\n")
+            server.process.send_signal(signal.SIGHUP)
+            wait_until(lambda: server.events("credentials reloaded"))
+            with code("PERMISSION_DENIED"):
+                job.result()
+            job.delete()
+            assert not boss.jobs(all_owners=True) and not server.files()

@@ -131,7 +131,7 @@ def test_a_run_that_its_worker_never_began_is_not_charged_with_the_death(start):
 
 def test_a_fork_server_that_dies_while_it_warms_up_is_started_again(start):
     patch = (
-        "from krylane_server.scheduling.processes import ForkServer as F\n"
+        "from krylane_server.executors.processes import ForkServer as F\n"
         "def fork(self, *given, fork=F.fork, servers=[]):\n"
         "    worker = fork(self, *given)\n"
         "    servers.append(self)\n"

@@ -30,11 +30,54 @@ def run_batch(
     connection: Mapping[str, Any] | None = None,
     on_row: Callable[[Outcome, int, int], Any] | None = None,
 ) -> list[Outcome]:
-    """Solve the rows of `table` that the folder `out` lacks, and return every row's outcome.
+    r"""Solve those rows of a table of problems whose results a folder still lacks.
 
-    They run on `workers` local processes; or on the Dask cluster at `scheduler`; or on `workers`
-    jobs described by `slurm`; or on Krylane `servers`, `workers` rows at a time on each, with
-    `connection` as the Client's keywords. `on_row(outcome, done, total)` hears of each row.
+    The rows run on local processes, unless `scheduler`, `slurm` or `servers` is given. Those
+    processes import your script, so keep the call under its `__main__` guard.
+
+    Parameters
+    ----------
+    table : str or path
+        A CSV file with the columns name, matrix, rhs, kind and any option.
+    out : str or path
+        The folder for each row's NAME.npy and NAME.json, and for summary.csv.
+    workers : int, optional
+        The number of local processes, of Slurm jobs, or of rows at a time on each server.
+    scheduler : str, optional
+        The address of a running Dask cluster.
+    slurm : Slurm, optional
+        What each of the Slurm jobs asks for.
+    servers : str or sequence of str, optional
+        The addresses of Krylane servers.
+    connection : mapping, optional
+        Further arguments of the `Client` for those servers, such as `token`.
+    on_row : callable, optional
+        Gets a row's `Outcome`, the number of rows done and the total, as each row ends.
+
+    Returns
+    -------
+    list of Outcome
+        One for each row, in the order of the table. A bad row fails alone.
+
+    Raises
+    ------
+    InputError
+        If the table or the folder cannot be used, or the arguments contradict each other.
+    ConnectionError
+        If no scheduler or server can be reached.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pathlib import Path
+    >>> from krylane_client.batch import run_batch
+    >>> np.save("A.npy", [[4.0, 1.0], [1.0, 3.0]])
+    >>> np.save("b.npy", [6.0, 7.0])
+    >>> _ = Path("jobs.csv").write_text("name,matrix,rhs\nfirst,A.npy,b.npy\n")
+    >>> [outcome.status for outcome in run_batch("jobs.csv", "results", servers=address)]
+    ['converged']
+    >>> np.load("results/first.npy").round(6).tolist()
+    [1.0, 2.0]
     """
     servers = [servers] if isinstance(servers, str) else list(servers)
     _check_place(workers, scheduler, slurm, servers)

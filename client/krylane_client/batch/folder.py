@@ -16,7 +16,7 @@ import numpy as np
 from xxhash import xxh3_128_hexdigest
 
 from krylane import InputError, Result
-from krylane.interface.display import as_plain
+from krylane.interface.display import as_plain, printable
 from krylane.io.writing import remove_partials, replacing
 from krylane_client.batch.table import Row, checksum
 
@@ -26,7 +26,32 @@ SUMMARY = "summary.csv"
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """How one row ended. `status` is the solver's, or "failed" if there is no x at all."""
+    r"""How one row of a batch ended. It is a line of summary.csv.
+
+    Attributes
+    ----------
+    name : str
+        The row's name.
+    status : str
+        The solver's status, or 'failed' or 'not-run' if the row has no solution.
+    converged, iterations, residual_norm, method, preconditioner, message
+        As in the row's `Result`.
+    seconds : float
+        Its time, with the reading and the set-up if this row paid for them.
+    reused_setup : bool
+        Whether an earlier row had made its set-up.
+    skipped : bool
+        Whether an earlier run had already solved it.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from krylane_client.batch import run_batch
+    >>> _ = Path("jobs.csv").write_text("name,matrix\nlost,absent.mtx\n")
+    >>> (outcome,) = run_batch("jobs.csv", "results")
+    >>> outcome.name, outcome.status
+    ('lost', 'failed')
+    """
 
     name: str
     status: str
@@ -35,10 +60,8 @@ class Outcome:
     residual_norm: float | None = None
     method: str = ""
     preconditioner: str = ""
-    #: Reading and set-up included, where this row paid for them.
     seconds: float = 0.0
     reused_setup: bool = False
-    #: Whether an earlier run had done it.
     skipped: bool = False
     message: str = ""
 
@@ -164,5 +187,7 @@ def _outcome(record: dict[str, Any], **changes: Any) -> Outcome:
 
 
 def _inert(cell: Any) -> Any:
-    """Keep a spreadsheet from taking text for a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell
+    """Keep a spreadsheet from taking text for a formula, and a terminal for a command."""
+    if not isinstance(cell, str):
+        return cell
+    return ("'" if cell.lstrip()[:1] in tuple("=+-@") else "") + printable(cell)

@@ -13,6 +13,7 @@ from typing import Any
 
 from krylane import InputError
 
+_NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 _WORD = r"\w[\w.,:+-]*"
 _SIZE = r"(?i)(\d+(?:\.\d+)?) ?([kmgt])(?:i?b)?"
 _FORMS = {
@@ -26,7 +27,34 @@ _FORMS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Slurm:
-    """What each worker's job asks for. Dask's `jobqueue.slurm` configuration supplies the rest."""
+    """What each Slurm job asks for.
+
+    For a batch, Dask's `jobqueue.slurm` configuration supplies any further settings.
+
+    Parameters
+    ----------
+    cores : int, default 1
+        Its cores.
+    memory : str, default '2GB'
+        Its memory, in Slurm's units, in which 16G, 16GB and 16GiB are the same.
+    walltime : str, default '01:00:00'
+        Its time limit.
+    partition, account : str, optional
+        Its partition, and the account to charge.
+    interface : str, optional
+        The network that it is to use, such as 'ib0'.
+
+    Raises
+    ------
+    InputError
+        If a value does not have the form that Slurm takes.
+
+    Examples
+    --------
+    >>> from krylane_client.batch import Slurm
+    >>> Slurm(cores=8, memory="16GB", partition="main").walltime
+    '01:00:00'
+    """
 
     cores: int = 1
     memory: str = "2GB"
@@ -48,7 +76,12 @@ class Slurm:
 def slurm_cluster(slurm: Slurm, jobs: int) -> Iterator[Any]:
     if shutil.which("sbatch") is None:
         raise InputError("sbatch was not found; run this where Slurm jobs can be submitted")
+    import dask
     from dask_jobqueue import SLURMCluster
+
+    def settings(name: str) -> Any:
+        """An argument takes the place of the user's setting, unless we add that to it."""
+        return dask.config.get(f"jobqueue.slurm.{name}", None)
 
     shared = _shared_folder()
     try:
@@ -68,9 +101,9 @@ def slurm_cluster(slurm: Slurm, jobs: int) -> Iterator[Any]:
             # Whoever reaches a scheduler can run code on it, so only our workers get its key.
             security=True,
             shared_temp_directory=shared,
-            scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            scheduler_options=_NO_DASHBOARD | (settings("scheduler-options") or {}),
             # Slurm enforces the memory; Dask would pause a worker near it for ever.
-            worker_extra_args=["--memory-limit", "0"],
+            worker_extra_args=["--memory-limit", "0", *(settings("worker-extra-args") or ())],
         )
     except (ValueError, RuntimeError) as error:
         raise InputError(f"the Slurm cluster cannot start: {error}") from None

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from krylane import ConvergenceWarning, InputError
+from krylane.interface.display import printable
 from krylane_client import ServerError
 from krylane_client.cli.exits import Exit
 from krylane_client.cli.parser import parse
-from krylane_client.cli.views import printable
 
 __all__ = ["main"]
 

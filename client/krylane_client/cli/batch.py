@@ -5,14 +5,13 @@ from dataclasses import fields
 from pathlib import Path
 
 from krylane import InputError
-from krylane.interface.display import counted, duration
+from krylane.interface.display import counted, duration, printable
 from krylane_client.batch import Outcome, Slurm, run_batch
 from krylane_client.batch.folder import SUMMARY
 from krylane_client.cli import connection
 from krylane_client.cli.exits import Exit
 from krylane_client.cli.results import print_json
 from krylane_client.cli.terminal import open_view
-from krylane_client.cli.views import printable
 
 _MOST_ROWS_SHOWN = 20
 

@@ -6,12 +6,13 @@ from datetime import datetime
 from typing import Any
 
 from krylane import InputError
+from krylane.interface.display import printable
 from krylane_client import CallInfo, Client, Job, JobInfo, ServerUnavailable
 from krylane_client.cli import results
 from krylane_client.cli.connection import connect
 from krylane_client.cli.exits import Exit
 from krylane_client.cli.terminal import open_view
-from krylane_client.cli.views import View, printable
+from krylane_client.cli.views import View
 from krylane_client.jobs import RECONNECT_SECONDS
 
 
@@ -77,10 +78,10 @@ def cancel(arguments: Namespace) -> Exit:
 def delete(arguments: Namespace) -> Exit:
     with connect(arguments, View()) as client:
         jobs = _selected(client, arguments)
-        if len(arguments.ids) > 1:  # an operator finds other owners' jobs too
+        if len(arguments.ids) > 1:
+            # An operator finds other owners' jobs too. They may be refused, so they go first.
             own = {job.id for job in client.jobs()}
-            if other := next((job for job in jobs if job.id not in own), None):
-                raise InputError(f"only its owner can delete job {other.id}; none was deleted")
+            jobs.sort(key=lambda job: job.id in own)
         for job in jobs:
             job.delete()
             print(f"Deleted job {job.id}.")

@@ -11,8 +11,8 @@ from rich.table import Table
 from rich.text import Text
 
 from krylane import Progress
-from krylane.interface.display import duration
-from krylane_client.cli.views import View, printable, seconds_left
+from krylane.interface.display import duration, printable
+from krylane_client.cli.views import View, seconds_left
 
 _BLOCKS = " ▁▂▃▄▅▆▇█"
 _CHART_ROWS, _CHART_COLUMNS, _LABEL_WIDTH = 5, 64, 9

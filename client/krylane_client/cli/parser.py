@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 
 from krylane import __version__
 from krylane.errors import unknown_name
+from krylane.runtime import launcher
 from krylane_client import from_files
-from krylane_client.cli import launcher
 from krylane_client.cli.exits import Exit
 
 _OVERVIEW = """\

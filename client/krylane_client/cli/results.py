@@ -9,9 +9,9 @@ from typing import Any
 
 from krylane import InputError, Result
 from krylane.interface import display
+from krylane.interface.display import printable
 from krylane.io.writing import check_destination, write_vector
 from krylane_client.cli.exits import Exit
-from krylane_client.cli.views import printable
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 

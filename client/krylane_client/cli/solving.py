@@ -5,8 +5,9 @@ from argparse import Namespace
 from typing import Any
 
 import krylane
+from krylane.runtime import launcher
 from krylane_client import from_files
-from krylane_client.cli import connection, launcher, results
+from krylane_client.cli import connection, results
 from krylane_client.cli.checks import check_arguments
 from krylane_client.cli.exits import Exit
 from krylane_client.cli.reading import given_settings, reader_for

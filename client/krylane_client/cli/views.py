@@ -7,15 +7,10 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 from krylane import Progress
-from krylane.interface.display import duration
+from krylane.interface.display import duration, printable
 from krylane.runtime.phases import LOGGER
 
 _SECONDS_BETWEEN_LINES = 1.0
-
-
-def printable(text: str) -> str:
-    """Escape the characters with which a file's or a server's text could steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
 def seconds_left(first: Progress, latest: Progress) -> float | None:

@@ -2,20 +2,25 @@
 
 import zlib
 from dataclasses import replace
+from functools import cache
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import scipy
 
 from krylane.distributed.ranks import Ranks
 from krylane.errors import InputError
 from krylane.inputs.checks import as_array, as_csr
 from krylane.inputs.scipy_forms import sides
+from krylane.jit import target
 from krylane.operators.csr import Csr
 from krylane.options import Options
 
 #: What each rank may choose for itself.
 _OWN_OPTIONS = ("threads", "time_limit")
+#: Long enough to fill any vector register, and too small for BLAS to use its threads.
+_SAMPLE_ORDER = 37
 
 
 def agreed_options(options: Options, arguments: dict[str, Any], ranks: Ranks) -> Options:
@@ -42,6 +47,20 @@ def agree_on_unknowns(options: Options, bounds: Any, ranks: Ranks) -> Options:
         if len(set(ranks.counts(mark).tolist())) > 1:
             raise InputError(f"the ranks disagree on {name}; give every rank all of it, the same")
     return replace(options, threads=int(-ranks.largest(-(options.threads or 1))))
+
+
+def round_alike(ranks: Ranks) -> bool:
+    """Say whether the same computation gives the same bits on every rank."""
+    return len(set(ranks.counts(_arithmetic()).tolist())) == 1
+
+
+@cache
+def _arithmetic() -> int:
+    """Number the processor, and the code that NumPy and BLAS choose for it."""
+    sample = np.random.default_rng(0).random((_SAMPLE_ORDER, _SAMPLE_ORDER))
+    samples = (sample @ sample, sample @ sample[0], np.exp(sample), np.log(sample))
+    names = f"{target.describe()} {np.__version__} {scipy.__version__}"
+    return zlib.crc32(names.encode() + b"".join(each.tobytes() for each in samples))
 
 
 def own_rows(name: str, given: Any, ranks: Ranks) -> Csr:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from krylane.core.driver import Hooks
+from krylane.distributed import leader
 from krylane.distributed.agreement import (
     agree_on_unknowns,
     agreed_columns,
     agreed_options,
     own_rows,
+    round_alike,
 )
 from krylane.distributed.ranks import Ranks
 from krylane.distributed.system import DistributedSystem
@@ -30,17 +32,82 @@ DistributedProblem = LinearSystem | LeastSquares | Minimization
 
 @takes_options("solve")
 def solve(A: Any, b: Any, *, comm: Any = None, callback: Callback = None, **options: Any) -> Result:
-    """Solve A x = b, given this rank's rows of A, with all their columns, and of b.
+    """Solve A x = b across MPI ranks, which all make this call.
 
-    The ranks of `comm`, by default all, hold consecutive rows in order. `x0`, the Result's `x`,
-    `nullspace` and `near_nullspace` are this rank's rows too, and `coordinates` its nodes. Bad
-    input on any rank raises InputError on all; any other error ends the whole MPI job.
+    `x0`, `nullspace` and `near_nullspace` hold this rank's rows too, and `coordinates` its nodes.
+
+    Parameters
+    ----------
+    A : sparse matrix, shape (own rows, n)
+        This rank's rows, with all their columns. The ranks hold consecutive rows, in order.
+    b : array_like, shape (own rows,) or (own rows, k)
+        The same rows of the right-hand side.
+    comm : mpi4py communicator, optional
+        The ranks that take part, by default all.
+    callback : callable, optional
+        Gets each `Progress`. Returning True on any rank stops all.
+
+    Returns
+    -------
+    Result
+        Its `x` has this rank's rows.
+
+    Raises
+    ------
+    InputError
+        On every rank, if the input of any is not valid, or their options differ. Any other error
+        ends the whole MPI job.
+
+    Examples
+    --------
+    Run this with `mpiexec -n 2 python script.py`, or on any other number of ranks.
+
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> from mpi4py.MPI import COMM_WORLD as world
+    >>> from krylane import distributed
+    >>> own = np.array_split(np.arange(4), world.size)[world.rank]
+    >>> rows = sp.diags_array([1.0, 2, 3, 4], format="csr")[own]
+    >>> result = distributed.solve(rows, own + 1.0)
+    >>> np.allclose(result.x, 1)
+    True
     """
     return _call(LinearSystem(A, b), options, comm, callback)
 
 
 class Solver:
-    """Sets up once for this rank's rows of A, as `solve` takes them, and keeps its own copy."""
+    """Sets up once across MPI ranks, for any number of right-hand sides.
+
+    It keeps its own copy of the rows. It takes the options of `solve`, which serve as defaults for
+    every right-hand side.
+
+    Parameters
+    ----------
+    A : sparse matrix, shape (own rows, n)
+        This rank's rows, with all their columns. The ranks hold consecutive rows, in order.
+    comm : mpi4py communicator, optional
+        The ranks that take part, by default all.
+
+    Raises
+    ------
+    InputError
+        On every rank, if the input of any is not valid, or their options differ. Any other error
+        ends the whole MPI job.
+
+    Examples
+    --------
+    Run this with `mpiexec -n 2 python script.py`, or on any other number of ranks.
+
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> from mpi4py.MPI import COMM_WORLD as world
+    >>> from krylane import distributed
+    >>> own = np.array_split(np.arange(4), world.size)[world.rank]
+    >>> rows = sp.diags_array([1.0, 2, 3, 4], format="csr")[own]
+    >>> solver = distributed.Solver(rows)
+    >>> [solver.solve(k * (own + 1.0)).converged for k in (1, 2)]
+    [True, True]
+    """
 
     @takes_options("solve")
     def __init__(self, A: Any, *, comm: Any = None, **options: Any) -> None:
@@ -54,7 +121,41 @@ class Solver:
             self._description = self._system.prepared.describe()
 
     def solve(self, b: Any, *, callback: Callback = None, **options: Any) -> Result:
-        """Solve for this rank's rows of b, as `krylane.Solver.solve` does, but with no `trans`."""
+        """Solve for one more right-hand side.
+
+        Parameters
+        ----------
+        b : array_like, shape (own rows,) or (own rows, k)
+            This rank's rows of it.
+        callback : callable, optional
+            Gets each `Progress`. Returning True on any rank stops all.
+        **options
+            `x0`, `rtol`, `atol`, `max_iterations`, `time_limit` and `threads`.
+
+        Returns
+        -------
+        Result
+            Its `x` has this rank's rows.
+
+        Raises
+        ------
+        InputError
+            On every rank, if the input of any is not valid, or their options differ. Any other
+            error ends the whole MPI job.
+
+        Examples
+        --------
+        Run this with `mpiexec -n 2 python script.py`, or on any other number of ranks.
+
+        >>> import numpy as np
+        >>> import scipy.sparse as sp
+        >>> from mpi4py.MPI import COMM_WORLD as world
+        >>> from krylane import distributed
+        >>> own = np.array_split(np.arange(4), world.size)[world.rank]
+        >>> rows = sp.diags_array([1.0, 2, 3, 4], format="csr")[own]
+        >>> np.allclose(distributed.Solver(rows).solve(own + 1.0, rtol=1e-10).x, 1)
+        True
+        """
         started, ranks = time.perf_counter(), self._ranks
         with ranks.together():
             checked = agreed_options(options_for_solve(self._options, options), {}, ranks)
@@ -76,7 +177,46 @@ def lstsq(
     callback: Callback = None,
     **options: Any,
 ) -> Result:
-    """As `krylane.lstsq`, given this rank's rows of A, b and weights. All ranks get all of x."""
+    """Minimise Σ weightsᵢ |b − A x|ᵢ² + damp² ‖x‖² across MPI ranks, which all make this call.
+
+    Parameters
+    ----------
+    A : sparse matrix, shape (own rows, n)
+        This rank's rows, which may be any.
+    b : array_like, shape (own rows,) or (own rows, k)
+        The same rows of the data.
+    damp : float, default 0.0
+        The strength of Tikhonov regularisation.
+    weights : array_like, shape (own rows,), optional
+        A weight of zero or more for each of these rows.
+    comm : mpi4py communicator, optional
+        The ranks that take part, by default all.
+    callback : callable, optional
+        Gets each `Progress`. Returning True on any rank stops all.
+
+    Returns
+    -------
+    Result
+        Every rank gets all of `x`.
+
+    Raises
+    ------
+    InputError
+        On every rank, if the input of any is not valid, or their options differ. Any other error
+        ends the whole MPI job.
+
+    Examples
+    --------
+    Run this with `mpiexec -n 2 python script.py`, or on any other number of ranks.
+
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> from mpi4py.MPI import COMM_WORLD as world
+    >>> from krylane import distributed
+    >>> rows = sp.diags_array([1.0, 2, 3, 4], format="csr")[world.rank :: world.size]
+    >>> distributed.lstsq(rows, rows.sum(axis=1)).x.round(6).tolist()
+    [1.0, 1.0, 1.0, 1.0]
+    """
     return _call(LeastSquares(A, b, damp=damp, weights=weights), options, comm, callback)
 
 
@@ -89,7 +229,43 @@ def fit(
     callback: Callback = None,
     **options: Any,
 ) -> Result:
-    """Minimise a `LinearModel` made of this rank's samples. All ranks get all of the weights."""
+    """Fit a linear model across MPI ranks, which all make this call.
+
+    Parameters
+    ----------
+    model : LinearModel
+        This rank's samples, with the same loss and penalties on every rank.
+    bounds : optional
+        As for `krylane.minimize`: for all the weights, and the same on every rank.
+    comm : mpi4py communicator, optional
+        The ranks that take part, by default all.
+    callback : callable, optional
+        Gets each `Progress`. Returning True on any rank stops all.
+
+    Returns
+    -------
+    Result
+        Every rank gets all the weights, as `x`.
+
+    Raises
+    ------
+    InputError
+        On every rank, if the input of any is not valid, or their options differ. Any other error
+        ends the whole MPI job.
+
+    Examples
+    --------
+    Run this with `mpiexec -n 2 python script.py`, or on any other number of ranks.
+
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> from mpi4py.MPI import COMM_WORLD as world
+    >>> from krylane import LinearModel, distributed
+    >>> rows = sp.diags_array([1.0, 2, 3, 4], format="csr")[world.rank :: world.size]
+    >>> model = LinearModel(rows, rows.sum(axis=1), loss="squared", l2=1)
+    >>> distributed.fit(model).x.round(2).tolist()
+    [0.5, 0.8, 0.9, 0.94]
+    """
     return _call(Minimization(model, bounds=bounds), options, comm, callback)
 
 
@@ -123,7 +299,8 @@ def execute(
             problem = replace(problem, fun=replace(model, X=own_rows("X", model.X, ranks).matrix))
         else:
             problem = _checked_least_squares(problem, options, ranks)
-        return engine.execute(problem, options, hooks, ranks)
+        solver = engine.execute if round_alike(ranks) else leader.execute
+        return solver(problem, options, hooks, ranks)
 
 
 def _checked_least_squares(problem: LeastSquares, options: Options, ranks: Ranks) -> LeastSquares:

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import traceback
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -14,9 +15,10 @@ import numpy as np
 
 from krylane.core.space import Space
 from krylane.errors import InputError
-from krylane.runtime import threads
+from krylane.runtime import launcher, threads
 
 
+@cache
 def mpi() -> Any:
     """Return mpi4py's MPI module, which starts MPI when it is first imported."""
     try:
@@ -26,6 +28,12 @@ def mpi() -> Any:
             "MPI needs mpi4py, from the extra 'cluster', and an MPI library, such as the mpich "
             f"wheel ({str(error).splitlines()[0]})"
         ) from None
+    if MPI.COMM_WORLD.size == 1 < launcher.size() and launcher.rank() == 0:
+        warnings.warn(
+            f"{launcher.size()} processes were started, but MPI did not join them, so each solves "
+            "alone. Give srun --mpi=pmi2 or --mpi=pmix, or use the mpiexec of this MPI library",
+            stacklevel=1,
+        )
     return MPI
 
 
@@ -46,7 +54,7 @@ class _SharedError(InputError):
 
 
 class Ranks(Space):
-    """Sums over all ranks. Only numbers and text travel, never Python objects.
+    """Sums over all ranks.
 
     Until `end_checks` is called, each collective operation first asks whether any rank has met bad
     input, so that all raise the same error and none is left waiting.
@@ -131,6 +139,19 @@ class Ranks(Space):
         for rank, array in sent:
             self.comm.Send(array, rank)
         self._mpi.Request.Waitall(requests)
+
+    def from_rank_0(self, value: Any = None) -> Any:
+        """Return rank 0's value."""
+        self._share_errors()
+        return self.comm.bcast(value)
+
+    def gatherv(self, local: np.ndarray) -> np.ndarray:
+        """Return all ranks' rows on rank 0, and no rows on the others."""
+        counts = self.counts(len(local))
+        whole = np.empty((0 if self.rank else counts.sum(), *local.shape[1:]), local.dtype)
+        target = None if self.rank else (whole, counts * _width(local))
+        self.comm.Gatherv(np.ascontiguousarray(local), target)
+        return whole
 
     def fair_threads(self) -> int:
         """Share this rank's cores with the ranks on its machine that may run on them too."""

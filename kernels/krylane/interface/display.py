@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import html
 import math
+import sys
 import textwrap
 from collections.abc import Mapping, Sequence
 from datetime import datetime
@@ -15,6 +16,10 @@ if TYPE_CHECKING:
     from krylane.result import Attempt, Result
 
 _MOST_COLUMNS = 8
+_PLAIN_SIGNS = {
+    "‖": "||", "−": "-", "–": "-", "×": "x", "·": "*", "≤": "<=", "≥": ">=", "≈": "~", "½": "1/2",
+    "ᴴ": "^H", "ᵀ": "^T", "²": "^2", "⁻": "^-", "¹": "1", "∇": "grad ", "√": "sqrt ", "∞": "inf",
+}  # fmt: skip
 _BLUE, _GREEN, _RED, _GREY = "#2a6fbb", "#1a7f37", "#cf222e", "#888888"
 
 
@@ -29,6 +34,23 @@ def duration(seconds: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def printable(text: str) -> str:
+    """Escape the characters with which a file's or a server's text could steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def encodable(text: str) -> str:
+    """Respell the signs that standard output cannot take, as under a Windows code page."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+
+    def spelt(sign: str) -> str:
+        if sign.encode(encoding, "ignore"):
+            return sign
+        return _PLAIN_SIGNS.get(sign) or ascii(sign)[1:-1]
+
+    return text if text.isascii() else "".join(map(spelt, text))
 
 
 def headline(result: Result) -> str:
@@ -81,7 +103,7 @@ def aligned(rows: Sequence[tuple[str, str]], width: int) -> str:
     margin = max(len(label) for label, _ in rows) + 4
     return "\n".join(
         textwrap.fill(
-            value,
+            encodable(value),
             max(width, margin + 20),
             initial_indent=f"  {label}".ljust(margin),
             subsequent_indent=" " * margin,

@@ -28,25 +28,104 @@ from krylane.io.text import as_text
 def read_matrix(
     path: FilePath, *, layout: str | None = None, decimal: str | None = None
 ) -> sp.csr_array:
-    """Read a matrix, as CSR of float64 or complex128. Repeated entries are summed.
+    r"""Read a matrix from a file.
 
     The file may be Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB, Octave, PETSc, hypre,
-    Abaqus, .npz, .npy, text or CSV, plain or compressed. Where a table is ambiguous, `layout`
-    ("triplets" or "dense") and `decimal` ("." or ",") settle it.
+    Abaqus, .npz, .npy, text or CSV. Where one reading is likely but not certain, it comes with a
+    `UserWarning`.
+
+    Parameters
+    ----------
+    path : str or path
+        A file, which may be compressed. Its format is told from its content.
+    layout : {'triplets', 'dense'}, optional
+        What the rows of a table are, where it leaves that open.
+    decimal : {'.', ','}, optional
+        The decimal mark, where a table leaves it open.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        Of float64 or complex128. Repeated entries are summed.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, broken or ambiguous. The message names the line and the cause.
+
+    Examples
+    --------
+    >>> import krylane
+    >>> from pathlib import Path
+    >>> _ = Path("A.csv").write_text("row,column,value\n1,1,4.5\n2,2,3\n")
+    >>> krylane.read_matrix("A.csv").toarray().tolist()
+    [[4.5, 0.0], [0.0, 3.0]]
     """
     return Reader(layout, decimal).system(path, with_rhs=False)[0]
 
 
 def read_vector(path: FilePath, *, decimal: str | None = None) -> np.ndarray:
-    """Read a row or a column as a flat array, and several columns as a two-dimensional one.
+    r"""Read a vector, or several columns, from a file in any format of `read_matrix`.
 
-    It takes the formats of `read_matrix`. Of a file that holds a whole system, it returns b.
+    Of a file that holds a whole system, it reads the right-hand side.
+
+    Parameters
+    ----------
+    path : str or path
+        A file, which may be compressed. Its format is told from its content.
+    decimal : {'.', ','}, optional
+        The decimal mark, where a table leaves it open.
+
+    Returns
+    -------
+    ndarray
+        Flat for one row or one column, and with two axes otherwise.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, broken or ambiguous. The message names the line and the cause.
+
+    Examples
+    --------
+    >>> import krylane
+    >>> from pathlib import Path
+    >>> _ = Path("b.csv").write_text("1,5\n2,25\n")
+    >>> krylane.read_vector("b.csv", decimal=",").tolist()
+    [1.5, 2.25]
     """
     return Reader(decimal=decimal).vector(path)
 
 
 def read_libsvm(path: FilePath) -> tuple[sp.csr_array, np.ndarray]:
-    """Read LIBSVM data as features and labels. Indices count from one, unless one of them is 0."""
+    r"""Read samples in LIBSVM's format.
+
+    Parameters
+    ----------
+    path : str or path
+        A file, which may be compressed. Its features count from one, unless one of them is 0.
+
+    Returns
+    -------
+    X : scipy.sparse.csr_array
+        A row of features for each sample.
+    y : ndarray
+        The labels.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, broken or ambiguous. The message names the line and the cause.
+
+    Examples
+    --------
+    >>> import krylane
+    >>> from pathlib import Path
+    >>> _ = Path("data.svm").write_text("+1 1:0.5 3:2\n-1 2:1\n")
+    >>> X, y = krylane.read_libsvm("data.svm")
+    >>> X.shape, y.tolist()
+    ((2, 3), [1.0, -1.0])
+    """
     return Reader().libsvm(path)
 
 

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from krylane.errors import InputError
+from krylane.runtime import memory
 
 FilePath = str | os.PathLike[str]
 
@@ -113,15 +114,13 @@ def read_bounded(name: str, file: Any, on_piece: Callable[[], None] = lambda: No
         content.write(piece)
         on_piece()
         if content.tell() > limit:
-            raise InputError(f"{name}: unpacks to over {limit} bytes, half this machine's memory")
+            raise InputError(f"{name}: unpacks to over {limit} bytes, half the usable memory")
     return content.getvalue()
 
 
 def most_bytes() -> int:
     """Return the size to which a file may unpack."""
-    if not hasattr(os, "sysconf"):
-        return 1 << 36
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+    return memory.total() // 2
 
 
 def _nearest_file(path: Path) -> str:

@@ -16,7 +16,29 @@ from krylane.io.source import FilePath
 
 
 def write_vector(path: FilePath, x: Any) -> None:
-    """Write a vector, or several columns, as .npy, .mtx, .csv, .txt or .mat (variable x)."""
+    """Write a vector, or several columns, with every digit.
+
+    An old file is replaced only once the new one is complete.
+
+    Parameters
+    ----------
+    path : str or path
+        Its suffix gives the format: .npy, .mtx, .csv, .txt, or .mat with the variable x.
+    x : array_like, shape (n,) or (n, k)
+        Real or complex.
+
+    Raises
+    ------
+    InputError
+        If the suffix is none of these, the folder cannot be written, or x has more axes.
+
+    Examples
+    --------
+    >>> import krylane
+    >>> krylane.write_vector("x.mtx", [0.1, 2.0])
+    >>> krylane.read_vector("x.mtx").tolist()
+    [0.1, 2.0]
+    """
     check_destination(path)
     array = as_array("x", x, finite=False)
     if array.ndim not in (1, 2):

@@ -64,11 +64,14 @@ def _check_problem(
     problem: Minimization, options: Options, rows: Space
 ) -> tuple[Objective, Vector, Bounds]:
     model = None
-    if isinstance(problem.fun, LinearModel):
+    if isinstance(
+        problem.fun, LinearModel | ModelObjective
+    ):  # the second, from krylane.distributed
         for name in ("jac", "hess", "hessp"):
             if getattr(problem, name) is not None:
                 raise InputError(f"a LinearModel has its own derivatives; leave out {name}")
-        model = ModelObjective(problem.fun, rows)
+        fun = problem.fun
+        model = fun if isinstance(fun, ModelObjective) else ModelObjective(fun, rows)
         x0 = np.zeros(model.size) if options.x0 is None else check_start(options.x0, model.size)
     else:
         check_function("fun", problem.fun)

@@ -5,9 +5,30 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
+from typing import NamedTuple
 
 from krylane.runtime.threads import cgroups
 
+
+class _Files(NamedTuple):
+    """Where one version of cgroups keeps its figures."""
+
+    mount: str
+    limit: str
+    usage: str
+    #: The entries of memory.stat that count the file cache of a group with its descendants.
+    cache: tuple[str, str]
+
+
+_VERSIONS = (
+    _Files("sys/fs/cgroup", "memory.max", "memory.current", ("active_file", "inactive_file")),
+    _Files(
+        "sys/fs/cgroup/memory",
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        ("total_active_file", "total_inactive_file"),
+    ),
+)
 _allowance: ContextVar[tuple[float, Callable[[int], bool] | None]] = ContextVar(
     "krylane_memory", default=(math.inf, None)
 )
@@ -27,20 +48,31 @@ def available() -> float:
     return max(room, 0)
 
 
+def total(root: Path = Path("/")) -> int:
+    """Return the machine's memory, or less under the limit of our cgroup or an ancestor."""
+    import psutil
+
+    return min([psutil.virtual_memory().total, *(limit for limit, _, _ in _limits(root))])
+
+
 def cgroup_room(root: Path = Path("/")) -> float:
     """Return the least that any of our cgroups has left, counting its file cache as free."""
-    room, base = math.inf, root / "sys/fs/cgroup"
-    for group in cgroups("memory", root):
-        for folder, limit, usage in (
-            (base / group, "memory.max", "memory.current"),
-            (base / "memory" / group, "memory.limit_in_bytes", "memory.usage_in_bytes"),
-        ):
-            with suppress(OSError, ValueError):  # absent, or "max"
-                free = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                cache = sum(int(counts.get(f"{kind}_file", 0)) for kind in ("active", "inactive"))
-                room = min(room, free + cache)
+    room = math.inf
+    for limit, folder, files in _limits(root):
+        with suppress(OSError, ValueError):
+            used = int((folder / files.usage).read_text())
+            counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+            room = min(room, limit - used + sum(int(counts.get(name, 0)) for name in files.cache))
     return room
+
+
+def _limits(root: Path) -> Iterator[tuple[int, Path, _Files]]:
+    """Yield the limit of each of our cgroups that has one, with its folder."""
+    for group in cgroups("memory", root):
+        for files in _VERSIONS:
+            folder = root / files.mount / group
+            with suppress(OSError, ValueError):  # absent, or "max"
+                yield int((folder / files.limit).read_text()), folder, files
 
 
 @contextmanager

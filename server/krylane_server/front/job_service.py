@@ -13,6 +13,7 @@ from krylane.result import Status
 from krylane_proto.schema import STATUS_CODES
 from krylane_proto.v1 import job_service_pb2 as pb
 from krylane_server.faults import Fault, stopping
+from krylane_server.front.security import Security
 from krylane_server.front.streams import Stream
 from krylane_server.limits import Limits
 from krylane_server.scheduling.admission import admit_task, call_of, check_shapes
@@ -30,8 +31,8 @@ _STATES = {code: name.removeprefix("JOB_STATE_").lower() for name, code in pb.Jo
 class JobService:
     DESCRIPTOR = pb.DESCRIPTOR.services_by_name["JobService"]
 
-    def __init__(self, jobs: Jobs, folder: DataFolder, limits: Limits) -> None:
-        self._jobs, self._folder, self._limits = jobs, folder, limits
+    def __init__(self, jobs: Jobs, folder: DataFolder, limits: Limits, security: Security) -> None:
+        self._jobs, self._folder, self._limits, self._security = jobs, folder, limits, security
 
     async def submit_job(self, stream: Stream) -> pb.SubmitJobResponse:
         request = await stream.expect("task", "a task")
@@ -121,7 +122,8 @@ class JobService:
         await stream.send(pb.WatchJobResponse(job=ended), without_timeout=True)
 
     async def fetch_result(self, stream: Stream, request: Any) -> None:
-        row = await self._find_own(stream, request.job_id)
+        if (row := await self._find(stream, request.job_id)).owner != stream.owner:
+            raise Fault("PERMISSION_DENIED", f"only its owner can fetch job {row.id}")
         if row.ended is None:
             raise Fault("FAILED_PRECONDITION", f"job {row.id} is still {row.state}")
         if row.fault:
@@ -137,7 +139,11 @@ class JobService:
         return pb.CancelJobResponse(job=await self._ended(stream, row))
 
     async def delete_job(self, stream: Stream, request: Any) -> pb.DeleteJobResponse:
-        await self._jobs.delete((await self._find_own(stream, request.job_id)).id)
+        row = await self._find(stream, request.job_id)
+        if row.owner != stream.owner and self._security.has_token(row.owner):
+            cause = f"only its owner can delete job {row.id}, for as long as the owner has a token"
+            raise Fault("PERMISSION_DENIED", cause)
+        await self._jobs.delete(row.id)
         return pb.DeleteJobResponse()
 
     async def _find(self, stream: Stream, job_id: str) -> Row:
@@ -145,11 +151,6 @@ class JobService:
         if not (rows and stream.caller.sees(rows[0].owner)):
             raise Fault("NOT_FOUND", f"there is no job {job_id!r:.80}; it may have expired")
         return rows[0]
-
-    async def _find_own(self, stream: Stream, job_id: str) -> Row:
-        if (row := await self._find(stream, job_id)).owner != stream.owner:
-            raise Fault("PERMISSION_DENIED", f"only its owner can fetch or delete job {job_id}")
-        return row
 
     async def _ended(self, stream: Stream, row: Row) -> pb.Job:
         """Return a job that this server is done with. If it has not ended, the next one goes on."""

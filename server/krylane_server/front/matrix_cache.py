@@ -3,16 +3,16 @@
 import asyncio
 import time
 from collections import Counter
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from krylane_server import metrics
+from krylane_server.executors.set_up_cache import SetUpCache
 from krylane_server.faults import Fault
 from krylane_server.ipc import MatrixFiles
 from krylane_server.limits import Limits
 from krylane_server.scheduling.admission import Estimate
-from krylane_server.scheduling.set_up_cache import SetUpCache
 from krylane_server.store.folder import DataFolder
 
 
@@ -21,7 +21,10 @@ class CachedMatrix:
     owner: str
     files: MatrixFiles
     estimate: Estimate
+    #: Calls on one matrix take turns.
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+    #: The calls that have asked for it and have not ended.
+    calls: int = 0
 
 
 class MatrixCache:
@@ -35,8 +38,8 @@ class MatrixCache:
         if len(self._matrices) >= self._limits.max_kept_matrices:
             held = [each for each, _ in self._matrices.values()]
             counts = Counter(each.owner for each in held)
-            # The least recently used one of the owner who has most.
-            self.release(max(held, key=lambda each: counts[each.owner]))
+            # The least recently used one of the owner who has most, and an idle one if possible.
+            self.release(max(held, key=lambda each: (counts[each.owner], not each.calls)))
         self._matrices[matrix.files.id] = (matrix, time.monotonic())
 
     def find(self, owner: str, matrix_id: str) -> CachedMatrix:
@@ -45,23 +48,24 @@ class MatrixCache:
             raise Fault("NOT_FOUND", f"there is no cached matrix {matrix_id!r:.80}")
         return matrix
 
-    @asynccontextmanager
-    async def using(self, matrix: CachedMatrix) -> AsyncIterator[None]:
-        """Calls on one matrix take turns. Its files stay until the current one has ended."""
-        async with matrix.lock:
-            self.find(matrix.owner, matrix.files.id)
-            self._touch(matrix)
-            try:
-                yield
-            finally:
-                if matrix.files.id in self._matrices:
-                    self._touch(matrix)
-                else:
-                    self.free(matrix.files)
+    @contextmanager
+    def holding(self, owner: str, matrix_id: str) -> Iterator[CachedMatrix]:
+        """Keep a matrix's files for a call, even if it is released before the call's turn."""
+        matrix = self.find(owner, matrix_id)
+        matrix.calls += 1
+        self._touch(matrix)
+        try:
+            yield matrix
+        finally:
+            matrix.calls -= 1
+            if matrix_id in self._matrices:
+                self._touch(matrix)
+            elif not matrix.calls:
+                self.free(matrix.files)
 
     def release(self, matrix: CachedMatrix) -> None:
         del self._matrices[matrix.files.id]
-        if not matrix.lock.locked():
+        if not matrix.calls:
             self.free(matrix.files)
 
     def free(self, files: MatrixFiles) -> None:
@@ -72,7 +76,7 @@ class MatrixCache:
     def expire(self) -> None:
         oldest = time.monotonic() - self._limits.matrix_lifetime
         for matrix, used in list(self._matrices.values()):
-            if used < oldest and not matrix.lock.locked():
+            if used < oldest and not matrix.calls:
                 self.release(matrix)
 
     def _touch(self, matrix: CachedMatrix) -> None:

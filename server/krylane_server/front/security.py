@@ -79,6 +79,9 @@ class Security:
             self._tls.reload()
         self._callers = callers
 
+    def has_token(self, owner: str) -> bool:
+        return any(caller.owner == owner for caller in (self._callers or {}).values())
+
     def check_exposure(self, address: Address) -> None:
         if not (address.is_loopback or (self.credentials and (self._mutual or self._callers))):
             raise StartError(

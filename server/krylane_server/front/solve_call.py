@@ -9,12 +9,12 @@ from typing import Any
 from krylane.errors import InputError
 from krylane_proto.arrays import CHUNK_BYTES
 from krylane_proto.v1.solver_service_pb2 import Call
+from krylane_server.executors.local import Pool
 from krylane_server.faults import Fault
 from krylane_server.front.streams import Stream, describe
 from krylane_server.ipc import Assignment, Done, MatrixFiles, Stop
 from krylane_server.limits import Limits
 from krylane_server.scheduling.admission import Estimate, HeaderScan
-from krylane_server.scheduling.pool import Pool
 from krylane_server.scheduling.runs import Run
 from krylane_server.store.folder import DataFolder
 from krylane_server.store.message_files import MessageFile

@@ -12,6 +12,7 @@ from krylane.errors import InputError
 from krylane.options import METHODS, PRECONDITIONERS
 from krylane.runtime import threads
 from krylane_proto.v1 import solver_service_pb2 as pb
+from krylane_server.executors.local import Pool
 from krylane_server.faults import Fault, over_limit, stopping
 from krylane_server.front.matrix_cache import CachedMatrix, MatrixCache
 from krylane_server.front.solve_call import SolveCall
@@ -19,7 +20,6 @@ from krylane_server.front.streams import Stream
 from krylane_server.ipc import Done, MatrixFiles
 from krylane_server.limits import Limits
 from krylane_server.scheduling.admission import Estimate, HeaderScan, admit_set_up, admit_task
-from krylane_server.scheduling.pool import Pool
 from krylane_server.store.folder import DataFolder
 from krylane_server.store.message_files import MessageFile
 
@@ -35,10 +35,14 @@ class SolverService:
 
     async def solve(self, stream: Stream) -> None:
         request = await stream.expect("task", "a task")
+        if request.task.HasField("kept_system"):
+            with self._cache.holding(stream.owner, request.task.kept_system.matrix_id) as matrix:
+                await self._solve(stream, request, matrix)
+        else:
+            await self._solve(stream, request, None)
+
+    async def _solve(self, stream: Stream, request: Any, matrix: CachedMatrix | None) -> None:
         task = request.task
-        matrix = None
-        if task.HasField("kept_system"):
-            matrix = self._cache.find(stream.owner, task.kept_system.matrix_id)
         estimate = admit_task(task, self._limits, matrix.estimate if matrix else None)
         with self._queue_slot(stream.owner), self._folder.temporary_stem() as stem:
             self._folder.reserve(stream.owner, stem, task.payload_size)
@@ -46,7 +50,7 @@ class SolverService:
             if matrix is None:
                 await self._run(stream, estimate, message_file, None, request)
             else:
-                async with self._cache.using(matrix):
+                async with matrix.lock:
                     await self._run(stream, estimate, message_file, matrix.files, request)
 
     async def keep_matrix(self, stream: Stream) -> None:
@@ -66,7 +70,10 @@ class SolverService:
 
     async def update_matrix(self, stream: Stream) -> pb.UpdateMatrixResponse:
         header = (await stream.expect("new_values", "new_values")).new_values
-        matrix = self._cache.find(stream.owner, header.matrix_id)
+        with self._cache.holding(stream.owner, header.matrix_id) as matrix:
+            return await self._update(stream, header, matrix)
+
+    async def _update(self, stream: Stream, header: Any, matrix: CachedMatrix) -> Any:
         HeaderScan(header, self._limits)
         if matrix.estimate.asks_client:
             raise InputError("a matrix with functions of the client must be uploaded again")
@@ -76,7 +83,7 @@ class SolverService:
                 assert unused is not None
                 unused = await self._store(stream, unused, header)
                 await stream.expect(None, "the end of the stream")
-                async with self._cache.using(matrix):
+                async with matrix.lock:
                     files = matrix.files._replace(values=unused)
                     done = await self._run(stream, matrix.estimate, None, files)
                     unused, matrix.files = matrix.files.values, files

@@ -7,6 +7,7 @@ from typing import Any
 
 from krylane.errors import InputError
 from krylane.options import Options, default_restart
+from krylane.registry import KRYLOV_METHODS, STORAGE
 from krylane_proto.arrays import checked_size
 from krylane_proto.decoder import which
 from krylane_proto.schema import PROBLEMS
@@ -19,11 +20,14 @@ from krylane_server.limits import Limits, show_size
 _SMALL = 256 * 2**20
 #: Copies of the matrix that checks and a preconditioner make, and work vectors of a method.
 _MATRIX_COPIES, _VECTORS = 3, 12
+#: Of each column of x: the start, the iterate and the result.
+_COLUMN_COPIES = 3
 #: Bounds the time for which one header holds up the front.
 _MOST_PARTS = 100_000
-# The front must not load Numba, and so cannot import the methods. A test holds these to theirs.
-_LARGEST_DENSE, _MOST_MEMORY = 10_000, 1000
-_DEFAULT_MEMORY = {"minimize": 10, "root": 40}
+#: A Gram matrix is formed only if it has at most this many entries for each one of X.
+_GRAM_GROWTH = 8
+#: The Result of each right-hand side.
+_RESULT_BYTES = 2048
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,14 +127,16 @@ def admit_task(task: Any, limits: Limits, cached: Estimate | None = None) -> Est
     problem = getattr(task, which(task, "the task's problem"))
     if task.query and (cached is None or task.query not in Query.values()):
         raise InputError("a query is only for a kept_system, and must be one that Query names")
-    unknowns, columns = math.prod(task.options.x0.shape), 1
+    unknowns, columns, gram = math.prod(task.options.x0.shape), 1, 0
     if call in ("solve", "lstsq"):
         unknowns = _rows(problem.b) if cached else shape_of("A", problem.a)[1]
         columns = _columns(problem.b)
     elif call == "minimize" and problem.fun.HasField("model"):
         unknowns = shape_of("X", problem.fun.model.x)[1] + problem.fun.model.intercept
+        gram = _gram_entries(problem.fun.model)
     scan.note_dimension("x", unknowns)
-    memory = _memory(call, task.options, scan, unknowns, columns)
+    options = _checked_options(call, task.options)
+    memory = _memory(scan, unknowns, columns, _kept_entries(call, options, unknowns, gram))
     return Estimate(
         memory=_allowed(memory if cached is None else max(memory, cached.memory), limits),
         unknowns=unknowns,
@@ -164,31 +170,51 @@ def check_shapes(task: Any) -> None:
 def admit_set_up(set_up: Any, limits: Limits) -> Estimate:
     scan = HeaderScan(set_up, limits)
     unknowns = shape_of("A", set_up.a)[1]
-    memory = _memory("solve", set_up.options, scan, unknowns, 1)
+    options = _checked_options("solve", set_up.options)
+    memory = _memory(scan, unknowns, 1, _kept_entries("solve", options, unknowns))
     return Estimate(
         memory=_allowed(memory, limits), unknowns=unknowns, asks_client=scan.asks_client
     )
 
 
-def _memory(call: str, message: Any, scan: HeaderScan, n: int, columns: int) -> int:
+def _checked_options(call: str, message: Any) -> Options:
     scalars = {field.name: value for field, value in message.ListFields() if not field.message_type}
     if message.preconditioner.HasField("name"):
         scalars["preconditioner"] = message.preconditioner.name
-    options = Options.checked(call, scalars)
-    entries = _VECTORS * scan.longest + 3 * n * columns
-    if call == "solve" and options.method in ("auto", "iterative", "gmres"):
-        restart = options.restart or (default_restart(n) if options.method == "gmres" else 0)
-        restart = min(restart, n)
-        entries += (2 * n + restart) * restart
-    elif call == "minimize" and options.method in ("bfgs", "dfp"):
-        entries += 2 * min(n, _LARGEST_DENSE) ** 2
-    elif call == "minimize" or (call == "root" and options.method == "broyden"):
-        memory = min(options.memory or _DEFAULT_MEMORY[call], _MOST_MEMORY)
-        entries += 2 * (n + memory) * memory
-    if call == "root":  # any method may take a Newton step by GMRES
-        entries += n * min(default_restart(n), n)
-    # Each right-hand side has a Result of its own.
-    return _MATRIX_COPIES * scan.array_bytes + scan.item_size * entries + 2048 * columns
+    return Options.checked(call, scalars)
+
+
+def _memory(scan: HeaderScan, n: int, columns: int, kept_entries: int) -> int:
+    entries = _VECTORS * scan.longest + _COLUMN_COPIES * n * columns + kept_entries
+    return _MATRIX_COPIES * scan.array_bytes + scan.item_size * entries + _RESULT_BYTES * columns
+
+
+def _kept_entries(call: str, options: Options, n: int, gram_entries: int = 0) -> int:
+    """Count the numbers that a method keeps besides its work vectors."""
+    if call == "solve":
+        # Where the method is left to the planner, it may come to one that restarts.
+        method = KRYLOV_METHODS.get(options.method)
+        if method and not method.restarts:
+            return 0
+        restart = min(options.restart or (default_restart(n) if method else 0), n)
+        return (2 * n + restart) * restart
+    if (rows := STORAGE.get(call)) is None:
+        return 0
+    row = rows.get(options.method, rows[""])
+    pairs = min(options.memory or row.pairs, row.most_pairs) if row.pairs else 0
+    # Any method of `root` may take a Newton step by GMRES.
+    basis = min(default_restart(n), n) if call == "root" else 0
+    dense = row.dense_matrices * min(n, row.largest_dense) ** 2
+    return 2 * (n + pairs) * pairs + n * basis + dense + row.gram_matrices * gram_entries
+
+
+def _gram_entries(model: Any) -> int:
+    """Bound the Gram matrix of a linear model, by its columns or, if they are fewer, its rows."""
+    m, n = shape_of("X", model.x)
+    most = _GRAM_GROWTH * (_rows(model.x.csr.values) if model.x.HasField("csr") else m * n)
+    if model.l1:  # that of the columns in use is formed, and may be half as large
+        return min(n * n, most // 2)
+    return order**2 if (order := min(m, n)) ** 2 <= most else 0
 
 
 def _allowed(memory: int, limits: Limits) -> int:

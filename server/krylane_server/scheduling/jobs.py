@@ -22,8 +22,7 @@ from krylane_server.faults import Fault, Shortage, over_limit, shortage, stoppin
 from krylane_server.ipc import Assignment, Done, Stop
 from krylane_server.limits import Limits
 from krylane_server.scheduling.admission import Estimate
-from krylane_server.scheduling.pool import Pool
-from krylane_server.scheduling.runs import Notifier, Run, next_sequence
+from krylane_server.scheduling.runs import Executor, Notifier, Run, next_sequence
 from krylane_server.store.folder import DataFolder, JobFiles
 from krylane_server.store.message_files import MessageFile, sync
 from krylane_server.store.progress import ALLOWANCE, ProgressLog
@@ -53,8 +52,8 @@ class ActiveJob:
 
 
 class Jobs:
-    def __init__(self, pool: Pool, folder: DataFolder, limits: Limits) -> None:
-        self._pool, self._folder, self._limits = pool, folder, limits
+    def __init__(self, executor: Executor, folder: DataFolder, limits: Limits) -> None:
+        self._executor, self._folder, self._limits = executor, folder, limits
         self.table = JobTable(folder)
         self.active: dict[str, ActiveJob] = {}
         #: The jobs of each owner that are active or being uploaded.
@@ -63,7 +62,7 @@ class Jobs:
 
     @property
     def draining(self) -> bool:
-        return self._pool.draining
+        return self._executor.draining
 
     async def recover(self) -> None:
         """Take up what the last server left."""
@@ -93,9 +92,9 @@ class Jobs:
 
         Returns the earlier job instead, if one has taken the request id meanwhile.
         """
-        if self._pool.draining:
+        if self._executor.draining:
             raise stopping()
-        if self._unfinished[row.owner] >= self._pool.slots + self._limits.max_queue:
+        if self._unfinished[row.owner] >= self._executor.slots + self._limits.max_queue:
             raise over_limit("your queue of jobs is full", "max-queue", self._limits.max_queue)
         self._folder.reserve(row.owner, row.id, row.input_bytes + result_bytes + ALLOWANCE)
         self._unfinished[row.owner] += 1
@@ -112,7 +111,7 @@ class Jobs:
 
     def positions(self) -> dict[str, int]:
         """Return the place in the queue of each job that waits, by id."""
-        numbered = self._pool.positions().items()
+        numbered = self._executor.positions().items()
         return {run.assignment.job.folder.name: at for run, at in numbered if run.assignment.job}
 
     async def cancel(self, job_id: str) -> None:
@@ -217,7 +216,7 @@ class Jobs:
         if job.stop is not Stop.ABANDON:
             job.stop = stop
         if job.run:
-            self._pool.stop(job.run, stop)
+            self._executor.stop(job.run, stop)
 
     def _activate(self, row: Row, crash: str | None) -> None:
         job = self.active[row.id] = ActiveJob(row, self._folder.job_files(row.id))
@@ -268,7 +267,7 @@ class Jobs:
                 sequence=sequence,
                 stop=job.stop,
             )
-            self._pool.start(job.run)
+            self._executor.start(job.run)
             done = await job.run.finished()
             if isinstance(done.fault, Shortage):
                 crash = None
@@ -286,7 +285,7 @@ class Jobs:
         self._note(job, state="queued")
         while True:
             await asyncio.sleep(_RETRY_SECONDS)
-            if self._pool.draining or job.stop is Stop.ABANDON:
+            if self._executor.draining or job.stop is Stop.ABANDON:
                 return
             try:
                 if job.stop is None:

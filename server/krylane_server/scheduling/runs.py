@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import count
+from typing import Protocol
 
 from krylane_server.ipc import Assignment, Done, PhaseUpdate, ProgressUpdate, Stop
 from krylane_server.scheduling.admission import Estimate
@@ -58,3 +59,22 @@ class Run:
         while self.done is None:
             await self.changed.wait()
         return self.done
+
+
+class Executor(Protocol):
+    """Queues runs, and carries them out somewhere."""
+
+    @property
+    def slots(self) -> int:
+        """How many runs it carries out at a time."""
+
+    @property
+    def draining(self) -> bool: ...
+
+    def start(self, run: Run) -> None:
+        """Queue a run, which is sure to be finished in the end."""
+
+    def stop(self, run: Run, stop: Stop) -> None: ...
+
+    def positions(self) -> dict[Run, int]:
+        """Number the runs that wait for a slot, from 1."""

@@ -1,6 +1,7 @@
 """Batches, and the scripts in deploy/slurm, on a real Slurm."""
 
 import os
+import socket
 from functools import partial
 
 import numpy as np
@@ -37,13 +38,31 @@ def test_workers_started_by_slurm(slurm, tmp_path):
     assert list(tmp_path.glob("cache/krylane/slurm/*.err"))
 
 
-@pytest.mark.parametrize(("memory", "asked"), [("16G", 16384), ("1.5 GiB", 1536), ("500mb", 500)])
-def test_memory_is_in_slurms_own_units(memory, asked, tmp_path, monkeypatch):
+@pytest.fixture
+def sbatch_that_shows_its_script(tmp_path, monkeypatch):
     pytest.importorskip("dask_jobqueue")
     (sbatch := tmp_path / "sbatch").write_text("#!/bin/sh\ncat >&2; exit 1\n")
     sbatch.chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+
+
+@pytest.mark.usefixtures("sbatch_that_shows_its_script")
+def test_the_users_dask_settings_are_kept(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    settings = {
+        "jobqueue.slurm.worker-extra-args": ["--lifetime", "55m"],
+        "jobqueue.slurm.scheduler-options": {"port": port},
+    }
+    script = rf"tls://127.0.0.1:{port} .* --memory-limit 0 --lifetime 55m"
+    with pytest.importorskip("dask").config.set(settings), pytest.raises(InputError, match=script):
+        run_batch(write_table(tmp_path, 1), tmp_path / "out", slurm=Slurm(interface="lo"))
+
+
+@pytest.mark.usefixtures("sbatch_that_shows_its_script")
+@pytest.mark.parametrize(("memory", "asked"), [("16G", 16384), ("1.5 GiB", 1536), ("500mb", 500)])
+def test_memory_is_in_slurms_own_units(memory, asked, tmp_path):
     slurm = Slurm(memory=memory, interface="lo")
     with pytest.raises(InputError, match=f"#SBATCH --mem={asked}M\n"):
         run_batch(write_table(tmp_path, 1), tmp_path / "out", slurm=slurm)

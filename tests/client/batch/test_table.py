@@ -2,6 +2,7 @@ import pytest
 
 from krylane import InputError
 from krylane_client.batch import Slurm
+from krylane_client.batch.folder import Folder, Outcome
 from krylane_client.batch.table import read_rows
 
 CLEAN = "name,matrix,rhs,rtol,max_iterations\ncafé,data/A.mtx,,0.25,7\n"
@@ -78,3 +79,10 @@ def test_a_wrong_table_is_refused(tmp_path, content, cause):
 def test_only_plain_words_reach_a_job_script(name):
     with pytest.raises(InputError, match=name):
         Slurm(**{name: "1\necho more"})
+
+
+def test_the_summary_holds_nothing_that_steers_a_terminal(tmp_path):
+    Folder(tmp_path).summarise([Outcome(name="a\x1b[2J", status="failed", message="\r=\x9b1\a")])
+    text = (tmp_path / "summary.csv").read_text("utf-8")
+    assert all(line.isprintable() for line in text.splitlines())
+    assert "a\\x1b[2J" in text and "'\\r=\\x9b1\\x07" in text

@@ -13,8 +13,10 @@ from scipy.sparse.linalg import spsolve
 
 import krylane
 from krylane import distributed
+from krylane.core.space import LOCAL
 from krylane.distributed.calls import execute
 from krylane.distributed.ranks import Ranks
+from krylane.jit import target
 from tests import elements
 from tests.matrices import assert_near, convection, neumann, normal, poisson
 
@@ -168,6 +170,27 @@ def fitting():
         w = distributed.fit(krylane.LinearModel(X[rows], labels[rows]), method=method).x
         gradient = X.T @ (1 / (1 + np.exp(-(X @ w))) - labels) + w
         assert np.linalg.norm(gradient) <= 1.01e-8 * np.linalg.norm(X.T @ (0.5 - labels))
+
+
+def fitting_on_unlike_processors():
+    """The last rank has another processor's name, and its inner products end in other bits."""
+    if WORLD.rank == WORLD.size - 1:
+        dot = LOCAL.dot
+        target.describe, LOCAL.dot = lambda: "another", lambda x, y: dot(x, y) * (1 + 4e-16)
+    fitting()
+    stopping()
+    X, rows = sp.random_array((900, 60), density=0.2, rng=1, format="csr"), mine(900)
+    y, weights = np.sign(X @ normal(60) + normal(900)), 1.0 + np.arange(900) % 3
+    for method, l1 in (("auto", 2.0), ("trust-cg", 0), ("nonlinear-cg", 0), ("newton", 0)):
+        settings = {"l1": l1, "intercept": True}
+        model = krylane.LinearModel(X[rows], y[rows], **settings)
+        result = distributed.fit(model, method=method, rtol=1e-10)
+        assert result.converged and len({x.tobytes() for x in WORLD.allgather(result.x)}) == 1
+        alone = krylane.minimize(krylane.LinearModel(X, y, **settings), rtol=1e-10)
+        assert_near(result.x, alone.x, 1e-6)
+    Z, B, roots = X + 1j * X[::-1], normal(900, 2), np.sqrt(weights)[:, None]
+    result = distributed.lstsq(Z[rows], B[rows], weights=weights[rows], rtol=1e-12)
+    assert_near(result.x, np.linalg.lstsq(roots * Z.toarray(), roots * B)[0], 1e-8)
 
 
 def stopping():

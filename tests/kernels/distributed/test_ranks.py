@@ -44,6 +44,7 @@ def scenario(name, ranks):
         ("singular_systems", 3),
         ("a_kept_solver", 3),
         ("fitting", 3),
+        ("fitting_on_unlike_processors", 3),
         ("stopping", 3),
     ],
 )
@@ -98,8 +99,12 @@ def test_bad_input_in_one_ranks_rows_gives_one_message(files):
 def test_under_slurm(files, tmp_path):
     A, b, command = files
     output = run_under_slurm(
-        f"srun --mpi=pmi2 -n 2 {shlex.join(map(str, command))} --json", tmp_path
+        f"""srun --mpi=none -n 2 {shlex.join(map(str, command))} >/dev/null 2>alone.txt
+        srun --mpi=pmi2 -n 2 {shlex.join(map(str, command))} --json 2>joined.txt""",
+        tmp_path,
     )
+    assert (tmp_path / "alone.txt").read_text().count("MPI did not join them") == 1
+    assert "warning" not in (tmp_path / "joined.txt").read_text()
     assert json.loads(output)["converged"]  # one Result, not one a task
     assert_near(A @ np.load(command[-1]), b, 1e-8)
 

@@ -1,8 +1,8 @@
 """Which worker holds which cached matrix's set-up, and which set-up goes when memory is short."""
 
 from krylane_server import metrics
+from krylane_server.executors.processes import Worker
 from krylane_server.ipc import Evict
-from krylane_server.scheduling.processes import Worker
 
 
 class SetUpCache:

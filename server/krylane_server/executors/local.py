@@ -12,10 +12,13 @@ import math
 import os
 import time
 from collections import Counter
-from dataclasses import dataclass
 from typing import Any
 
 from krylane_server import metrics
+from krylane_server.executors.leases import Lease
+from krylane_server.executors.memory import MemoryGuard
+from krylane_server.executors.processes import ForkServer, Worker
+from krylane_server.executors.set_up_cache import SetUpCache
 from krylane_server.faults import Fault, StartError, as_fault, over_limit, stopping
 from krylane_server.ipc import (
     Done,
@@ -29,11 +32,9 @@ from krylane_server.ipc import (
     Ready,
     Stop,
 )
-from krylane_server.limits import Limits, show_size, usable_memory
+from krylane_server.limits import Limits
 from krylane_server.scheduling.fair_queue import FairQueue
-from krylane_server.scheduling.processes import ForkServer, Worker
 from krylane_server.scheduling.runs import Notifier, Run
-from krylane_server.scheduling.set_up_cache import SetUpCache
 from krylane_server.store.message_files import MessageFile
 
 _log = logging.getLogger(__name__)
@@ -41,46 +42,11 @@ _TICK_SECONDS = 0.05
 _SPECULATION_SECONDS = 2.0
 #: A worker whose client has gone is killed if it has not let go by then.
 _ABANDON_SECONDS = 0.6
-#: Compiling a kernel on demand takes memory that is not the solve's.
-_COMPILER_BYTES = 256 * 2**20
 _MOST_FAILED_STARTS = 3
 #: Requests for workers wait in a socket's buffer while the fork server warms up.
 _MOST_STARTING = 32
-#: Waiting this long for its client pauses a call. An extra worker is retired after the second time.
-_PAUSE_SECONDS, _RETIRE_SECONDS = 1.0, 30.0
-#: At this share of the machine's or the cgroup's memory, we end a solve before the kernel ends
-#: one process or, as Kubernetes has it do, all of them.
-_MEMORY_CEILING = 0.9
-
-
-@dataclass(eq=False)
-class _Lease:
-    """A run on a worker."""
-
-    run: Run
-    worker: Worker
-    speculative: bool
-    began: float
-    memory_before: int
-    kill_at: float
-    #: Set once the pool has decided how the run ends, whatever the worker says.
-    forced_end: Done | None = None
-    #: Since when it has waited for its client's reply, and how long it waited for earlier ones.
-    asked_at: float | None = None
-    waited: float = 0.0
-    paused: bool = False
-    #: The memory reserved for its factors, and whether it waits for more.
-    factor_bytes: int = 0
-    waits_for_memory: bool = False
-
-    @property
-    def memory(self) -> int:
-        return self.run.estimate.memory + self.factor_bytes
-
-    def waits_on_client(self, now: float) -> bool:
-        waiting = 0.0 if self.asked_at is None else now - self.asked_at
-        mostly = self.waited + waiting >= max(_PAUSE_SECONDS, (now - self.began) / 2)
-        return mostly or waiting >= _PAUSE_SECONDS
+#: An extra worker that is not needed is retired after this long.
+_RETIRE_SECONDS = 30.0
 
 
 class Pool:
@@ -90,9 +56,9 @@ class Pool:
         self.draining = False
         self._fork_server: ForkServer | None = None
         self._workers: list[Worker] = []
-        self._leases: dict[Worker, _Lease] = {}
+        self._leases: dict[Worker, Lease] = {}
         self._queue = FairQueue()
-        self._memory_ceiling = _MEMORY_CEILING * usable_memory()
+        self._memory = MemoryGuard(limits.max_memory, self._leases.values())
         self._all_needed_at = 0.0
         self._changed = Notifier()
         self._failed_starts, self._last_failure, self._next_start = 0, "", 0.0
@@ -111,7 +77,8 @@ class Pool:
             self._retire_beyond(wanted, now)
             for lease in list(self._leases.values()):
                 self._check_time(lease, now)
-            self._check_memory()
+            if excess := self._memory.excess(self._workers):
+                self._kill(excess.lease, Done(fault=excess.fault))
             await asyncio.sleep(_TICK_SECONDS)
 
     async def warmed_up(self) -> None:
@@ -234,7 +201,7 @@ class Pool:
         self._next_start = time.monotonic() + min(5.0, 0.2 * self._failed_starts)
         self._changed.notify()
 
-    def _lease_of(self, run: Run) -> _Lease | None:
+    def _lease_of(self, run: Run) -> Lease | None:
         return next((lease for lease in self._leases.values() if lease.run is run), None)
 
     def _dispatch(self) -> None:
@@ -271,9 +238,8 @@ class Pool:
 
     def _fits(self, run: Run) -> bool:
         leases = [lease for lease in self._leases.values() if not lease.speculative]
-        memory = sum(lease.memory for lease in leases) + run.estimate.memory
         has_slot = sum(not lease.paused for lease in leases) < self.slots
-        return not leases or (has_slot and memory <= self._limits.max_memory)
+        return not leases or (has_slot and self._memory.admits(run))
 
     def _assign(self, run: Run, *, speculative: bool) -> bool:
         """Start a run if a worker is idle. A speculative one keeps its place in the queue."""
@@ -285,15 +251,15 @@ class Pool:
         worker.send(run.assignment._replace(stop=run.stop, allowance=allowance))
         now, memory = time.monotonic(), worker.memory()  # read while the worker wakes
         kill_at = now + self._limits.max_run_time + self._limits.stop_timeout
-        self._leases[worker] = _Lease(run, worker, speculative, now, memory, kill_at)
+        self._leases[worker] = Lease(run, worker, speculative, now, memory, kill_at)
         metrics.WAIT_SECONDS.observe(now - run.queued_at)
         return True
 
-    def _interrupt(self, lease: _Lease, stop: Stop | Preempt, grace: float) -> None:
+    def _interrupt(self, lease: Lease, stop: Stop | Preempt, grace: float) -> None:
         lease.worker.send(stop)
         lease.kill_at = min(lease.kill_at, time.monotonic() + grace)
 
-    def _check_time(self, lease: _Lease, now: float) -> None:
+    def _check_time(self, lease: Lease, now: float) -> None:
         run = lease.run
         if now >= lease.kill_at and not lease.worker.killed:
             self._kill(lease, self._overdue(run, now - lease.began))
@@ -317,22 +283,7 @@ class Pool:
             return Done(fault=over_limit("the solve ran too long", "max-run-time", f"{limit:g} s"))
         return Done()
 
-    def _check_memory(self) -> None:
-        if not (leases := [lease for lease in self._leases.values() if not lease.worker.killed]):
-            return
-        resident = {worker: worker.memory() for worker in self._workers if not worker.killed}
-        taken = {lease: max(0, resident[lease.worker] - lease.memory_before) for lease in leases}
-        greediest = max(taken, key=lambda lease: taken[lease] - lease.memory)
-        shared = max(worker.inherited for worker in resident)
-        own = sum(max(0, nbytes - worker.inherited) for worker, nbytes in resident.items())
-        cause = f"the solve was ended when it had taken {show_size(taken[greediest])} of memory"
-        if sum(taken.values()) > (limit := self._limits.max_memory) + _COMPILER_BYTES:
-            self._kill(greediest, Done(fault=over_limit(cause, "max-memory", show_size(limit))))
-        elif shared + own > self._memory_ceiling:
-            cause += ", since the server's machine or container had almost none left"
-            self._kill(greediest, Done(fault=Fault("RESOURCE_EXHAUSTED", cause)))
-
-    def _kill(self, lease: _Lease, forced_end: Done) -> None:
+    def _kill(self, lease: Lease, forced_end: Done) -> None:
         cause = forced_end.fault.message if forced_end.fault else "it did not stop in time"
         _log.warning("killing worker", extra={"pid": lease.worker.pid, "cause": cause})
         lease.forced_end = lease.forced_end or forced_end
@@ -357,7 +308,7 @@ class Pool:
             run.question, lease.asked_at = message.question, time.monotonic()
             run.changed.notify()
         elif isinstance(message, MemoryRequest):
-            worker.send(MemoryReply(self._reserve(lease, message.nbytes)))
+            worker.send(MemoryReply(self._memory.reserve(lease, message.nbytes)))
         elif isinstance(message, PhaseUpdate):
             run.phase = message
             run.changed.notify()
@@ -365,17 +316,7 @@ class Pool:
             run.phase = None
             self._record(lease, message)
 
-    def _reserve(self, lease: _Lease, nbytes: int) -> bool:
-        """Grant memory for factors if it fits, or if no other run would ever give any back."""
-        others = [other for other in self._leases.values() if other is not lease]
-        total = sum(other.memory for other in others) + lease.run.estimate.memory + nbytes
-        will_end = any(not (other.waits_for_memory or other.paused) for other in others)
-        lease.waits_for_memory = total > self._limits.max_memory and will_end
-        if not lease.waits_for_memory:
-            lease.factor_bytes = nbytes
-        return not lease.waits_for_memory
-
-    def _record(self, lease: _Lease, update: ProgressUpdate) -> None:
+    def _record(self, lease: Lease, update: ProgressUpdate) -> None:
         try:
             lease.run.on_progress(update)
         except (Fault, OSError) as error:
@@ -396,7 +337,7 @@ class Pool:
             self._end(lease, lease.forced_end or (Done() if worker.never_began else crash))
         self._changed.notify()
 
-    def _end(self, lease: _Lease, done: Done) -> None:
+    def _end(self, lease: Lease, done: Done) -> None:
         run = lease.run
         del self._leases[lease.worker]
         if lease.speculative:
