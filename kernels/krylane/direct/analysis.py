@@ -16,22 +16,22 @@ from krylane.operators.csr import Csr
 
 
 class Analysis:
-    """Pivots never leave their panel, so weak diagonal entries are provided for here.
+    """Static pivots never leave their panel, so weak diagonal entries are provided for here.
 
-    In a saddle point, each is eliminated after or with a row that it is strongly coupled to. In
-    any other matrix, and in all if `careful`, rows are exchanged to make the diagonal large.
+    Where couplings are mutual, each is eliminated after or with a row that it is strongly coupled
+    to. Otherwise rows are exchanged to make the diagonal large.
     """
 
-    def __init__(self, A: MatrixProperties, *, careful: bool = False) -> None:
-        self.careful, self.symmetry = careful, Symmetry.GENERAL if careful else Symmetry.of(A)
+    def __init__(self, A: MatrixProperties) -> None:
+        self.symmetry = Symmetry.of(A)
         #: The row of A that is paired with each column, where rows are exchanged.
         self.matching: np.ndarray | None = None
         self._analysed: tuple[Csr, Equilibrated] | None = None
         scaled = self.scaled(A)
         weak = scaled.weak_rows(A.diagonal)
-        couplings = None if careful else _mutual_couplings(scaled, weak)
+        couplings = _mutual_couplings(scaled, weak)
         if couplings is None:
-            self.matching, rows, columns = weighted_matching(A.A.without_zeros())
+            self.matching, rows, columns = weighted_matching(A.A.without_zeros(), rounded=True)
             matched = Csr(A.A.matrix[self.matching])
             scaled = Equilibrated(matched, matched.transposed(), rows[self.matching], columns)
         graph, labels = Graph.of(scaled.A)
@@ -50,9 +50,13 @@ class Analysis:
     def multiplications(self) -> float:
         return self.sides * self.structure.multiplications
 
+    def was_made_for(self, A: MatrixProperties) -> bool:
+        """Say whether the analysis saw these values, and not only this pattern."""
+        return self._analysed is not None and self._analysed[0] is A.A
+
     def scaled(self, A: MatrixProperties) -> Equilibrated:
         """Scale the matrix that was analysed, or one with its pattern and symmetry."""
-        if self._analysed and self._analysed[0] is A.A:
+        if self._analysed and self.was_made_for(A):
             return self._analysed[1]
         self._analysed = None
         if self.symmetry is not Symmetry.GENERAL:
@@ -61,14 +65,12 @@ class Analysis:
 
 
 def _mutual_couplings(scaled: Equilibrated, weak: np.ndarray) -> Csr | None:
-    """Return the weak rows' entries whose mirror images are there too, if A is a saddle point.
+    """Return the weak rows' entries whose mirror images exist, if each has one of some size.
 
-    In one, the weak rows are the fewer, and each keeps an entry of some size.
+    That is so in a saddle point, and where convection is differenced centrally.
     """
     if scaled.transpose is None or not len(weak):
         return scaled.A
-    if 2 * len(weak) >= len(scaled.rows):
-        return None
     picked = sp.diags_array(np.bincount(weak, minlength=len(scaled.rows)).astype(float)).tocsr()
     rows, columns = picked @ scaled.A.matrix, picked @ scaled.transpose.matrix
     mutual = Csr(as_csr("A", rows.multiply(columns != 0)))

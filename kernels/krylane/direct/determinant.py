@@ -1,145 +1,187 @@
-"""The determinant and the inertia, from the pivots.
-
-Where pivots had to be replaced, the factors are those of A + U Δ Vᵀ. The Schur complement of that
-change, which is as small as their number, gives back A's own determinant and inertia.
-"""
+"""The determinant and the inertia, from the pivots of factors whose accuracy has been checked."""
 
 import math
+from contextlib import suppress
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import structural_rank
 
 from krylane.analysis.properties import MatrixProperties
 from krylane.core.interruptions import SetUpFailed
-from krylane.direct.analysis import Analysis
+from krylane.direct import probes
+from krylane.direct.base import Factorisation, LostPivot, permutation_sign
 from krylane.direct.factors import Factors
-from krylane.direct.scaling import Symmetry
+from krylane.direct.lapack import DenseLDL, DenseLU
+from krylane.direct.pivoted import PivotedFactors
+from krylane.direct.plain import Shape, plain_factors
+from krylane.direct.scaling import (
+    Symmetry,
+    equilibrate,
+    is_symmetric_to_rounding,
+    scale_by_matching,
+    scale_symmetric,
+)
 from krylane.direct.solver import DirectSolver
-from krylane.jit.direct import layout
+from krylane.direct.superlu import SuperLU
+from krylane.direct.triangular import TriangularFactors
+from krylane.errors import InputError
+from krylane.inputs.checks import as_csr
+from krylane.operators.csr import Csr
 from krylane.result import Status
 
-#: Up to this many unknowns LAPACK answers at once, with no kernel to compile.
+#: Up to this many unknowns LAPACK answers at once, with no large kernel to compile.
 _DENSE = 300
-_COLUMNS_AT_ONCE = 32
-_ROUNDING = 16 * np.finfo(float).eps
+#: Factors pass if some steps shrink a probe to this. Unstable ones get one step for a determinant,
+#: which then has about this error; stable ones are as good as A's condition allows. For the
+#: inertia it is enough that each step gains a digit or so.
+_PROBED, _STEPS, _INERTIA_STEPS = 1e-6, 3, 5
+#: A determinant is trusted, however ill conditioned A is, if changing each entry by the first share
+#: changes it by less than the second.
+_NUDGE, _AGREEMENT = 1e-12, 1e-2
+#: Eigenvalues of the scaled matrix that are smaller than one of these count as zero. The next is
+#: taken where rounding in the factors is too large for the one before.
+_ZERO_EIGENVALUES = (1e-13, 3e-12, 1e-10)
+_SINGULAR = (0.0, -math.inf)
 
 
 def slogdet(solver: DirectSolver) -> tuple[Any, float]:
     """Return the sign and the logarithm of |det A|; 0 and −∞ if it is singular to rounding."""
-    A, zero = solver.A, (solver.A.A.dtype.type(0), -math.inf)
-    if A.size <= _DENSE:
-        sign, logarithm = np.linalg.slogdet(A.A.matrix.toarray())
-        return sign, float(logarithm)
-    if not A.row_sizes.all():
-        return zero
+    A, (sign, logarithm) = solver.A, (1.0, 0.0)
     try:
-        factors = _exact_factors(solver, symmetric=False)
+        if A.size:
+            sign, logarithm = _slogdet(solver) if A.row_sizes.all() else _SINGULAR
     except SetUpFailed as failure:
-        if failure.stop.status is Status.SINGULAR:
-            return zero
-        raise
-    S, nulls = _schur_complement(factors, _ROUNDING)
-    if nulls or (len(S) and np.linalg.svd(S, compute_uv=False)[-1] <= _ROUNDING):
-        return zero
-    sign, logarithm = np.linalg.slogdet(S)
-    changes = factors.pivots[layout.PERTURBATION]
-    terms = np.concatenate([_block_determinants(factors)[0], changes[changes != 0]])
-    sign = sign * np.prod(terms / np.abs(terms))
-    for origins, order in zip(_origins(factors), factors.orders, strict=True):
-        sign *= _permutation_sign(order[origins])
-    scales = sum(np.log(each).sum() for each in factors.scales)
-    sign = np.sign(sign.real) if A.symmetric else sign / abs(sign)
-    return A.A.dtype.type(sign), float(logarithm + np.log(np.abs(terms)).sum() - scales)
+        if failure.stop.status is not Status.SINGULAR:
+            raise
+        sign, logarithm = _SINGULAR
+    if sign.imag and A.symmetric and is_symmetric_to_rounding(A):
+        sign = sign.real
+    return A.A.dtype.type(np.sign(sign)), logarithm
 
 
 def inertia(solver: DirectSolver) -> tuple[int, int, int]:
     """Count a Hermitian matrix's positive, negative and zero eigenvalues (Sylvester's law)."""
     A = solver.A
-    if A.size <= _DENSE:
-        scaled = _equilibrated(A)
-        signs = _signs(np.linalg.eigvalsh(scaled), 4 * max(A.size, 16) * np.finfo(float).eps)
-        return signs[0], signs[1], A.size - sum(signs)
-    factors = _exact_factors(solver, symmetric=True)
-    determinants, diagonal, is_pair = (each.real for each in _block_determinants(factors))
-    second = np.sign(determinants[is_pair]) * np.where(diagonal[is_pair] < 0, -1, 1)
-    counts = np.array(_signs(np.concatenate([np.where(diagonal < 0, -1, 1), second]), 0))
-    least = factors.least_pivot
-    # Haynsworth's formula, on [[A + U Δ Uᴴ, U], [Uᴴ, Δ⁻¹]].
-    counts += _signs(np.linalg.eigvalsh(_schur_complement(factors, least)[0]), least)
-    counts -= _signs(factors.pivots[layout.PERTURBATION].real, 0)
-    return int(counts[0]), int(counts[1]), A.size - int(counts.sum())
-
-
-def _exact_factors(solver: DirectSolver, *, symmetric: bool) -> Factors:
-    """Return factors in double precision in which no pivot was replaced by a tiny one."""
-    A, kept = solver.A, solver.factors
-    is_usable = not (symmetric and solver.analysis.symmetry is not Symmetry.HERMITIAN)
-    if is_usable and isinstance(kept, Factors) and not (kept.is_single or kept.perturbed):
-        return kept
-    factors = Factors(solver.analysis if is_usable else Analysis(A), A, A.A.dtype, replacement=1.0)
-    if factors.perturbed and factors.analysis.sides == 2:  # perhaps only for being badly scaled
+    if not A.row_sizes.any():
+        return 0, 0, A.size
+    scales, is_deficient = None, False
+    with suppress(LostPivot):
+        if counts := _checked_inertia(A, factors := _quickest(solver, hermitian=True)):
+            return *counts, 0
+        # No other scales or pivots would serve a semidefinite matrix better.
+        scales = factors.scales[0] if factors.is_definite and A.positive == A.size else None
         del factors
-        factors = Factors(Analysis(A, careful=True), A, A.A.dtype, replacement=1.0)
-    return factors
+    if scales is None:
+        scales = scale_by_matching(A, symmetric=True)[0]
+        # Where the pattern alone makes A singular, nearly all pivots might be delayed.
+        is_deficient = bool(A.zero) and structural_rank(A.A.without_zeros().matrix) < A.size
+        with suppress(LostPivot):
+            if not is_deficient and (counts := _checked_inertia(A, _stable_ldl(A, scales, solver))):
+                return *counts, 0
+    # The eigenvalues beyond ±σ are those that keep their sign when σ is taken off and added.
+    scaled = sp.diags_array(scales) @ A.A.matrix @ sp.diags_array(scales)
+    scaled = (scaled + scaled.T.conj()) / 2
+    for zero, rescale in product(_ZERO_EIGENVALUES, (True, False) if is_deficient else (False,)):
+        shifted = partial(_shifted_inertia, solver, scaled, rescale)
+        if (lowered := shifted(-zero)) and (raised := shifted(zero)):
+            return lowered[0], raised[1], A.size - lowered[0] - raised[1]
+    raise _undetermined("inertia")
 
 
-def _block_determinants(factors: Factors) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return for each block of D its determinant, its first entry, and whether it is 2 × 2."""
-    diagonal, beside = factors.pivots[layout.DIAGONAL], factors.pivots[layout.BESIDE]
-    partners = _panel_starts(factors) + factors.exchanges[layout.PARTNER]
-    firsts = np.flatnonzero(partners >= np.arange(len(partners)))
-    others = partners[firsts]
-    pairs = diagonal[firsts] * diagonal[others] - beside[firsts] * beside[others]
-    return np.where(others > firsts, pairs, diagonal[firsts]), diagonal[firsts], others > firsts
+def _slogdet(solver: DirectSolver) -> tuple[Any, float]:
+    A = solver.A
+    if solver.blocks and solver.block_form:
+        signs, logarithms = zip(*(slogdet(each) for _, each in solver.blocks), strict=True)
+        exchanged = math.prod(map(permutation_sign, solver.block_form[:2]))
+        return exchanged * math.prod(signs), sum(logarithms)
+    with suppress(LostPivot):
+        factors = _quickest(solver, hermitian=False)
+        if _is_accurate(A, factors, _STEPS if factors.is_stable else 1):
+            return factors.slogdet()
+        del factors
+    try:
+        if (factors := _stable(A, solver)).perturbed:
+            return _SINGULAR
+        sign, logarithm = factors.slogdet()
+        if _is_accurate(A, factors, _STEPS):
+            return sign, logarithm
+        is_null = probes.null_residual(A.A, factors) is not None
+        del factors
+        # The inverse is huge. The determinant may still be insensitive, as a triangle's is.
+        nudged = A.A.with_values(A.A.data * (1 + _NUDGE * probes.random_vector(A.entries)))
+        other = _stable(MatrixProperties(nudged), solver).slogdet()
+    except LostPivot:
+        return _SINGULAR
+    if abs(other[0] - sign) + abs(other[1] - logarithm) <= _AGREEMENT:
+        return sign, logarithm
+    if is_null:
+        return _SINGULAR
+    raise _undetermined("determinant")
 
 
-def _schur_complement(factors: Factors, least: float) -> tuple[np.ndarray, int]:
-    """Return Δ⁻¹ − Vᵀ(A + U Δ Vᵀ)⁻¹U, scaled, without its null columns, and their number."""
-    changes = factors.pivots[layout.PERTURBATION]
-    changed, n = np.flatnonzero(changes), len(changes)
-    rows, columns = (origins[changed] for origins in _origins(factors))
-    kept, parts = [np.empty(0, int)], [np.empty((len(changed), 0), factors.dtype)]
-    for first in range(0, len(changed), _COLUMNS_AT_ONCE):
-        some = np.arange(first, min(first + _COLUMNS_AT_ONCE, len(changed)))
-        X = np.zeros((n, len(some)), factors.dtype)
-        X[factors.orders[0][rows[some]], some - first] = -1 / factors.scales[0][rows[some]]
-        factors.solve_block(X, X)
-        part = X[factors.orders[1][columns]] / factors.scales[1][columns, None]
-        part[some, some - first] += 1 / changes[changed[some]]
-        is_kept = np.linalg.norm(part, axis=0) > least
-        kept.append(some[is_kept])
-        parts.append(part[:, is_kept])
-    S = np.hstack(parts)[np.concatenate(kept)]
-    return S, len(changed) - len(S)
+def _quickest(solver: DirectSolver, *, hermitian: bool) -> Factorisation:
+    """Return the solver's own factors if they show what is wanted, or the cheapest that do."""
+    A, kept = solver.A, solver.factors
+    if kept is None and solver.plain:
+        with suppress(LostPivot):
+            kept = plain_factors(A, solver.plain)
+    elif kept is None and not hermitian and solver.block_form:
+        kept = solver.factorise(once=False)
+    is_usable = kept is not None and not (kept.is_single or isinstance(kept, SuperLU))
+    if kept is not None and is_usable and (not hermitian or kept.inertia()):
+        return kept
+    if _is_dense(solver):
+        return DenseLDL(A, scale_symmetric(A)[2:]) if hermitian else DenseLU(A, equilibrate(A))
+    analysis = solver.analysis
+    if hermitian and analysis.symmetry is not Symmetry.HERMITIAN:
+        analysis = solver.own_analysis()
+    return Factors(analysis, A, A.A.dtype)
 
 
-def _panel_starts(factors: Factors) -> np.ndarray:
-    return np.repeat(factors.structure.table[:-1, layout.COLUMN], factors.structure.widths)
+def _stable(A: MatrixProperties, solver: DirectSolver) -> Factorisation:
+    """Factorise the solver's matrix, or one with its pattern, with stable pivots."""
+    if _is_dense(solver):
+        return DenseLU(A, scale_by_matching(A, symmetric=False))
+    return PivotedFactors(solver.own_analysis(), A)
 
 
-def _origins(factors: Factors) -> np.ndarray:
-    """Return where each pivot's row, and its column, stood before the exchanges."""
-    return _panel_starts(factors) + factors.exchanges[[layout.ROW_ORIGIN, layout.COLUMN_ORIGIN]]
+def _stable_ldl(A: MatrixProperties, scales: np.ndarray, solver: DirectSolver) -> Factorisation:
+    if _is_dense(solver):
+        return DenseLDL(A, (scales, scales))
+    return PivotedFactors(solver.own_analysis(), A, hermitian_scales=scales)
 
 
-def _permutation_sign(order: np.ndarray) -> int:
-    n = len(order)
-    cycles = connected_components(sp.csr_array((np.ones(n), order, np.arange(n + 1))))[0]
-    return -1 if (n - cycles) % 2 else 1
+def _is_dense(solver: DirectSolver) -> bool:
+    plain = solver.plain
+    return solver.A.size <= _DENSE or (plain is not None and plain.shape is Shape.DENSE)
 
 
-def _equilibrated(A: MatrixProperties) -> np.ndarray:
-    dense = A.A.matrix.toarray()
-    for _ in range(30):
-        peaks = np.abs(dense).max(axis=1, initial=0.0)
-        scales = np.where(peaks > 0, peaks, 1.0) ** -0.5
-        dense = scales[:, None] * dense * scales
-        if 0.7 < scales.min(initial=1.0) <= scales.max(initial=1.0) < 1.4:
-            break
-    return dense
+def _is_accurate(A: MatrixProperties, factors: Factorisation, steps: int) -> bool:
+    if factors.is_exact or isinstance(factors, TriangularFactors):
+        return True
+    return not factors.perturbed and probes.contracts(A.A, factors, _PROBED, steps)
 
 
-def _signs(values: np.ndarray, tolerance: float) -> tuple[int, int]:
-    return int((values > tolerance).sum()), int((values < -tolerance).sum())
+def _checked_inertia(A: MatrixProperties, factors: Factorisation) -> tuple[int, int] | None:
+    return factors.inertia() if _is_accurate(A, factors, _INERTIA_STEPS) else None
+
+
+def _shifted_inertia(
+    solver: DirectSolver, matrix: sp.csr_array, rescale: bool, shift: float
+) -> tuple[int, int] | None:
+    A = MatrixProperties(Csr(as_csr("A", matrix + shift * sp.eye_array(solver.A.size))))
+    scales = scale_by_matching(A, symmetric=True)[0] if rescale else np.ones(A.size)
+    with suppress(LostPivot):
+        return _checked_inertia(A, _stable_ldl(A, scales, solver))
+    return None
+
+
+def _undetermined(what: str) -> InputError:
+    return InputError(
+        f"the {what} of A is lost in rounding: even once it is scaled, A is too near to a singular "
+        "matrix for its factors to be accurate. Add a small multiple of the identity."
+    )

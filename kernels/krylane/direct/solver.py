@@ -1,49 +1,96 @@
 """The direct solver for one matrix: which factors to make, and when to make better ones."""
 
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
 
 from krylane.analysis.properties import MatrixProperties
+from krylane.core.driver import Stop
 from krylane.core.interruptions import SetUpFailed
 from krylane.core.space import Vector
+from krylane.direct import probes
 from krylane.direct.analysis import Analysis
-from krylane.direct.factors import Factors, TooInexact, shortage
+from krylane.direct.base import Factorisation, LostPivot
+from krylane.direct.blocks import Block, BlockFactors, BlockForm, block_form, blocks_of
+from krylane.direct.factors import Factors, least_pivot, shortage
 from krylane.direct.forecast import Forecast, forecast
-from krylane.direct.refinement import Refinement
-from krylane.direct.scaling import Symmetry
+from krylane.direct.pivoted import PivotedFactors
+from krylane.direct.plain import Plain, plain_factors, plain_structure
+from krylane.direct.refinement import Outcome, Refinement
+from krylane.direct.scaling import Symmetry, is_symmetric_to_rounding
 from krylane.direct.superlu import SuperLU
+from krylane.direct.triangular import TriangularFactors
 from krylane.inputs.checks import same_pattern
 from krylane.operators.csr import Csr
+from krylane.result import Status
 
 #: A matrix that SuperLU is forecast to factorise in this many seconds is left to it, since our own
 #: kernels take a hundred times as long to compile on their first use.
 _SMALL_SECONDS = 0.1
-#: SuperLU's pivoting is the last resort for up to this many multiplications: about a second.
-_MOST_FOR_SUPERLU = 1e9
+#: No forecast is needed up to the first number of unknowns, nor above the second, nor above so
+#: many entries.
+_SURELY_SMALL, _SURELY_LARGE, _SURELY_LARGE_ENTRIES = 200, 200_000, 1_000_000
 #: Single precision pays from this many multiplications an entry. Below it, the further
 #: substitutions cost more than the factorisation saves.
 SINGLE_FROM = 400
 #: The multiplications that take as long as substituting with one entry.
 _SUBSTITUTION_COST = 30
-#: The Krylov steps that factors in double precision are given.
-_STEPS = 40
+#: The steps of GMRES that any factors are given at least, and at most.
+_FEWEST_STEPS, _MOST_STEPS = 5, 40
+#: Kept factors that give back a random x as well as this need no polishing step in every solve.
+_WELL_CONDITIONED = 1e-12
+
+
+class Method(Enum):
+    """The kinds of factors, in the order in which they are tried."""
+
+    PLAIN = auto()
+    BLOCKS = auto()
+    SUPERLU = auto()
+    #: Scaled by a matching, with partial pivoting.
+    MATCHED_SUPERLU = auto()
+    SINGLE = auto()
+    STATIC = auto()
+    PIVOTED = auto()
+    #: The same, with an unknown pinned for each pivot that is lost in rounding.
+    PINNED = auto()
 
 
 class DirectSolver:
-    """Tries single precision, then double, then LU after matching, then partial pivoting."""
+    """Tries the quickest factors that may serve, and safer ones if refinement shows the need."""
 
-    def __init__(self, A: MatrixProperties) -> None:
-        self.A = A
-        self.factors: Factors | SuperLU | None = None
-        self._is_exhausted = False
+    def __init__(self, A: MatrixProperties, *, superlu: bool = True) -> None:
+        """Without `superlu`, a small matrix gets our own factors, which show the inertia."""
+        self.A, self._superlu = A, superlu
+        self.factors: Factorisation | None = None
+        self._method, self._once = Method.PLAIN, False
+        #: What has been learnt of the present factors.
+        self._needs_polish: bool | None = None
+        #: ‖A z‖ / ‖ |A| |z| ‖ of a null vector, once one is found.
+        self._null_residual: float | None = None
 
     @cached_property
     def is_small(self) -> bool:
         A = self.A
-        if A.size <= 200 or len(A.A.data) > 1_000_000 or A.size > 200_000:
-            return A.size <= 200
-        return self.forecast.superlu_seconds <= _SMALL_SECONDS
+        if not self._superlu or A.size > _SURELY_LARGE or A.entries > _SURELY_LARGE_ENTRIES:
+            return False
+        return A.size <= _SURELY_SMALL or self.forecast.superlu_seconds <= _SMALL_SECONDS
+
+    @cached_property
+    def plain(self) -> Plain | None:
+        return plain_structure(self.A)
+
+    @cached_property
+    def block_form(self) -> BlockForm | None:
+        return None if self.plain or self.is_small else block_form(self.A)
+
+    @cached_property
+    def blocks(self) -> list[tuple[Block, "DirectSolver"]]:
+        """The diagonal blocks with their solvers, if A is block triangular but not triangular."""
+        if not (self.block_form and self.block_form.bounds):
+            return []
+        return [(each, DirectSolver(each.matrix)) for each in blocks_of(self.A, self.block_form)]
 
     @cached_property
     def forecast(self) -> Forecast:
@@ -64,84 +111,165 @@ class DirectSolver:
     def inherit(self, old: "DirectSolver") -> None:
         """Take over the analysis of a matrix with the same pattern and symmetry."""
         old.factors = None
-        if old.is_analysed and same_pattern(self.A.A.matrix, old.A.A.matrix):
-            analysis = old.analysis
-            if analysis.symmetry in (Symmetry.GENERAL, Symmetry.of(self.A)):
-                self.analysis, self.is_small = analysis, old.is_small
+        if not (old.is_analysed or vars(old).get("blocks")):
+            return
+        if not same_pattern(self.A.A.matrix, old.A.A.matrix):
+            return
+        self.is_small = old.is_small and self._superlu
+        if old.is_analysed:
+            if old.analysis.symmetry in (Symmetry.GENERAL, Symmetry.of(self.A)):
+                self.analysis, self.block_form = old.analysis, None
+            return
+        for (_, ours), (_, theirs) in zip(self.blocks, old.blocks, strict=False):
+            ours.inherit(theirs)
 
-    def factorise(self, *, once: bool) -> None:
+    def factorise(self, *, once: bool) -> Factorisation:
         """Make the first factors, for `once` solving or for many times. May raise SetUpFailed."""
-        if self.factors is not None:
-            return
-        if self.is_small:
-            self.factors = SuperLU(self.A)
-            return
-        analysis, double = self.analysis, self.A.A.dtype
-        pays = once and analysis.multiplications > SINGLE_FROM * analysis.entries
-        if pays or shortage(analysis, double):
-            try:
-                self.factors = Factors(analysis, self.A, self.single_type)
-                return
-            except TooInexact:
-                pass
-        self.factors = Factors(analysis, self.A, double)
+        if self.factors is None:
+            self._once = once
+            if not self._factorise_from(self._method.value):
+                raise SetUpFailed(_singular("elimination leaves a column of zeros"))
+        assert self.factors is not None
+        return self.factors
 
     def solve(self, A: Csr, b: Vector, x: Vector, rtol: float, transposed: bool = False) -> None:
-        """Solve with A, our matrix or else its transpose, to `rtol` or to rounding if any can."""
-        while True:
-            self.factorise(once=False)
-            if not isinstance(factors := self.factors, Factors):
-                assert factors is not None
-                factors.solve(b, x, transposed)
-                return
-            steps = _STEPS
-            if factors.is_single:  # as many as cost what factors in double precision would
-                ratio = factors.analysis.multiplications / factors.analysis.entries
-                steps = min(steps, int(5 + ratio / _SUBSTITUTION_COST))
-            if Refinement(A, factors, transposed).solve(b, x, rtol, steps):
-                return
-            del factors
-            if not self._factorise_better():
+        """Solve with A, our matrix or else its transpose, to the backward error `rtol`.
+
+        That is componentwise, and zero means rounding. If no factors reach it, x is the best that
+        there is. SetUpFailed is raised if memory is lacking, or if A has a null vector and b is
+        out of reach.
+        """
+        while (outcome := self._attempt(A, b, x, rtol, transposed)) is not Outcome.SOLVED:
+            assert self.factors is not None
+            is_definite = (
+                self.factors.is_definite
+                and not self.factors.is_single
+                and is_symmetric_to_rounding(self.A)
+            )
+            is_safest = self._method in (Method.MATCHED_SUPERLU, Method.PIVOTED, Method.PINNED)
+            if is_definite or is_safest:
+                if self._has_null_vector():
+                    if self._method is Method.PIVOTED and self._factorise_from(Method.PINNED.value):
+                        continue
+                    share = f"{self._null_residual:.1g}"
+                    raise SetUpFailed(
+                        _singular(f"once scaled, it has a vector z with ‖Az‖ = {share} ‖A‖ ‖z‖")
+                    )
+                if is_safest or (outcome is Outcome.UNSETTLED and not self.factors.perturbed):
+                    return
+            if not self._factorise_from(self._method.value + 1):
                 return
 
     def solve_block(self, A: Csr, B: np.ndarray, X: np.ndarray, transposed: bool = False) -> Vector:
         """Return the columns' residual norms, or NaN for those that `solve` must take up."""
-        if isinstance(self.factors, SuperLU):
-            self.factors.solve(B, X, transposed)
-            return np.linalg.norm(B - A.matrix @ X, axis=0)
-        if self.factors is None or self.factors.is_single:
+        if (factors := self.factors) is None or factors.is_single:
             return np.full(B.shape[1], np.nan)
-        return Refinement(A, self.factors, transposed).solve_block(B, X)
+        if factors.is_exact:
+            factors.solve_block(B, X, transposed)
+            return Refinement(A, factors, transposed, polish=False).residual_norms(B, X)
+        try:
+            return Refinement(A, factors, transposed, polish=self._polishes()).solve_block(B, X)
+        except LostPivot:
+            return np.full(B.shape[1], np.nan)
+
+    def solve_any(self, A: Csr, B: np.ndarray, X: np.ndarray, transposed: bool) -> None:
+        """Solve to rounding for a vector or for all columns. Raises LostPivot if A is singular."""
+        try:
+            if B.ndim == 1:
+                self.solve(A, B, X, 0.0, transposed)
+                return
+            for k in np.flatnonzero(np.isnan(self.solve_block(A, B, X, transposed))):
+                self.solve(A, B[:, k].copy(), x := np.empty_like(B[:, k]), 0.0, transposed)
+                X[:, k] = x
+        except SetUpFailed as failure:
+            if failure.stop.status is Status.SINGULAR:
+                raise LostPivot from None
+            raise
 
     def describe(self) -> str:
-        if not isinstance(factors := self.factors, Factors):
-            return f"LU by SuperLU with {factors.entries:,} entries" if factors else "no factors"
-        analysis = factors.analysis
-        kind = "LU" if analysis.sides == 2 else "Cholesky" if factors.is_definite else "LDLᵀ"
-        return (
-            f"{kind} in {'single' if factors.is_single else 'double'} precision, ordered by "
-            f"{analysis.structure.ordering}: {analysis.entries:,} entries, "
-            f"{analysis.multiplications:.3g} multiplications, "
-            f"{factors.perturbed:,} perturbed pivots"
-        )
+        return self.factors.describe() if self.factors else "no factors"
 
-    def _factorise_better(self) -> bool:
-        """Replace the factors by the next more careful kind, if there is one and it fits."""
-        assert isinstance(self.factors, Factors)
-        analysis, double = self.analysis, self.A.A.dtype
-        if not self.factors.is_single:
-            if self.factors.is_definite or self._is_exhausted:  # so the matrix itself is singular
-                return False
+    def own_analysis(self) -> Analysis:
+        """Return an analysis of the present values, under which fewer pivots are delayed."""
+        if self.is_analysed and not self.analysis.was_made_for(self.A):
+            del self.analysis
+        return self.analysis
+
+    def _attempt(self, A: Csr, b: Vector, x: Vector, rtol: float, transposed: bool) -> Outcome:
+        factors, steps = self.factorise(once=self._once), _MOST_STEPS
+        if factors.is_exact:
+            factors.solve(b, x, transposed)
+            return Outcome.SOLVED
+        if factors.is_single:  # as many as cost what factors in double precision would
+            ratio = self.analysis.multiplications / self.analysis.entries
+            steps = min(steps, int(_FEWEST_STEPS + ratio / _SUBSTITUTION_COST))
+        try:
+            polish = not rtol and self._polishes()
+            return Refinement(A, factors, transposed, polish=polish).solve(b, x, rtol, steps)
+        except LostPivot:  # a diagonal block is singular
+            x[:] = 0
+            return Outcome.FAILED
+
+    def _polishes(self) -> bool:
+        """For one solve the step itself costs no more than finding out whether it is needed."""
+        assert self.factors is not None
+        if self._needs_polish is None:
+            self._needs_polish = (
+                self._once or not probes.error(self.A.A, self.factors) <= _WELL_CONDITIONED
+            )
+        return self._needs_polish
+
+    def _has_null_vector(self) -> bool:
+        assert self.factors is not None
+        if self._null_residual is None:
+            self._null_residual = probes.null_residual(self.A.A, self.factors)
+        return self._null_residual is not None
+
+    def _factorise_from(self, first: int) -> bool:
+        """Make the first kind of factors, from this one on, that suits and loses no pivot."""
+        for method in Method:
+            if method.value < first or not self._suits(method):
+                continue
+            self.factors = self._needs_polish = None  # frees the old ones first
             try:
-                if analysis.careful and analysis.multiplications <= _MOST_FOR_SUPERLU:
-                    self.factors = SuperLU(self.A)
-                    return True
-                self._is_exhausted = analysis.careful
-                analysis = analysis if analysis.careful else Analysis(self.A, careful=True)
-            except SetUpFailed:
-                self._is_exhausted = True
-            if self._is_exhausted:
-                return False
-        self.factors = None
-        self.analysis, self.factors = analysis, Factors(analysis, self.A, double)
-        return True
+                self.factors = self._made_by(method)
+            except LostPivot:
+                continue
+            self._method = method
+            return True
+        return False
+
+    def _suits(self, method: Method) -> bool:
+        if method in (Method.PLAIN, Method.BLOCKS):
+            return bool(self.plain if method is Method.PLAIN else self.block_form)
+        if self.plain and method in (Method.SUPERLU, Method.SINGLE, Method.STATIC):
+            return False  # they are no safer than LAPACK
+        if method in (Method.SUPERLU, Method.MATCHED_SUPERLU):
+            return self.is_small
+        if method is Method.SINGLE and not self.is_small:
+            analysis = self.analysis
+            pays = self._once and analysis.multiplications > SINGLE_FROM * analysis.entries
+            return pays or bool(shortage(analysis, self.A.A.dtype))
+        return not self.is_small
+
+    def _made_by(self, method: Method) -> Factorisation:
+        A, form = self.A, self.block_form if method is Method.BLOCKS else None
+        if method is Method.PLAIN and self.plain:
+            return plain_factors(A, self.plain)
+        if form and not form.bounds:
+            return TriangularFactors(A, form.rows, form.columns)
+        if form:
+            return BlockFactors(A, form, self.blocks)
+        if method in (Method.SUPERLU, Method.MATCHED_SUPERLU):
+            return SuperLU(A, matched=method is Method.MATCHED_SUPERLU)
+        if method in (Method.SINGLE, Method.STATIC):
+            return Factors(
+                self.analysis, A, self.single_type if method is Method.SINGLE else A.A.dtype
+            )
+        least = least_pivot(A.size) if method is Method.PINNED else 0.0
+        return PivotedFactors(self.own_analysis(), A, least)
+
+
+def _singular(evidence: str) -> Stop:
+    advice = "Give its nullspace, or use lstsq for a best fit."
+    return Stop(Status.SINGULAR, f"A is singular to working precision: {evidence}. {advice}")

@@ -103,14 +103,26 @@ class Structure:
 
     @cached_property
     def updates(self) -> np.ndarray:
-        panels = np.repeat(np.arange(len(self.widths), dtype=np.int32), self.widths)
-        given, cursors = (self.table, self.rows, panels), np.zeros(len(self.widths), np.int64)
-        symbolic.list_updates(*given, cursors, np.empty((0, 3), np.int32))
-        self.table[:, layout.UPDATES] = cursors = starts(cursors)
-        updates = np.empty((cursors[-1], 3), np.int32)
-        if len(updates):
-            symbolic.list_updates(*given, cursors, updates)
-        return updates
+        return list_updates(self.table, self.rows)
+
+    @property
+    def pattern(self) -> layout.Pattern:
+        return layout.Pattern(
+            self.table, self.rows, self.updates, self.parents, self.order, self.position
+        )
+
+
+def list_updates(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """List the updates that each panel takes, and note in the table where its list begins."""
+    widths = np.diff(table[:, layout.COLUMN])
+    panels = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
+    cursors = np.zeros(len(widths), np.int64)
+    symbolic.list_updates(table, rows, panels, cursors, np.empty((0, 3), np.int32))
+    table[:, layout.UPDATES] = cursors = starts(cursors)
+    updates = np.empty((cursors[-1], 3), np.int32)
+    if len(updates):
+        symbolic.list_updates(table, rows, panels, cursors, updates)
+    return updates
 
 
 def starts(lengths: np.ndarray) -> np.ndarray:

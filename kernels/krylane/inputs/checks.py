@@ -86,6 +86,8 @@ def as_csr(name: str, value: Any) -> sp.csr_array:
     if is_sparse(value) and not sp.issparse(value):
         value = _from_pydata(name, value)
     check_size(name, value.shape, value.nnz if _is_format(value, "coo") else 0)
+    if isinstance(value, np.ndarray):
+        return _from_dense(name, value)
     dtype = number_type(name, value.dtype)
     # SciPy's conversions trust the indices, so these are checked first.
     if _is_format(value, "csr", "csc", "bsr"):
@@ -96,7 +98,7 @@ def as_csr(name: str, value: Any) -> sp.csr_array:
         raise InputError(f"{name}.rows and {name}.data have lists of different lengths")
     if not _is_format(value, "csr"):
         # Convert the values first: repeated entries are summed, which small integers overflow.
-        was_checked = _is_format(value, "csc", "bsr", "coo") or not sp.issparse(value)
+        was_checked = _is_format(value, "csc", "bsr", "coo")
         value = sp.csr_array(value if value.dtype == dtype else _with_values_as(value, dtype))
         if not was_checked:
             _check_compressed(name, value)
@@ -112,6 +114,18 @@ def as_csr(name: str, value: Any) -> sp.csr_array:
         place = f"{_row_of(matrix.indptr, at)}, {matrix.indices[at]}"
         raise InputError(f"{name}[{place}] is {matrix.data[at]}; every entry must be finite")
     return matrix
+
+
+def _from_dense(name: str, array: np.ndarray) -> sp.csr_array:
+    """An array without zeros is its own list of values, so only its indices are made."""
+    is_entry = array != 0
+    lengths = np.count_nonzero(is_entry, axis=1)
+    check_size(name, array.shape, entries := int(lengths.sum()))
+    indptr = np.append(0, np.cumsum(lengths)).astype(np.int32)
+    columns = np.broadcast_to(np.arange(array.shape[1], dtype=np.int32), array.shape)
+    if entries == array.size:
+        return csr_from_arrays(array.reshape(-1), columns.flatten(), indptr, array.shape)
+    return csr_from_arrays(array[is_entry], columns[is_entry], indptr, array.shape)
 
 
 def csr_from_arrays(

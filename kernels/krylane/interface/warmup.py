@@ -16,6 +16,7 @@ from krylane import operators
 from krylane.analysis.properties import MatrixProperties
 from krylane.core.driver import Hooks
 from krylane.direct.factors import Factors
+from krylane.direct.pivoted import PivotedFactors
 from krylane.direct.solver import DirectSolver
 from krylane.inputs.checks import as_csr
 from krylane.interface.calls import IN_PROCESS
@@ -88,9 +89,16 @@ def _factorisations(factor: complex) -> list[Callable[[], Any]]:
             solver.factors = Factors(solver.analysis, solver.A, dtype)
             solver.solve(solver.A.A, b[:, 0].copy(), b[:, 1].copy(), 0.0)
         solver.solve_block(solver.A.A, b, b.copy())
+        PivotedFactors(solver.analysis, solver.A)
 
     exchanged = sp.csr_array(factor * _grid(9, 9))[::-1]
-    return [partial(every_use, matrix) for matrix in (saddle, exchanged, factor * _grid(4, 4))]
+    direct = Options(method="direct")
+    triangle = PreparedSystem(sp.tril(factor * _grid(4, 4)), direct)
+    return [
+        *(partial(every_use, matrix) for matrix in (saddle, exchanged, factor * _grid(4, 4))),
+        *(partial(triangle.solve, np.ones(16), direct, Hooks(), trans=trans) for trans in "NT"),
+        *_solves(factor * _grid(2, 9), {"method": "direct"}),
+    ]
 
 
 def _elements() -> list[Callable[[], Any]]:

@@ -25,6 +25,8 @@ from tests.matrices import (
     stokes,
 )
 
+pytestmark = pytest.mark.usefixtures("own_kernels")
+
 
 def backward_error(A, b, x):
     return np.linalg.norm(b - A @ x) / np.linalg.norm(abs(A) @ abs(x) + abs(b))

@@ -1,10 +1,28 @@
 """The matching that puts the largest product on the diagonal (Duff and Koster, 2001)."""
 
 import heapq
+from typing import NamedTuple
 
 import numpy as np
 
 from krylane.jit.compiler import Array, kernel, span
+
+
+class Matching(NamedTuple):
+    """−1 means unmatched. The duals keep u[i] + v[j] ≤ cost, with equality on matched entries."""
+
+    row_of: Array
+    column_of: Array
+    u: Array
+    v: Array
+
+
+class Search(NamedTuple):
+    """Scratch for each column. Between searches `distance` is infinite and `final` false."""
+
+    distance: Array
+    via: Array
+    final: Array
 
 
 @kernel
@@ -14,23 +32,18 @@ def match(
     indptr: Array,
     indices: Array,
     costs: Array,
-    row_of: Array,
-    column_of: Array,
-    u: Array,
-    v: Array,
-    distance: Array,
-    via: Array,
-    final: Array,
+    found: Matching,
+    search: Search,
 ) -> bool:
     """Match each free row of this range along the cheapest augmenting path; say if all could be.
 
-    The duals keep u[i] + v[j] ≤ cost, with equality on matched entries. −1 means unmatched.
-    `distance` is infinite and `final` false on entry, and again on return.
+    Among equally cheap paths, those with fewer steps are followed first.
     """
+    (row_of, column_of, u, v), (distance, via, final) = found, search
     for root in range(start, stop):
         if column_of[root] >= 0:
             continue
-        heap = [(np.inf, -1)]
+        heap = [(np.inf, 0, -1)]
         touched = [root][:0]
         i, reached, best, end = root, 0.0, np.inf, -1
         while True:
@@ -44,10 +57,10 @@ def match(
                     if row_of[j] < 0:
                         best, end = length, j
                     else:
-                        heapq.heappush(heap, (length, j))
-            reached, j = heapq.heappop(heap)
+                        heapq.heappush(heap, (length, len(touched), j))
+            reached, _, j = heapq.heappop(heap)
             while j >= 0 and final[j]:
-                reached, j = heapq.heappop(heap)
+                reached, _, j = heapq.heappop(heap)
             if reached >= best:
                 break
             final[j], i = True, row_of[j]

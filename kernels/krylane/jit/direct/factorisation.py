@@ -3,6 +3,8 @@
 A panel takes its updates in a fixed order, so the bits do not depend on which thread does what.
 """
 
+from typing import NamedTuple
+
 from krylane.jit.compiler import Array, prefetch
 from krylane.jit.direct.dense import TILE_VECTORS, lanes, subtract_multiple, subtract_product
 from krylane.jit.direct.layout import (
@@ -19,8 +21,12 @@ from krylane.jit.direct.layout import (
     UPDATES,
     VALUES,
     WIDEST,
+    Diagonal,
+    Lines,
+    Pattern,
+    Scratch,
 )
-from krylane.jit.direct.pivoting import factor_block, magnitude
+from krylane.jit.direct.pivoting import Limits, Pivots, factor_block, magnitude
 from krylane.jit.pointers import Pointer, acquire, at, bare_kernel, release, subroutine
 
 #: The rows of a source that stay in the cache while all its column groups pass.
@@ -31,27 +37,36 @@ _ROWS_SOLVED = 48
 SCRATCH, INDEX_SCRATCH = 2 * WIDEST * WIDEST, 4 * WIDEST + 8
 
 
+class Progress(NamedTuple):
+    #: The panels of a list that are done, and the updates that the next one has had.
+    done: int = 0
+    applied: int = 0
+    #: The multiplications of the last call, and the pivots that it replaced.
+    work: int = 0
+    perturbed: int = 0
+
+
+class _Panel(NamedTuple):
+    """Some rows of a panel on one side, and the same rows on the other."""
+
+    own: Pointer
+    other: Pointer
+    width: int
+    height: int
+
+
 @subroutine
 def _update(
-    target: Pointer,
-    width: int,
-    left: Pointer,
-    right: Pointer,
-    height: int,
-    count: int,
-    depth: int,
-    places: Pointer,
-    pivots: Pointer,
-    partner: Pointer,
-    n: int,
-    conjugate: bool,
-    packed: Pointer,
-    lane: Pointer,
+    target: _Panel, source: _Panel, count: int, places: Pointer, D: Pivots, scratch: Scratch
 ) -> None:
-    """Subtract left · D · right[:count]ᵀ from the target's rows and columns `places`.
+    """Subtract own · D · other[:count]ᵀ of the source from the target's rows and columns `places`.
 
     The columns are packed as vectors of consecutive columns of the target, with zeros in the gaps.
     """
+    left, right, depth, height = source
+    pivots, exchanges, n, conjugate = D
+    partner = at(exchanges, PARTNER * n)
+    packed, lane = at(scratch.numbers, 0), at(scratch.indices, WIDEST)
     V, starts, firsts = lanes(packed), at(lane, WIDEST), at(lane, 2 * WIDEST)
     vectors = end = 0
     for c in range(count):
@@ -82,31 +97,27 @@ def _update(
         for v in range(0, vectors, TILE_VECTORS):
             first = max(top, firsts[v])  # the rows before lie above the diagonal
             subtract_product(
-                target, width, at(places, first), at(starts, v), at(left, first * depth), depth, 1,
-                at(packed, v * V * depth), step, min(top + _ROWS_AT_ONCE, height) - first, depth,
-                min(vectors - v, TILE_VECTORS),
+                target.own, target.width, at(places, first), at(starts, v),
+                at(left, first * depth), depth, 1, at(packed, v * V * depth), step,
+                min(top + _ROWS_AT_ONCE, height) - first, depth, min(vectors - v, TILE_VECTORS),
             )  # fmt: skip
 
 
 @subroutine
 def _solve_below(
-    panel: Pointer,
-    other_side: Pointer,
-    width: int,
-    height: int,
-    origin: Pointer,
-    pivots: Pointer,
-    partner: Pointer,
-    n: int,
-    conjugate: bool,
-    negligible: float,
-    T: Pointer,
-    counting: Pointer,
+    target: _Panel, origin: Pointer, D: Pivots, negligible: float, scratch: Scratch
 ) -> None:
     """Divide the rows below the diagonal block by D times the other side's block, transposed.
 
     Negligible entries become zero, since arithmetic on subnormal numbers crawls.
     """
+    panel, other_side, width, height = target
+    pivots, exchanges, n, conjugate = D
+    partner, T, counting = (
+        at(exchanges, PARTNER * n),
+        at(scratch.numbers, 0),
+        at(scratch.indices, 0),
+    )
     V, S, paired = lanes(T), at(T, WIDEST * WIDEST), False
     LD = (width + V - 1) // V * V
     for e in range(width * LD):
@@ -157,22 +168,10 @@ def _solve_below(
 
 
 @bare_kernel
-def assemble(
-    panels: Array,
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    conjugate: bool,
-    own: Array,
-    positions: Array,
-    own_scales: Array,
-    other_scales: Array,
-    table: Array,
-    rows: Array,
-    places: Array,
-    values: Array,
-) -> None:
-    """Fill panels from the matrix's rows `own`, which become their columns."""
+def assemble(panels: Array, lines: Lines, pattern: Pattern, places: Array, values: Array) -> None:
+    """Fill panels from the matrix's lines, which become their columns."""
+    indptr, indices, data, own_scales, other_scales, conjugate = lines
+    table, rows, _, _, own, positions = pattern
     first, columns, entries = at(indptr, 0), at(indices, 0), at(data, 0)
     place, position, scale = at(places, 0), at(positions, 0), at(other_scales, 0)
     for t in range(len(panels)):
@@ -196,30 +195,20 @@ def assemble(
 @bare_kernel
 def factor(
     panels: Array,
-    table: Array,
-    rows: Array,
-    updates: Array,
+    pattern: Pattern,
     values: Array,
-    pivot_rows: Array,
-    exchange_rows: Array,
-    hermitian: bool,
-    least: float,
-    replacement: float,
-    negligible: float,
+    diagonal: Diagonal,
+    limits: Limits,
     finished: Array,
-    scratch: Array,
-    indices: Array,
-    done: int,
-    applied: int,
-    budget: int,
-) -> tuple[int, int, int, int]:
-    """Factorise `panels[done:]`, of which the first has had `applied` updates.
-
-    It pauses after `budget` multiplications, or at a source that is not `finished`. Returns the new
-    `done` and `applied`, the multiplications, and the pivots perturbed.
-    """
+    scratch: Scratch,
+    progress: Progress,
+) -> Progress:
+    """Go on factorising `panels`, until the budget is spent or a source is not `finished`."""
+    table, rows, updates, indices = pattern.table, pattern.rows, pattern.updates, scratch.indices
+    pivot_rows, exchange_rows, hermitian = diagonal
+    done, applied = progress.done, progress.applied
     n, sides, side_step = pivot_rows.shape[1], len(values), values.shape[1]
-    T, counting, lane = at(scratch, 0), at(indices, 0), at(indices, WIDEST)
+    T, counting = at(scratch.numbers, 0), at(indices, 0)
     place, places = at(indices, INDEX_SCRATCH), at(indices, INDEX_SCRATCH + n)
     for i in range(WIDEST):
         counting[i] = i
@@ -235,8 +224,8 @@ def factor(
         end = panel[FIELDS + UPDATES]
         for u in range(panel[UPDATES] + applied, end):
             update, coming = at(updates, 3 * u), at(updates, 3 * min(u + 1, end - 1))
-            if work > budget or not acquire(at(finished, update[0])):
-                return done, u - panel[UPDATES], work, perturbed
+            if work > limits.budget or not acquire(at(finished, update[0])):
+                return Progress(done, u - panel[UPDATES], work, perturbed)
             prefetch(at(table, 0), at(updates, 3 * min(u + 3, end - 1))[0] * FIELDS)
             source = at(table, coming[0] * FIELDS)
             depth = source[FIELDS + COLUMN] - source[COLUMN]
@@ -249,13 +238,13 @@ def factor(
             for i in range(reach):
                 places[i] = place[row[i]]
             part = at(values, source[VALUES] + update[1] * depth)
+            first = source[COLUMN]
+            D = Pivots(at(pivot_rows, first), at(exchange_rows, first), n, hermitian)
             for side in range(sides):
-                _update(
-                    at(L, side * side_step), width, at(part, side * side_step),
-                    at(part, (sides - 1 - side) * side_step), reach, update[2] + 0, depth, places,
-                    at(pivot_rows, source[COLUMN]), at(exchange_rows, PARTNER * n + source[COLUMN]),
-                    n, hermitian, T, lane,
-                )  # fmt: skip
+                own, other = side * side_step, (sides - 1 - side) * side_step
+                target = _Panel(at(L, own), at(L, other), width, height)
+                reaching = _Panel(at(part, own), at(part, other), depth, reach)
+                _update(target, reaching, update[2] + 0, places, D, scratch)
             work += reach * update[2] * depth
 
         pivots, exchanges = at(pivot_rows, column), at(exchange_rows, column)
@@ -266,20 +255,16 @@ def factor(
                 value = U[i * width + j]
                 T[j * WIDEST + i] = value.conjugate() if hermitian else value
                 T[i * WIDEST + j] = L[i * width + j]
-        perturbed += factor_block(
-            T, width, sides == 1, hermitian, least, replacement, pivots, exchanges, n
-        )
+        D = Pivots(pivots, exchanges, n, hermitian)
+        perturbed += factor_block(T, width, sides == 1, limits, D)
         for i in range(width):
             for j in range(i):
                 U[i * width + j] = T[j * WIDEST + i] * pivots[INVERSE * n + j]
                 L[i * width + j] = T[i * WIDEST + j]
         for side in range(sides if height > width else 0):
-            _solve_below(
-                at(L, side * side_step), at(U, -side * side_step), width, height,
-                at(exchanges, (1 - side) * n), pivots, at(exchanges, PARTNER * n), n, hermitian,
-                negligible, T, counting,
-            )  # fmt: skip
+            target = _Panel(at(L, side * side_step), at(U, -side * side_step), width, height)
+            _solve_below(target, at(exchanges, (1 - side) * n), D, limits.negligible, scratch)
         release(at(finished, p))
         work += height * width * width // 2 + 1
         done, applied = done + 1, 0
-    return done, applied, work, perturbed
+    return Progress(done, applied, work, perturbed)

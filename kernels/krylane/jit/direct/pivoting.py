@@ -1,6 +1,6 @@
 """Factorising a panel's diagonal block, by partial pivoting or by Bunch and Kaufman's (1977)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from krylane.jit.direct.dense import lanes, subtract_multiple
 from krylane.jit.direct.layout import (
@@ -19,6 +19,25 @@ from krylane.jit.pointers import Pointer, at, subroutine
 _ALPHA = 0.64
 
 
+class Limits(NamedTuple):
+    #: A pivot no larger than `least` is lost, and `replacement` stands in for it.
+    least: float
+    replacement: float
+    #: Smaller multipliers become zero.
+    negligible: float
+    #: The multiplications after which a kernel returns, so that it can be interrupted.
+    budget: int
+
+
+class Pivots(NamedTuple):
+    """A `Diagonal` of n unknowns, from some panel's first column on."""
+
+    values: Pointer
+    exchanges: Pointer
+    n: int
+    hermitian: bool
+
+
 @subroutine
 def magnitude(value: Any) -> float:
     return abs(value.real) + abs(value.imag)
@@ -33,22 +52,23 @@ def _exchange(first: Pointer, second: Pointer, step: int, count: int) -> None:
 
 
 @subroutine
-def factor_block(
-    T: Pointer,
-    width: int,
-    symmetric: bool,
-    hermitian: bool,
-    least: float,
-    replacement: float,
-    pivots: Pointer,
-    exchanges: Pointer,
-    n: int,
-) -> int:
+def store_pair(D: Pivots, k: int, a: Any, above: Any, below: Any, c: Any) -> None:
+    """Make [a above; below c] the block of D in rows k and k + 1."""
+    pivots, n, scale = at(D.values, k), D.n, 1 / (a * c - below * above)
+    pivots[DIAGONAL * n], pivots[DIAGONAL * n + 1] = a, c
+    pivots[BESIDE * n], pivots[BESIDE * n + 1] = above, below
+    pivots[INVERSE * n], pivots[INVERSE * n + 1] = c * scale, a * scale
+    pivots[INVERSE_BESIDE * n], pivots[INVERSE_BESIDE * n + 1] = -above * scale, -below * scale
+
+
+@subroutine
+def factor_block(T: Pointer, width: int, symmetric: bool, limits: Limits, D: Pivots) -> int:
     """Turn a full block, with rows WIDEST apart, into L below the diagonal and D U above it.
 
-    A pivot under `least` is replaced; their number is returned. `pivots` and `exchanges` point at
-    the panel's first column, and T has two more rows of scratch.
+    Returns the number of pivots that were replaced. T has two more rows of scratch.
     """
+    pivots, exchanges, n, hermitian = D
+    least, replacement = limits.least, limits.replacement
     V, LD, perturbed = lanes(T), WIDEST, 0
     row_origin, column_origin = exchanges, at(exchanges, COLUMN_ORIGIN * n)
     partner, upper = at(exchanges, PARTNER * n), at(T, WIDEST * WIDEST)
@@ -92,12 +112,7 @@ def factor_block(
         else:
             below = T[last * LD + k]
             above = below.conjugate() if hermitian else below
-            scale = 1 / (a * c - below * above)
-            pivots[DIAGONAL * n + k], pivots[DIAGONAL * n + last] = a, c
-            pivots[BESIDE * n + k], pivots[BESIDE * n + last] = above, below
-            pivots[INVERSE * n + k], pivots[INVERSE * n + last] = c * scale, a * scale
-            pivots[INVERSE_BESIDE * n + k] = -above * scale
-            pivots[INVERSE_BESIDE * n + last] = -below * scale
+            store_pair(D, k, a, above, below, c)
             partner[k], partner[last], T[last * LD + k] = last, k, 0
 
         # The pivot rows, zero up to the pivots so that whole vectors can be subtracted.

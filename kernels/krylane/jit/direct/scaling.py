@@ -3,6 +3,20 @@
 from krylane.jit.compiler import Array
 from krylane.jit.pointers import at, bare_kernel
 
+#: A coupling of this share of its row's largest is strong enough to make a 2 × 2 pivot with.
+_STRONG = 0.3
+
+
+@bare_kernel
+def column_maxima(indptr: Array, indices: Array, data: Array, scales: Array, out: Array) -> None:
+    """Raise `out` to each column's largest entry, with the rows scaled."""
+    first, columns, values, largest = at(indptr, 0), at(indices, 0), at(data, 0), at(out, 0)
+    for i in range(len(scales)):
+        scale = at(scales, i)[0]
+        for k in range(first[i] + 0, first[i + 1] + 0):
+            entry = max(abs(values[k].real), abs(values[k].imag)) * scale
+            largest[columns[k]] = max(largest[columns[k]], entry)
+
 
 @bare_kernel
 def row_maxima(
@@ -45,7 +59,7 @@ def find_partners(
                     continue
                 if not choosing:
                     largest = max(largest, entry)
-                elif entry > 0.3 * largest and (best < 0 or time[j] < time[best]):
+                elif entry > _STRONG * largest and (best < 0 or time[j] < time[best]):
                     best = j
         if best >= 0:
             partner[i], partner[best] = best, i

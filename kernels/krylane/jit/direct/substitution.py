@@ -1,9 +1,10 @@
 """Forward and back substitution, on a vector or on a block whose rows are whole vectors.
 
-Both write only the unknowns of the panel in hand, so independent panels need no locks. Going
-forward, a panel takes the updates from sources whose `stages` lie from `earliest` to `latest`, and
-is solved if `finish` is set. For a Hermitian matrix, back substitution yields the conjugate of x.
+Both write only the unknowns of the panel in hand, so independent panels need no locks. For a
+Hermitian matrix, back substitution yields the conjugate of x.
 """
+
+from typing import NamedTuple
 
 from krylane.jit.compiler import Array, prefetch
 from krylane.jit.direct.dense import (
@@ -25,6 +26,9 @@ from krylane.jit.direct.layout import (
     UPDATES,
     VALUES,
     WIDEST,
+    Diagonal,
+    Scratch,
+    Triangle,
 )
 from krylane.jit.pointers import at, bare_kernel
 
@@ -34,22 +38,30 @@ SCRATCH_ROWS = 2 * WIDEST + SPARE
 _GATHERED = 64
 
 
+class Sources(NamedTuple):
+    """A panel takes the updates from the panels whose `stages` lie from `earliest` to `latest`."""
+
+    stages: Array
+    earliest: int
+    latest: int
+    #: Whether these are its last, so that it is solved afterwards.
+    finish: bool
+
+
+class Columns(NamedTuple):
+    """A contiguous matrix, from some column on."""
+
+    matrix: Array
+    first: int
+
+
 @bare_kernel
 def forward(
-    panels: Array,
-    stages: Array,
-    earliest: int,
-    latest: int,
-    finish: bool,
-    table: Array,
-    rows: Array,
-    updates: Array,
-    values: Array,
-    origins: Array,
-    vector: Array,
-    scratch: Array,
-    counting: Array,
+    panels: Array, sources: Sources, triangle: Triangle, vector: Array, room: Scratch
 ) -> None:
+    stages, earliest, latest, finish = sources
+    table, rows, updates, values, origins = triangle
+    scratch = room.numbers
     x, y = at(vector, 0), at(scratch, 0)
     for t in range(len(panels)):
         panel = at(table, at(panels, t)[0] * FIELDS)
@@ -81,18 +93,11 @@ def forward(
 
 @bare_kernel
 def backward(
-    panels: Array,
-    table: Array,
-    rows: Array,
-    values: Array,
-    origins: Array,
-    pivots: Array,
-    exchanges: Array,
-    hermitian: bool,
-    vector: Array,
-    scratch: Array,
-    counting: Array,
+    panels: Array, triangle: Triangle, diagonal: Diagonal, vector: Array, room: Scratch
 ) -> None:
+    table, rows, _, values, origins = triangle
+    pivots, exchanges, hermitian = diagonal
+    scratch, counting = room
     x, y, gathered, n = at(vector, 0), at(scratch, 0), at(scratch, WIDEST + SPARE), len(origins)
     V, zero, starts = lanes(x), at(counting, 0), at(counting, WIDEST)
     for t in range(len(panels) - 1, -1, -1):
@@ -124,20 +129,11 @@ def backward(
 
 @bare_kernel
 def forward_block(
-    panels: Array,
-    stages: Array,
-    earliest: int,
-    latest: int,
-    finish: bool,
-    table: Array,
-    rows: Array,
-    updates: Array,
-    values: Array,
-    origins: Array,
-    block: Array,
-    scratch: Array,
-    counting: Array,
+    panels: Array, sources: Sources, triangle: Triangle, block: Array, room: Scratch
 ) -> None:
+    stages, earliest, latest, finish = sources
+    table, rows, updates, values, origins = triangle
+    scratch, counting = room
     X, Y, step = at(block, 0), at(scratch, 0), block.shape[1]
     vectors, zero, starts = step // lanes(X), at(counting, 0), at(counting, WIDEST)
     for t in range(len(panels)):
@@ -168,18 +164,11 @@ def forward_block(
 
 @bare_kernel
 def backward_block(
-    panels: Array,
-    table: Array,
-    rows: Array,
-    values: Array,
-    origins: Array,
-    pivots: Array,
-    exchanges: Array,
-    hermitian: bool,
-    block: Array,
-    scratch: Array,
-    counting: Array,
+    panels: Array, triangle: Triangle, diagonal: Diagonal, block: Array, room: Scratch
 ) -> None:
+    table, rows, _, values, origins = triangle
+    pivots, exchanges, hermitian = diagonal
+    scratch, counting = room
     X, Y, step, n = at(block, 0), at(scratch, 0), block.shape[1], len(origins)
     vectors, natural, starts = step // lanes(X), at(counting, 0), at(counting, WIDEST)
     gathered = at(Y, WIDEST * step)
@@ -216,18 +205,11 @@ def backward_block(
 
 @bare_kernel
 def copy_rows(
-    start: int,
-    stop: int,
-    source: Array,
-    first: int,
-    order: Array,
-    scales: Array,
-    conjugate: bool,
-    target: Array,
-    first_out: int,
-    count: int,
+    start: int, stop: int, given: Columns, order: Array, scales: Array, conjugate: bool, to: Columns
 ) -> None:
-    """target[i, first_out:][:count] = scales[i] · source[order[i], first:][:count]"""
+    """to[i] = scales[i] · given[order[i]], for as many columns as both have."""
+    (source, first), (target, first_out) = given, to
+    count = min(source.shape[1] - first, target.shape[1] - first_out)
     for i in range(start, stop):
         row = at(source, at(order, i)[0] * source.shape[1] + first)
         coming = at(source, at(order, min(i + 8, stop - 1))[0] * source.shape[1] + first)

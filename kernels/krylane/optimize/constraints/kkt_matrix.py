@@ -13,6 +13,7 @@ from krylane.core.interruptions import Interrupted, SetUpFailed, observed_by
 from krylane.core.space import Vector
 from krylane.direct.determinant import inertia
 from krylane.direct.solver import DirectSolver
+from krylane.errors import InputError
 from krylane.inputs.checks import as_csr
 from krylane.operators.csr import Csr
 
@@ -62,11 +63,11 @@ class KktMatrix:
         if not np.isfinite(K.data).all():
             return False
         # `Solver` would eliminate the rows left out as Dirichlet rows, and analyse each remainder.
-        old, self._sparse = self._sparse, DirectSolver(MatrixProperties(Csr(as_csr("K", K))))
+        properties = MatrixProperties(Csr(as_csr("K", K)))
+        old, self._sparse = self._sparse, DirectSolver(properties, superlu=False)
         if old is not None:
             self._sparse.inherit(old)
-        self._sparse.is_small = False  # SuperLU gives no inertia
-        with suppress(SetUpFailed, Interrupted), observed_by(self._driver):
+        with suppress(SetUpFailed, Interrupted, InputError), observed_by(self._driver):
             self._sparse.factorise(once=False)
             return inertia(self._sparse) == (self._n, size - self._n, 0)
         return False
