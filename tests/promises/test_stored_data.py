@@ -61,4 +61,4 @@ def test_a_pickled_solver_and_result():
         for each in (again, result):
             np.testing.assert_allclose(each.x, np.linalg.solve(A.toarray(), B), rtol=1e-10)
             assert each.status is each.attempts[0].status is krylane.Status.CONVERGED
-            assert each.estimates.condition > 100 and "converged" in str(each)
+            assert each.estimates.condition > 100 and "Converged" in str(each)

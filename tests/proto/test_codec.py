@@ -41,7 +41,7 @@ def test_every_problem_operator_and_status_can_travel():
 @pytest.mark.parametrize("name", declarations())
 def test_every_option_arrives(name):
     declared = declarations()[name]
-    values = {"real": 0.125, "integer": 3, "array": np.arange(4.0)}
+    values = {"real": 0.125, "integer": 3, "array": np.arange(4.0), "approximation": np.eye(2)}
     value = (
         values[declared.kind]
         if declared.kind in values

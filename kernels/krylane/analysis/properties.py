@@ -15,7 +15,7 @@ from krylane.operators.csr import Csr
 from krylane.runtime import threads
 
 #: Asymmetry up to this is put down to rounding.
-_SYMMETRIC = 1e-9
+SYMMETRIC = 1e-9
 #: Below this `constant_energy`, the constants are a smooth error that slows Jacobi's method down.
 SMOOTH_CONSTANTS = 0.04
 #: The size of the neighbourhood whose surface tells a mesh from a network.
@@ -61,7 +61,7 @@ class Properties:
     @property
     def symmetric(self) -> bool:
         """Whether A is symmetric or, if complex, Hermitian."""
-        return self.asymmetry <= _SYMMETRIC
+        return self.asymmetry <= SYMMETRIC
 
     @cached_property
     def has_positive_diagonal(self) -> bool:
@@ -139,7 +139,7 @@ class MatrixProperties(Properties):
         self.A.apply(v, image)
         difference = LOCAL.dot(u, image)
         self.A.apply(u, image)
-        return 3 * abs(difference - LOCAL.dot(v, image)) <= _SYMMETRIC * self.size**0.5
+        return 3 * abs(difference - LOCAL.dot(v, image)) <= SYMMETRIC * self.size**0.5
 
     @cached_property
     def skew_share(self) -> float:

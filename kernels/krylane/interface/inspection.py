@@ -1,5 +1,6 @@
 """What Krylane finds in a matrix, and what it would do with it."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +8,18 @@ import numpy as np
 
 from krylane.analysis.dirichlet import identity_rows, penalty_rows
 from krylane.analysis.properties import MatrixProperties
+from krylane.direct.costs import forecast
 from krylane.interface.calls import takes_options
+from krylane.linear.plan import Plan
+from krylane.linear.planner import FEW_ITERATIONS
+from krylane.linear.solve.costs import Costs
+from krylane.linear.solve.set_up import SetUp
 from krylane.linear.solve.system import PreparedSystem
 from krylane.operators.csr import Csr
 from krylane.operators.wrapped import as_operator
 from krylane.options import Options
+from krylane.registry import Recipe
+from krylane.registry.recipes import Factorisation
 from krylane.runtime import threads
 
 
@@ -85,7 +93,7 @@ def inspect(A: Any, **options: Any) -> Inspection:
             PlannedAttempt(
                 method=p.method, preconditioner=p.preconditioner, reason=p.reason, cost=cost
             )
-            for p, cost in system.planner.listed()
+            for p, cost in _listed(system)
         )
         if isinstance(properties, MatrixProperties) and properties.size:
             sizes = properties.row_sizes
@@ -102,3 +110,24 @@ def inspect(A: Any, **options: Any) -> Inspection:
                 "block_size": checked.block_size or properties.block_size,
             }
     return Inspection(**known, plans=chosen, symmetric=bool(properties.symmetric))
+
+
+def _listed(system: SetUp) -> list[tuple[Plan, float]]:
+    """List the plans with their costs in products with A. A factorisation's is its forecast."""
+    product = Costs(system.matrix.properties, system.near.matrix.properties).product
+    rows = [(plan, plan.cost() / product) for plan in system.planner.candidates]
+    is_asked_for = isinstance(system.recipe, Factorisation)
+    if is_asked_for or system.planner.offers.first_estimate().set_up < math.inf:
+        cost = forecast(system.direct).of(FEW_ITERATIONS if system.is_approximated else 1) / product
+        if is_asked_for:
+            return [(rows[0][0], cost)]
+        plan = Plan[Recipe]("direct", Factorisation(), "a factorisation", 1)
+        if system.is_approximated:
+            plan = Plan(
+                rows[0][0].method, Factorisation("direct"), "factors of the approximation", 1
+            )
+        if cost < math.inf:
+            rows.insert(
+                next((k for k, row in enumerate(rows) if cost < row[1]), len(rows)), (plan, cost)
+            )
+    return rows

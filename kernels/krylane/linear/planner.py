@@ -1,161 +1,136 @@
-"""Choosing between iterating and factorising, by comparing their costs."""
+"""Choosing among plans by their costs, for `solve` and for `lstsq`."""
 
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Generic
 
-from krylane.analysis.properties import Properties
-from krylane.core.interruptions import SetUpFailed
-from krylane.direct.solver import DirectSolver
-from krylane.linear import costs
-from krylane.linear.costs import Costs
-from krylane.linear.plans import Plan, candidates
-from krylane.options import Options
+from krylane.core.driver import Stop, iterations_left
+from krylane.core.interruptions import Interrupted
+from krylane.linear.offers import Offers
+from krylane.linear.plan import Plan, R
+from krylane.result import Status
+
+#: A plan is judged against the next once it has spent this share of that one's cost, and done a few
+#: iterations: Krylov methods often start slowly, and a rate needs some history.
+TRIAL_SHARE, TRIAL_ITERATIONS = 0.15, 6
+#: It is judged against an offer once all plans together have spent this share of the offer's cost.
+#: A plan that starts slowly has as much of the next one's.
+ABANDONED_SHARE = 0.4
+#: A plan that always seems nearer its end than an offer is given up at this share.
+MOST_SHARE = 1.5
+#: A set-up of unknown length may cost this many times the next plan.
+SET_UP_ALLOWANCE = 3.0
+#: The iterations of a preconditioner that suits its matrix. Such a plan seldom disappoints.
+FEW_ITERATIONS = 15
+
+TOO_SLOW = Stop(Status.STAGNATED, "The residual fell too slowly. Try a stronger preconditioner.")
 
 
-class Planner:
-    """Remembers, for one matrix, which plan works and what has been spent on it.
+class Planner(Generic[R]):
+    """Knows one matrix's plans, and which of them has worked.
 
-    The cost of a factorisation is learnt in steps, each taken only if the one before leaves it the
-    cheaper: that of no fill, a forecast, and the exact count. So easy problems pay for no ordering.
+    The `candidates` are tried in order, and an offer takes over wherever it costs less.
     """
 
-    def __init__(self, A: Properties, options: Options, direct: Callable[[], DirectSolver]) -> None:
-        self.costs, self._solver = Costs(A), direct
-        self.candidates = candidates(A, options)
-        is_free = options.method == "auto" and isinstance(options.preconditioner, str)
-        self._may_factorise = is_free and options.preconditioner == "auto" and A.assembled
+    def __init__(
+        self, candidates: list[Plan[R]], offers: Offers[R], patience: float = ABANDONED_SHARE
+    ) -> None:
+        """`patience` is the share of an offer's cost that may be spent before it is taken."""
+        self.candidates, self.offers, self.patience = candidates, offers, patience
         #: The plan that last succeeded, with the iterations that it took.
-        self.proven: Plan | None = None
+        self.proven: Plan[R] | None = None
+        #: Whether that is an offer which won because the candidates before it failed.
+        self.needed_offer = False
         #: The solves that are known to be coming, and those done.
         self.coming, self._done = 1, 0
-        #: Whether a factorisation won because iterating failed.
-        self._needed_direct = False
-        #: What a fresh set-up took for the values before these.
-        self._iterations_before = 0.0
-        self._estimates = [self.costs.forecast_direct, self.costs.exact_direct]
-        self._direct = self.costs.least_direct()
-        #: The cost of the next plan, and of the plans that the running solve has given up.
-        self._rival, self._abandoned = math.inf, 0.0
 
-    def inherit(self, old: "Planner") -> None:
-        """Learn from the planner of a matrix with the same pattern."""
-        if self._may_factorise and old._needed_direct:
-            self.proven, self._needed_direct = old.proven, True
-        elif old.proven and not old.proven.needs.factorises:
-            self._iterations_before = old.proven.iterations
+    def first(self) -> Plan[R]:
+        """Return the plan to start with.
 
-    def first(self) -> Plan:
-        plan = self.proven or self.candidates[0]
-        if plan.needs.factorises:
+        A kept solver moves to an offer once the solves that it has done would have paid for it.
+        """
+        plan, solves = self.proven or self.candidates[0], self._done + self.coming
+        if not self.is_candidate(plan):
             return plan
-        # A kept solver moves once the iterations that it has done would have paid for the factors.
-        solves = self._done + self.coming
-        cost = self.costs.whole(plan, solves)
-        cost += -self.costs.set_up(plan) if self.proven else self._compiling(plan, cost)
-        # A plan of few iterations seldom disappoints, while an ordering may be paid for in vain.
-        stake = self._direct.ordering if plan.iterations <= costs.ITERATIONS_AFRESH else 0.0
-        is_cheaper = self._direct_is_cheaper(cost - stake, solves)
-        return self._direct_plan(cost) if is_cheaper else plan
+        budget = plan.cost(solves) - (plan.set_up_cost if self.proven else 0.0)
+        compiling = 0.0 if self.proven else plan.compile_cost
+        if plan.iterations <= FEW_ITERATIONS:
+            budget -= self.offers.first_estimate().at_risk
+        return self.offers.within(budget, solves, allowance=compiling) or plan
 
-    def plans(self, first: Plan | None = None) -> Iterator[Plan]:
-        """Yield plans for one right-hand side, each when the one before has been given up."""
-        self._abandoned, start = 0.0, self.first()
-        waiting = [p for p in self.candidates if (p.method, p.key) != (start.method, start.key)]
-        waiting[:0] = [start] if first is None else [first, self._afresh(start)]
-        may_factorise = self._may_factorise
+    def is_candidate(self, plan: Plan[R]) -> bool:
+        return any(plan.key == each.key for each in self.candidates)
+
+    def succeeded(self, plan: Plan[R], iterations: int, *, at_once: bool = True) -> None:
+        self.proven, self._done = replace(plan, iterations=max(iterations, 1)), self._done + 1
+        self.needed_offer |= not (at_once or self.is_candidate(plan))
+
+
+class PlanQueue(Generic[R]):
+    """The plans that are left for one right-hand side, and what has been spent on the others."""
+
+    def __init__(self, planner: Planner[R]) -> None:
+        self._offers, self._patience, start = planner.offers, planner.patience, planner.first()
+        self._waiting = [start, *(plan for plan in planner.candidates if plan.key != start.key)]
+        self._tried: set[object] = set()
+        #: The cost of the plans that were given up, and that of the plan after the running one.
+        self.abandoned, self._following = 0.0, math.inf
+        #: The offer for which the running plan has been stopped.
+        self._accepted: Plan[R] | None = None
+
+    def pop(self) -> Plan[R] | None:
+        """Return the next candidate, or an offer that has come to cost less."""
+        plan, self._accepted = self._accepted or self._better_offer(), None
+        if plan is None and self._waiting:
+            plan = self._waiting.pop(0)
+        if plan is not None:
+            following = (self._waiting or [plan])[0]
+            is_rivalled = plan.gives_way and not following.resumes
+            self._following = following.cost() if is_rivalled else math.inf
+            self._tried.add(plan.key)
+        return plan
+
+    def give_up(self, plan: Plan[R], iterations: int, stop: Stop) -> None:
+        self.abandoned += plan.set_up_cost + (iterations + 1) * plan.iteration_cost
+        if plan.resumes and stop is TOO_SLOW:
+            self._waiting.insert(0, plan)
+
+    def watch(self, plan: Plan[R], history: list[float], target: float) -> Stop | None:
+        """Stop a running plan if what it still needs costs more than the alternative."""
+        if (iterations := len(history) - 1) < TRIAL_ITERATIONS or not plan.gives_way:
+            return None
+        left = iterations_left(history, target)
+        spent = iterations * plan.iteration_cost
+        needed = math.inf if left is None else left * plan.iteration_cost
+        share = ABANDONED_SHARE if plan.starts_slowly else TRIAL_SHARE
+        if spent >= share * self._following and needed > max(self._following, spent):
+            return TOO_SLOW
+        sunk = self.abandoned + plan.set_up_cost + spent
+        budget = min(sunk / self._patience, max(needed, sunk / MOST_SHARE))
         try:
-            while waiting:
-                plan = waiting.pop(0)
-                cost = max(self.costs.whole(plan), self._abandoned_if_tried(plan))
-                if (
-                    self._abandoned
-                    and not plan.needs.factorises
-                    and self._direct_is_cheaper(cost + self._compiling(plan, cost))
-                ):
-                    plan, waiting = self._direct_plan(self.costs.whole(plan)), [plan, *waiting]
-                self._may_factorise &= not plan.needs.factorises
-                self._rival = (
-                    self.costs.whole((waiting or [plan])[0]) if plan.gives_way else math.inf
-                )
-                yield plan
-            if self._direct_is_cheaper(math.inf):
-                self._may_factorise = False
-                yield self._direct_plan(math.inf)
-        finally:
-            self._may_factorise = may_factorise
+            self._accepted = self._offers.within(budget, tried=self._tried)
+        except Interrupted as ending:  # the iterate so far is to be kept
+            return ending.stop
+        return TOO_SLOW if self._accepted else None
 
-    def is_too_slow(self, plan: Plan, iterations: int, left: float) -> bool:
-        """Say whether what a running plan still needs costs more than the alternative."""
-        if iterations < costs.TRIAL_ITERATIONS or not plan.gives_way:
-            return False
-        step = self.costs.iteration(plan)
-        spent, needed = iterations * step, left * step
-        share = costs.ABANDONED_SHARE if plan.starts_slowly else costs.TRIAL_SHARE
-        if spent >= share * self._rival and needed > max(self._rival, spent):
-            return True
-        stake = self._abandoned + self.costs.set_up(plan) + spent
-        overdue = max(needed, stake / costs.MOST_SHARE)
-        return self._direct_is_cheaper(min(stake / costs.ABANDONED_SHARE, overdue))
-
-    def budget(self, plan: Plan) -> float:
-        """Return the multiplications that a set-up of unknown length may take."""
+    def set_up_budget(self, plan: Plan[R]) -> float:
+        """Return what a set-up of unknown length may cost."""
         if not plan.gives_way:
             return math.inf
-        allowed = costs.SET_UP_ALLOWANCE * max(self._rival, self.costs.whole(plan))
-        if self._may_factorise and not self._estimates:
-            allowed = min(allowed, costs.ABANDONED_SHARE * self._direct.of(1))
-        return self.costs.multiplications(allowed)
+        allowed = SET_UP_ALLOWANCE * max(self._following, plan.cost())
+        offer = self._offers.estimate(self._tried)
+        is_known = offer.set_up > 0 and not offer.at_risk
+        return min(allowed, self._patience * offer.cost()) if is_known else allowed
 
-    def record(self, plan: Plan, iterations: int, *, succeeded: bool) -> None:
-        if succeeded:
-            self.proven, self._done = replace(plan, iterations=max(iterations, 1)), self._done + 1
-            self._needed_direct |= plan.needs.factorises and self._abandoned > 0
-        else:
-            self._abandoned += self.costs.set_up(plan) + (iterations + 1) * self.costs.iteration(
-                plan
-            )
-
-    def listed(self) -> list[tuple[Plan, float]]:
-        """List the plans with their expected costs. A factorisation's is its forecast."""
-        rows = [(plan, self.costs.whole(plan)) for plan in self.candidates]
-        if self._may_factorise or rows[0][0].needs.factorises:
-            direct = self.costs.forecast_direct(self._solver())
-            if not self._may_factorise:
-                return [(rows[0][0], direct.of(1))]
-            place = next((k for k, row in enumerate(rows) if direct.of(1) < row[1]), len(rows))
-            if direct.set_up < math.inf:
-                rows.insert(place, (Plan("direct", "none", "a factorisation", 1), direct.of(1)))
-        return rows
-
-    def _compiling(self, plan: Plan, cost: float) -> float:
-        """Return the handicap of a plan that needs kernels, where SuperLU needs none."""
-        handicap = self.costs.compiling(plan)
-        may_matter = self._may_factorise and self._direct.of(1) < cost + handicap
-        return handicap if handicap and may_matter and self._solver().is_small else 0.0
-
-    def _afresh(self, plan: Plan) -> Plan:
-        iterations = self._iterations_before or min(plan.iterations, costs.ITERATIONS_AFRESH)
-        return replace(plan, iterations=iterations, reason="set up afresh for the new values")
-
-    def _abandoned_if_tried(self, plan: Plan) -> float:
-        """Return the cost of a factorisation below which this plan's trial would waste too much."""
-        trial = self.costs.set_up(plan) + costs.TRIAL_ITERATIONS * self.costs.iteration(plan)
-        return (self._abandoned + trial) / costs.ABANDONED_SHARE
-
-    def _direct_is_cheaper(self, cost: float, solves: int = 1) -> bool:
-        while self._may_factorise and self._direct.of(solves) < cost:
-            if not self._estimates:
-                return True
-            try:
-                self._direct = self._estimates[0](self._solver())
-            except SetUpFailed:  # singular by its pattern, which the factorisation will report
-                return True
-            del self._estimates[0]
-        return False
-
-    def _direct_plan(self, iterating: float) -> Plan:
-        reason = f"factorising costs about {self._direct.of(1):,.0f} products with A"
-        if iterating < math.inf:
-            reason += f", and iterating {iterating:,.0f} or more"
-        return Plan("direct", "none", reason, 1, gives_way=False)
+    def _better_offer(self) -> Plan[R] | None:
+        """Return an offer that costs less than the next candidate, or leaves no room to try it."""
+        if not self._tried:
+            return None
+        if not self._waiting:
+            return self._offers.within(math.inf, tried=self._tried)
+        plan = self._waiting[0]
+        trial = plan.set_up_cost + TRIAL_ITERATIONS * plan.iteration_cost
+        budget = max(
+            plan.cost(), 0.0 if plan.resumes else (self.abandoned + trial) / self._patience
+        )
+        return self._offers.within(budget, tried=self._tried, allowance=plan.compile_cost)

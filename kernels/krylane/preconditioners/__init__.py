@@ -1,4 +1,4 @@
-"""Operators that approximate A⁻¹. Each file's `build(properties, hints)` is named in the registry.
+"""Operators that approximate A⁻¹, each built for a value of `krylane.registry.recipes`.
 
 A builder may raise SetUpFailed. It may build other preconditioners, for parts of its matrix.
 """

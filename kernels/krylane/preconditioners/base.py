@@ -41,7 +41,3 @@ class Preconditioner(Operator):
     def describe(self) -> list[str]:
         """Return lines that show the set-up's structure."""
         return []
-
-
-def identity(properties: object, hints: object) -> None:
-    """Build no preconditioner, which methods take as the identity."""

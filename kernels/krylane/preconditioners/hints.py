@@ -1,6 +1,7 @@
 """What a preconditioner is told beside its matrix."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from krylane.analysis.properties import MatrixProperties
 from krylane.core.space import LOCAL, Space
 from krylane.errors import InputError
 from krylane.inputs.checks import as_array, as_columns
+from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.options import Options
 
@@ -25,12 +27,12 @@ class Hints:
     #: Whether the modes were built for nodes whose unknowns are taken to be consecutive.
     from_coordinates: bool = False
     nullspace: NullSpace | None = None
-    #: Whether it must be one fixed positive definite map, even for an indefinite matrix.
+    #: Whether it must be positive definite, even for an indefinite matrix.
     positive: bool = False
-    #: Whether to build the dearer, more robust variant, if there is one.
-    careful: bool = False
-    #: Whether Jacobi may add a coarse solve on the constants.
-    two_level: bool = False
+    #: Whether it must be one fixed linear map, for a method that is not flexible.
+    linear: bool = False
+    #: Factorises the matrix, or finds the factors that are already there.
+    inverse: Callable[[], Operator] | None = None
     #: The multiplications after which a set-up of unknown length gives up.
     budget: float = math.inf
 

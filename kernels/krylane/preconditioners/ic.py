@@ -12,6 +12,7 @@ from krylane.jit.preconditioners import incomplete
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.hints import Hints
+from krylane.registry import recipes
 from krylane.result import Status
 from krylane.runtime import slices
 
@@ -19,6 +20,8 @@ _NOT_POSITIVE = Stop(
     Status.PRECONDITIONER_FAILED,
     "Incomplete Cholesky needs a symmetric matrix with a diagonal of one sign. Use ilu.",
 )
+#: The shifts tried, as shares of the diagonal. Beyond the last, the factor would be Jacobi's.
+_FIRST_SHIFT, _LAST_SHIFT = 1e-3, 1e3
 
 
 class IncompleteCholesky(Preconditioner):
@@ -34,8 +37,8 @@ class IncompleteCholesky(Preconditioner):
         self._shift = 0.0
         while not incomplete.cholesky(lower.arrays, diagonal, self._shift, factor, self._pivots):
             slices.pause("preconditioner", 0.0)
-            self._shift = max(2 * self._shift, 1e-3)
-            if self._shift > 1e3:
+            self._shift = max(2 * self._shift, _FIRST_SHIFT)
+            if self._shift > _LAST_SHIFT:
                 raise SetUpFailed(_NOT_POSITIVE)
         self._lower = lower.with_values(factor)
         self.nbytes = self._lower.nbytes + self._pivots.nbytes
@@ -50,5 +53,7 @@ class IncompleteCholesky(Preconditioner):
         return [f"incomplete Cholesky with the diagonal shifted by {self._shift:g} of itself"]
 
 
-def build(A: MatrixProperties, hints: Hints) -> IncompleteCholesky:
+def build(
+    A: MatrixProperties, hints: Hints, recipe: recipes.IncompleteCholesky
+) -> IncompleteCholesky:
     return IncompleteCholesky(hints.regular(A))

@@ -13,20 +13,29 @@ from krylane.jit.preconditioners import incomplete
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import OUT_OF_RANGE, OVER_BUDGET, Preconditioner
 from krylane.preconditioners.hints import Hints
+from krylane.registry import recipes
 from krylane.runtime import memory, slices
 
 #: Factors that magnify a vector by this much more than A⁻¹ would are made again, with a shift.
 _UNSTABLE = 1e6
 #: The multiplications between two pauses: about 30 ms.
 _SLICE = 10**7
+#: The shifts tried, as shares of the diagonal.
+_SHIFTS = (0.0, 0.01, 0.1, 0.5)
+#: Smaller factors are not held against the memory, which takes a millisecond to ask for.
+_TRIFLING_ENTRIES = 1e6
+#: With less fill than this, the factors would be little more than a diagonal.
+_LEAST_FILL = 0.5
+#: The work so far may run ahead of the rows done by this share of the budget, and at this pace.
+_HEAD_START, _PACE = 0.1, 2
 
 
 class ThresholdLU(Preconditioner):
     """Rows are matched to columns so that the diagonal is large, then scaled and ordered."""
 
-    def __init__(self, A: Csr, *, careful: bool = False, budget: float = math.inf) -> None:
+    def __init__(self, A: Csr, recipe: recipes.IncompleteLU, budget: float = math.inf) -> None:
         self.shape, self.dtype, self._budget = A.shape, A.dtype, budget
-        tolerance, fill = (1e-7, 15.0) if careful else (1e-3, 3.0)
+        tolerance, fill = recipe.drop_tolerance, recipe.fill
         matrix = A.without_zeros().matrix
         rows, row_scales, column_scales = weighted_matching(Csr(matrix))
         matrix.data *= np.repeat(row_scales, np.diff(matrix.indptr)) * column_scales[matrix.indices]
@@ -44,9 +53,9 @@ class ThresholdLU(Preconditioner):
         n = A.shape[0]
         slices.pause("preconditioner", 0.0)
         # The two factors keep within half of the memory that is left, and within 32-bit indices.
-        if fill * (entries := len(ordered.data) + 2 * n) > 1e6:
+        if fill * (entries := len(ordered.data) + 2 * n) > _TRIFLING_ENTRIES:
             room = min(memory.available() / (4 * (4 + A.dtype.itemsize)), 2**32 - 1)
-            fill = max(0.5, min(fill, room / entries))
+            fill = max(_LEAST_FILL, min(fill, room / entries))
         allowance = (fill * (ordered.indptr[1:] + 2.0 * np.arange(1, n + 1))).astype(np.int64)
         self._lower, self._upper = (
             (
@@ -57,7 +66,7 @@ class ThresholdLU(Preconditioner):
             for _ in range(2)
         )
         self._pivots = np.empty(n, A.dtype)
-        for shift in (0.0, 0.01, 0.1, 0.5):
+        for shift in _SHIFTS:
             if self._factorise(ordered, shift, tolerance, allowance) < _UNSTABLE:
                 break
         entries = int(self._lower[0][-1]) + int(self._upper[0][-1]) + n
@@ -75,7 +84,7 @@ class ThresholdLU(Preconditioner):
         given, done, spent = (shifted.arrays, tolerance, allowance, *factors, *scratch), 0, 0
         while done < n:
             slices.pause("preconditioner", done / n)
-            if spent > self._budget * min(1.0, 0.1 + 2 * done / n):  # or it soon would be
+            if spent > self._budget * min(1.0, _HEAD_START + _PACE * done / n):
                 raise SetUpFailed(OVER_BUDGET)
             done, work = incomplete.threshold_lu(done, n, *given, _SLICE)
             spent += work
@@ -94,5 +103,5 @@ class ThresholdLU(Preconditioner):
         return [f"incomplete LU with {self._fill:.2g} times the entries of A"]
 
 
-def build(A: MatrixProperties, hints: Hints) -> ThresholdLU:
-    return ThresholdLU(hints.regular(A), careful=hints.careful, budget=hints.budget)
+def build(A: MatrixProperties, hints: Hints, recipe: recipes.IncompleteLU) -> ThresholdLU:
+    return ThresholdLU(hints.regular(A), recipe, hints.budget)

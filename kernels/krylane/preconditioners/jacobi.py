@@ -9,6 +9,7 @@ from krylane.core.space import LOCAL, Space, Vector
 from krylane.jit import vector
 from krylane.operators.scaling import RowScaling
 from krylane.preconditioners.hints import Hints
+from krylane.registry import recipes
 
 #: Below this share of the trace, the constants' energy is lost in rounding.
 _LEAST_ENERGY = 1e-11
@@ -26,29 +27,37 @@ class Jacobi(RowScaling):
         self.inverse = inverse
 
 
-class TwoLevelJacobi(Jacobi):
+class JacobiWithConstants(RowScaling):
     """Adds the exact solve on the constants (Nicolaides, 1987), whose `energy` is 1ᵀA 1.
 
     In a network's Laplacian they are the one smooth error, and cost CG a third of its iterations.
     """
 
-    def __init__(self, diagonal: np.ndarray, energy: float, space: Space) -> None:
-        super().__init__(diagonal)
+    def __init__(self, inner: RowScaling, energy: float, space: Space) -> None:
+        super().__init__(inner.values)
         self._energy, self._space = energy, space
+
+    def apply_block(self, X: np.ndarray, out: np.ndarray) -> None:
+        super().apply_block(X, out)
+        out += self._space.total(X.sum(axis=0)) / self._energy
 
     def apply_dot(self, x: Vector, out: Vector) -> Any:
         constant = self._space.run(vector.add_up, len(x), x) / self._energy
         return LOCAL.run(vector.multiply, len(x), self.values, x, constant, out)
 
 
-def build(A: Properties, hints: Hints) -> Jacobi:
-    diagonal = _safe_diagonal(A, positive=hints.positive)
-    if hints.two_level and not hints.nullspace and A.constant_energy < SMOOTH_CONSTANTS:
+def build(A: Properties, hints: Hints, recipe: recipes.Jacobi) -> Jacobi:
+    return Jacobi(_safe_diagonal(A, positive=hints.positive))
+
+
+def with_constants(A: Properties, hints: Hints, recipe: recipes.CoarseCorrection) -> RowScaling:
+    M = build(A, hints, recipe.inner)
+    if not hints.nullspace and A.constant_energy < SMOOTH_CONSTANTS:
         assert isinstance(A, MatrixProperties)
         energy, trace = A.space.total(np.array([A.A.data.sum().real, A.diagonal.sum().real]))
         if energy > _LEAST_ENERGY * trace:
-            return TwoLevelJacobi(diagonal, energy, A.space)
-    return Jacobi(diagonal)
+            return JacobiWithConstants(M, energy, A.space)
+    return M
 
 
 def _safe_diagonal(properties: Properties, *, positive: bool) -> np.ndarray:

@@ -22,6 +22,7 @@ from krylane.operators.csr import Csr
 from krylane.preconditioners.base import OUT_OF_RANGE, Preconditioner
 from krylane.preconditioners.hints import Hints
 from krylane.preconditioners.multigrid import set_up as multigrid
+from krylane.registry import recipes
 from krylane.result import Status
 from krylane.runtime import slices
 
@@ -32,12 +33,14 @@ _NO_CONSTRAINTS = Stop(
 )
 #: The most entries of the Laplacian, as a multiple of the whole matrix's.
 _MOST_FILL = 30
+#: The share of the set-up that is reported as done once the primal block has its multigrid.
+_SHARE_OF_PRIMAL = 0.5
 
 
 class BlockTriangle(Preconditioner):
     """Block upper triangular, or block diagonal and positive definite if the hints ask for that."""
 
-    def __init__(self, K: MatrixProperties, hints: Hints) -> None:
+    def __init__(self, K: MatrixProperties, hints: Hints, recipe: recipes.Schur) -> None:
         self.shape, self.dtype, self._positive = K.A.shape, K.A.dtype, hints.positive
         marks, self._sign = is_primal(K), primal_sign(K)
         self._primal, self._dual = np.flatnonzero(marks), np.flatnonzero(~marks)
@@ -48,11 +51,11 @@ class BlockTriangle(Preconditioner):
             [K.A.block(rows, columns, self._sign) for columns in (self._primal, self._dual)]
             for rows in (self._primal, self._dual)
         )
-        plain = Hints(positive=hints.positive, careful=hints.careful)
+        plain = Hints(positive=hints.positive, linear=hints.linear)
         modes = None if hints.modes is None else hints.modes[self._primal]
         properties = MatrixProperties(A)
-        self._velocity = multigrid.build(properties, replace(plain, modes=modes))
-        slices.pause("preconditioner", 0.5)
+        self._velocity = multigrid.build(properties, replace(plain, modes=modes), recipe.primal)
+        slices.pause("preconditioner", _SHARE_OF_PRIMAL)
         diagonal, permeability = properties.diagonal, np.empty(A.shape[0], A.dtype)
         self._velocity.apply(diagonal, permeability)
         permeability = np.maximum(np.abs(permeability), 1.0) / diagonal
@@ -63,7 +66,8 @@ class BlockTriangle(Preconditioner):
         #: The sign of C A⁻¹B − D, which is −1 where the constraints' rows were negated.
         self._dual_sign = 1 if space.total(rough.real.sum()) >= 0 else -1
         self._rough = self._dual_sign / np.where(rough != 0, rough, np.inf)
-        self._smooth = _laplacian(C, permeability, B, D, self._dual_sign, K.entries, plain)
+        S = _laplacian(C, permeability, B, D, self._dual_sign, K.entries)
+        self._smooth = multigrid.scalar(MatrixProperties(S), plain, recipe.laplacian) if S else None
         self.varies = self._velocity.varies
         self.nbytes = self._B.nbytes + self._velocity.nbytes + getattr(self._smooth, "nbytes", 0)
 
@@ -87,10 +91,8 @@ class BlockTriangle(Preconditioner):
         return [f"a saddle point of {blocks}; for the primal block:", *self._velocity.describe()]
 
 
-def _laplacian(
-    C: Csr, permeability: Vector, B: Csr, D: Csr, sign: int, entries: int, hints: Hints
-) -> Preconditioner | None:
-    """Return multigrid for C diag(permeability) B − D, unless that is far from sparse.
+def _laplacian(C: Csr, permeability: Vector, B: Csr, D: Csr, sign: int, entries: int) -> Csr | None:
+    """Return C diag(permeability) B − D, unless that is far from sparse.
 
     B has the rows of C's ghosts too.
     """
@@ -104,8 +106,4 @@ def _laplacian(
         raise SetUpFailed(OUT_OF_RANGE)
     S.data *= sign
     S.sort_indices()
-    return multigrid.scalar(MatrixProperties(Csr(as_csr("the Schur complement", S), B.halo)), hints)
-
-
-def build(A: MatrixProperties, hints: Hints) -> BlockTriangle:
-    return BlockTriangle(A, hints)
+    return Csr(as_csr("the Schur complement", S), B.halo)

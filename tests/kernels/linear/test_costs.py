@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 import krylane
 from krylane import Status
+from krylane.core import interruptions
 from krylane.core.driver import Hooks
 from krylane.direct.analysis import Analysis
 from krylane.linear.solve.system import PreparedSystem
@@ -115,7 +116,7 @@ def test_the_memory_of_a_cgroup_counts_its_file_cache_as_free(tmp_path):
 )
 def test_a_set_up_is_cancelled_midway_and_can_be_taken_up_again(options, phase, monkeypatch):
     monkeypatch.setattr(slices, "_POLL_SECONDS", 1e-4)
-    monkeypatch.setattr(slices, "_REPORT_SECONDS", 0.0)
+    monkeypatch.setattr(interruptions, "_REPORT_SECONDS", 0.0)
     A, b, seen = poisson(36, 3), normal(36**3), []
     hooks = Hooks(
         phase=lambda *report: seen.append(report),
@@ -128,7 +129,7 @@ def test_a_set_up_is_cancelled_midway_and_can_be_taken_up_again(options, phase, 
 
 
 def test_ctrl_c_leaves_a_factorisation(monkeypatch):
-    monkeypatch.setattr(slices, "_REPORT_SECONDS", 0.0)
+    monkeypatch.setattr(interruptions, "_REPORT_SECONDS", 0.0)
 
     def interrupt(phase, share):
         if phase == "factorisation":
@@ -139,14 +140,14 @@ def test_ctrl_c_leaves_a_factorisation(monkeypatch):
 
 
 def test_a_long_set_up_is_logged(caplog, monkeypatch):
-    monkeypatch.setattr(slices, "_REPORT_SECONDS", 0.0)
+    monkeypatch.setattr(interruptions, "_REPORT_SECONDS", 0.0)
     with caplog.at_level(logging.INFO, "krylane"):
         krylane.solve(poisson(30, 3), normal(27_000), method="direct")
     assert any(message.startswith("factorisation: ") for message in caplog.messages)
 
 
 def test_incomplete_factors_give_way_when_they_outrun_their_budget(monkeypatch):
-    monkeypatch.setattr("krylane.linear.costs.SET_UP_ALLOWANCE", 1e-5)
+    monkeypatch.setattr("krylane.linear.planner.SET_UP_ALLOWANCE", 1e-5)
     monkeypatch.setattr("krylane.preconditioners.ilu._SLICE", 1000)
     A = convection(40, 0.0) + 9 * sp.diags_array([-1.0, 1.0], offsets=[-1, 1], shape=(1600, 1600))
     A = 1j * A  # with no positive diagonal, it is a general matrix

@@ -1,8 +1,7 @@
-"""Linear least squares: checking the problem, running a method and checking what it claims."""
+"""Linear least squares: running the plans, and checking what they claim."""
 
 import math
 import time
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +9,17 @@ from krylane.core.driver import Driver, Hooks, Step, Steps, Stop
 from krylane.core.interruptions import Interrupted, SetUpFailed, observed_by
 from krylane.core.space import LOCAL, Space, Vector, power_of_two
 from krylane.errors import InputError
-from krylane.inputs.checks import as_columns, as_vector, is_matrix_free
 from krylane.linear.columns import Columns
+from krylane.linear.fallback import Fallback
 from krylane.linear.lstsq.least_norm import NullSpace
-from krylane.linear.lstsq.planner import KRYLOV_METHODS, Planner
-from krylane.operators.base import Operator
-from krylane.operators.csr import Csr
-from krylane.operators.dense import as_matrix
+from krylane.linear.lstsq.plans import KRYLOV_METHODS, Iteration, Plans
+from krylane.linear.lstsq.problem import check_least_squares
+from krylane.linear.plan import Plan
+from krylane.linear.planner import Planner, PlanQueue
 from krylane.operators.design import NOISE, Design
-from krylane.operators.wrapped import RealRows, Wrapped, as_operator
-from krylane.options import Options, nonnegative
+from krylane.options import Options
 from krylane.problems import LeastSquares
-from krylane.result import Attempt, Result, Status
+from krylane.result import Result, Status
 
 __all__ = ["KRYLOV_METHODS", "check_least_squares", "solve_least_squares"]
 
@@ -30,30 +28,7 @@ _FEW_COLUMNS = 500
 _NOT_FINITE = Stop(
     Status.NOT_FINITE, "A product with A was NaN, or too large for double precision."
 )
-_TOO_SLOW = Stop(Status.STAGNATED, "Another plan costs less.")
-
-
-class CheckedLeastSquares(NamedTuple):
-    A: Operator
-    #: One column a right-hand side.
-    b: np.ndarray
-    weights: Vector | None
-    damp: float
-
-
-def check_least_squares(problem: LeastSquares) -> CheckedLeastSquares:
-    """Check everything but the bounds."""
-    has_entries = not (isinstance(problem.A, Operator) or is_matrix_free(problem.A))
-    A, weights = (as_matrix if has_entries else as_operator)("A", problem.A), None
-    if problem.weights is not None:
-        weights = as_vector("weights", problem.weights, A.shape[0], real=True)
-        if (negative := weights < 0).any():
-            raise InputError(f"weights[{negative.argmax()}] is negative; weights are zero or more")
-    b, damp = as_columns("b", problem.b, A.shape[0]), nonnegative("damp", problem.damp)
-    if b.dtype.kind == "c" and isinstance(A, Wrapped) and RealRows.suits(A):
-        A, b = RealRows(A), np.vstack([b.real, b.imag])
-        weights = None if weights is None else np.tile(weights, 2)
-    return CheckedLeastSquares(A.tidied() if isinstance(A, Csr) else A, b, weights, damp)
+_OWN_ROUNDING = Stop(Status.STAGNATED, "Rounding in its own preconditioner ended the plan.")
 
 
 def solve_least_squares(
@@ -67,14 +42,12 @@ def solve_least_squares(
     columns = Columns(b, options.x0, A.shape[1], hooks, A.dtype)
     with np.errstate(all="ignore"):
         B = Design(A, weights, damp, options.preconditioner != "none", rows)
-        planner = Planner(B, options)
-        null_space = NullSpace(B, planner) if planner.is_automatic and rows is LOCAL else None
-        results = [
-            _Fit(B, column, x0, planner, Driver(options, its_hooks, rows, started)).result(
-                null_space
-            )
-            for column, x0, its_hooks in columns
-        ]
+        plans, results = Plans(B, options), list[Result]()
+        null_space = NullSpace(B, plans) if plans.is_automatic and rows is LOCAL else None
+        planner = plans.planner()
+        for column, x0, its_hooks in columns:
+            driver = Driver(options, its_hooks, rows, started)
+            results.append(_Fit(B, column, x0, planner, driver).result(null_space))
     return results[0] if np.ndim(problem.b) == 1 else columns.joined(results)
 
 
@@ -106,13 +79,16 @@ def _excess_error(B: Design, b: Vector, u: Vector, gradient: Vector, options: Op
     return float(np.fmin(cosine, missed) / max(allowed, 50 * NOISE))
 
 
-class _Fit:
+class _Fit(Fallback[Iteration]):
     """Corrects x by one run after another, until it passes or rounding ends that."""
 
+    final = Fallback.final | {Status.NOT_FINITE}
+
     def __init__(
-        self, B: Design, b: Vector, x0: Vector | None, planner: Planner, driver: Driver
+        self, B: Design, b: Vector, x0: Vector | None, planner: Planner[Iteration], driver: Driver
     ) -> None:
-        self.B, self.b, self.planner, self.driver = B, b, planner, driver
+        super().__init__(planner, driver)
+        self.B, self.b = B, b
         self.x, (self.u, self.gradient) = np.zeros(len(B.D), b.dtype), B.residual(b, None)
         self.norm = reference = LOCAL.norm(self.gradient)
         self.misfit = B.norm(self.u)
@@ -124,8 +100,6 @@ class _Fit:
             self._stand_at(x0.astype(b.dtype))
         self.start = self.x
         driver.start(reference, Step(self.norm), max(10 * min(len(B.D), B.equations), 20_000))
-        self.plan = planner.plan
-        self.attempts: list[Attempt] = []
         #: Whether x is accurate, and its backward error over that allowed once its norm passes.
         self.accurate, self.excess = False, math.inf
 
@@ -134,8 +108,7 @@ class _Fit:
         try:
             with observed_by(driver):
                 if not (stop or self._passes() or (stop := driver.limit_reached())):
-                    self.planner.begin()
-                    stop = self._follow_plans()
+                    stop = self.follow_plans()
                     if null_space and not stop:
                         stop = self._shorten(null_space)
         except (Interrupted, SetUpFailed) as end:
@@ -164,34 +137,16 @@ class _Fit:
             self.accurate = self.excess <= 1
         return self.accurate
 
-    def _follow_plans(self) -> Stop | None:
-        planner, driver = self.planner, self.driver
-        self.plan = planner.plan
-        while True:
-            before, plan = driver.iterations, self.plan
-            stop = self._iterate()
-            is_done = not stop and self.accurate and self.norm <= driver.tolerance
-            status = stop.status if stop else Status.CONVERGED if is_done else Status.ROUNDING_LIMIT
-            self.attempts.append(
-                Attempt(
-                    method=plan.method,
-                    preconditioner=plan.preconditioner,
-                    reason=plan.reason,
-                    status=status,
-                    iterations=driver.iterations - before,
-                    residual_norm=self.norm,
-                )
-            )
-            if stop is _TOO_SLOW:
-                self.plan = planner.plan
-            elif stop or self.accurate:
-                return stop
-            else:  # a preconditioner's own rounding ended that plan
-                self.plan = planner.plain
+    def run(self, plan: Plan[Iteration], queue: PlanQueue[Iteration]) -> Stop | None:
+        return self._iterate(plan, queue) or (None if self.accurate else _OWN_ROUNDING)
+
+    def outcome(self) -> tuple[Status, float]:
+        is_done = self.accurate and self.norm <= self.driver.tolerance
+        return Status.CONVERGED if is_done else Status.ROUNDING_LIMIT, self.norm
 
     def _shorten(self, null_space: NullSpace) -> Stop | None:
         """Move to the solution that is nearest to the start."""
-        plan = self.planner.plan
+        plan = self.plan
         iterations = sum(each.iterations for each in self.attempts if each.method == plan.method)
         is_mixed = self.B.is_scaled and len(self.attempts) > 1
         for _ in range(2):  # a correction may again have a part in the null space
@@ -202,7 +157,7 @@ class _Fit:
             self._stand_at(self.x - part)
             if self._passes() or self._is_out_of_reach():
                 break
-            if stop := self._follow_plans():
+            if stop := self.follow_plans():
                 return stop
         return None
 
@@ -211,19 +166,16 @@ class _Fit:
         size = self.misfit + LOCAL.norm(self.x / self.B.D)
         return self.norm > self.driver.tolerance and self.B.is_noise(self.gradient, size)
 
-    def _iterate(self) -> Stop | None:
+    def _iterate(self, plan: Plan[Iteration], queue: PlanQueue[Iteration]) -> Stop | None:
         """Follow the plan, and again from the true residual wherever its own has drifted."""
-        B, driver, plan = self.B, self.driver, self.plan
+        B, driver, iteration = self.B, self.driver, plan.recipe
         target, reach = driver.tolerance, 1e-20
-        history: list[float] = []
+        history = [self.norm]
         steps: Steps | None = None
 
         def watch(norm: float) -> Stop | None:
             history.append(norm)
-            try:
-                return _TOO_SLOW if self.planner.escalate(history, target) else None
-            except Interrupted as end:  # the iterate so far is to be kept
-                return end.stop
+            return queue.watch(plan, history, target)
 
         while not self._passes():
             x, norm, misfit = self.x, self.norm, self.misfit
@@ -231,13 +183,13 @@ class _Fit:
             if is_new_run := steps is None:
                 origin, unit, y = x, power_of_two(misfit), np.zeros_like(x)
                 u = LOCAL.scale(1 / unit, self.u, np.empty_like(self.u))
-                steps, floor = plan.steps(B, y, u, self.gradient * B.D / unit), reach * norm
+                steps, floor = iteration.steps(B, y, u, self.gradient * B.D / unit), reach * norm
 
             def point(x: Vector = origin, y: Vector = y, unit: float = unit) -> Vector:
                 return x + unit * (B.D * y)
 
             # The driver closes what it is given, but this run may have to go on.
-            aim = 0.0 if plan.is_exact else max(target, floor)
+            aim = 0.0 if iteration.is_exact else max(target, floor)
             stop = driver.follow(
                 (step for step in steps), point, target=aim, unit=unit, watch=watch, estimated=True
             )
@@ -257,7 +209,7 @@ class _Fit:
                 self.accurate = True  # as far as rounding allows
                 break
             if is_new_run and not (gained or is_true):
-                self.accurate = plan.is_stable or self._passes() or self._is_out_of_reach()
+                self.accurate = iteration.is_stable or self._passes() or self._is_out_of_reach()
                 break
             if not is_true:
                 steps, target, reach = None, target / 2, 1e-6

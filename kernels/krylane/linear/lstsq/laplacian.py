@@ -12,6 +12,7 @@ from krylane.krylov.cg import cg
 from krylane.operators.csr import Csr
 from krylane.preconditioners.hints import Hints
 from krylane.preconditioners.multigrid import set_up as multigrid
+from krylane.registry.recipes import Multigrid
 
 #: A node with a longer row would leave more fill than its elimination saves.
 _LONGEST_ELIMINATED = 5
@@ -38,7 +39,9 @@ class Laplacian:
         # Of the last node of a floating component, only rounding is left.
         self._live = np.flatnonzero(S.diagonal() > 1e-12 * diagonal[self._kept])
         self._S = Csr(as_csr("A", S[self._live][:, self._live]))
-        self._M = multigrid.scalar(MatrixProperties(self._S), Hints()) if len(self._live) else None
+        self._M = None
+        if len(self._live):
+            self._M = multigrid.scalar(MatrixProperties(self._S), Hints(), Multigrid())
         self.entries = len(self._S.data) + 3 * len(self._live)
 
     def solve(self, b: Vector) -> Vector:

@@ -5,7 +5,8 @@ from itertools import islice
 import numpy as np
 
 from krylane.core.space import LOCAL, Vector
-from krylane.linear.lstsq.planner import Plan, Planner
+from krylane.linear.lstsq.plans import Iteration, Plans
+from krylane.linear.plan import Plan
 from krylane.operators.csr import Csr
 from krylane.operators.design import Design
 from krylane.runtime import slices
@@ -23,25 +24,27 @@ _NULL = 1e-13
 class NullSpace:
     """Is looked for once, when it is first needed."""
 
-    def __init__(self, B: Design, planner: Planner) -> None:
-        self._B, self._planner = B, planner
+    def __init__(self, B: Design, plans: Plans) -> None:
+        self._B, self._plans = B, plans
         self._basis: np.ndarray | None = None
         self._is_whole = True
 
-    def part_of(self, x: Vector, plan: Plan, iterations: int, is_mixed: bool) -> Vector | None:
+    def part_of(
+        self, x: Vector, plan: Plan[Iteration], iterations: int, is_mixed: bool
+    ) -> Vector | None:
         """Return the part of x in it, if any.
 
         `plan` took so many iterations for x, and `is_mixed` says that scaled LSMR had a share.
         """
-        B, planner = self._B, self._planner
-        is_plain = plan is planner.plain
-        if B.damp or (plan.has_least_norm and not is_mixed):
+        B, plans = self._B, self._plans
+        is_plain = plan.key == plans.plain.key
+        if B.damp or (plan.recipe.has_least_norm and not is_mixed):
             return None
         if is_plain and iterations * plan.iteration_cost > _FREE_SEARCH and not _has_indicators(B):
             return None
         limit = 4 * iterations + 50
         if self._basis is None and isinstance(B.A, Csr):
-            self._basis = planner.normal.null_space()
+            self._basis = plans.normal.null_space()
         if self._basis is None:
             self._basis = self._search(plan, limit)
         if not self._is_whole:
@@ -49,7 +52,7 @@ class NullSpace:
         part = self._basis.T @ (self._basis.conj() @ x)
         return part if part.any() else None
 
-    def _search(self, plan: Plan, limit: int) -> np.ndarray:
+    def _search(self, plan: Plan[Iteration], limit: int) -> np.ndarray:
         """Return orthonormal rows: what solving for the images of random vectors leaves of them."""
         B, generator = self._B, np.random.default_rng(0)
         basis = np.empty((0, len(B.D)), B.A.dtype)
@@ -77,16 +80,18 @@ class NullSpace:
         """Its iterates stay in the range of Aᴴ, however large the null space is."""
         B = self._B
         unscaled = Design(B.A, B.roots**2 if len(B.roots) else None, 0.0, scale=False)
-        part = _remainder(unscaled, self._planner.plain, x / (unit := LOCAL.norm(x)), limit, 0.0)
+        part = _remainder(unscaled, self._plans.plain, x / (unit := LOCAL.norm(x)), limit, 0.0)
         unscaled.forward(part, image := np.empty(B.height, x.dtype))
         return unit * part if B.norm(image) <= _NULL else None
 
 
-def _remainder(B: Design, plan: Plan, z: Vector, limit: int, negligible: float) -> Vector:
+def _remainder(
+    B: Design, plan: Plan[Iteration], z: Vector, limit: int, negligible: float
+) -> Vector:
     """Return z less the plan's solution of B y = B z."""
     u, s, y = np.zeros(B.height, z.dtype), np.empty_like(z), z.copy()
     B.sweep(-z, 0.0, u, s)
-    for step, _ in enumerate(islice(plan.steps(B, y, u, s), limit)):
+    for step, _ in enumerate(islice(plan.recipe.steps(B, y, u, s), limit)):
         slices.pause("null space", step / limit)
         if LOCAL.norm(y) <= negligible:
             break

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from krylane.linear.plans import Plan
+from krylane.linear.plan import Plan
 from krylane.linear.solve.iterate import EPSILON
 from krylane.linear.solve.reduced import ReducedMatrix
 from krylane.options import Options

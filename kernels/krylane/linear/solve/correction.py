@@ -10,12 +10,13 @@ from krylane.core.driver import LIMITS, Steps, Stop
 from krylane.core.space import Vector, power_of_two
 from krylane.krylov.cg import Coefficients
 from krylane.krylov.estimates import estimate
-from krylane.linear.monitor import STAGNATED, Monitor
-from krylane.linear.planner import Planner
-from krylane.linear.plans import Plan
+from krylane.linear.plan import Plan
+from krylane.linear.planner import PlanQueue
 from krylane.linear.solve.iterate import EPSILON, Iterate, Point
+from krylane.linear.solve.monitor import STAGNATED, Monitor
 from krylane.operators.base import Operator
 from krylane.options import default_restart
+from krylane.registry import KRYLOV_METHODS, Recipe
 from krylane.result import Estimates, Status
 
 _ROUNDING = Stop(
@@ -38,9 +39,11 @@ class Corrections:
     starts again from there, for as long as this halves the residual.
     """
 
-    def __init__(self, iterate: Iterate, plan: Plan, M: Operator | None, planner: Planner) -> None:
-        self._iterate, self._plan, self._M = iterate, plan, M
-        self._driver, self._monitor = iterate.driver, Monitor(plan, iterate, planner)
+    def __init__(
+        self, iterate: Iterate, plan: Plan[Recipe], M: Operator | None, queue: PlanQueue[Recipe]
+    ) -> None:
+        self._iterate, self._needs, self._M = iterate, KRYLOV_METHODS[plan.method], M
+        self._driver, self._monitor = iterate.driver, Monitor(plan, iterate, queue)
         self.estimates: Estimates | None = None
 
     def run(self) -> Stop | None:
@@ -91,7 +94,7 @@ class Corrections:
         return stop
 
     def _steps(self, d: Vector, r: Vector, record: Coefficients) -> Steps:
-        needs, matrix, driver = self._plan.needs, self._iterate.matrix, self._driver
+        needs, matrix, driver = self._needs, self._iterate.matrix, self._driver
         keywords: dict[str, Any] = {"record": record} if needs.estimates else {}
         if needs.restarts:
             restart = driver.options.restart or default_restart(self._iterate.size)
@@ -103,7 +106,7 @@ class Corrections:
         """Say whether a trial point replaces x, and why the plan cannot go on, if it cannot."""
         is_finite, at_limit = math.isfinite(trial.norm), stop is not None and stop.status in LIMITS
         # CG's last iterate is its best in the energy norm, even where the residual has risen.
-        cut_short = self._plan.needs.definite and at_limit and is_finite
+        cut_short = self._needs.definite and at_limit and is_finite
         better = trial.reducible < self._iterate.reducible or cut_short
         if better and self._iterate.is_too_large(trial.x):
             return False, stop if at_limit else _SINGULAR

@@ -1,5 +1,6 @@
 """The matrix that methods work on: A with its Dirichlet rows eliminated, in safe units."""
 
+import sys
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +17,8 @@ from krylane.operators.tiled import Tiled
 _SAFE_MAGNITUDE = 1e30
 #: Stored zeros are dropped beyond this share. Up to it they may be those within a node's blocks.
 _MOST_ZEROS = 0.45
+#: The rows from which the size of a typical one is taken.
+_SAMPLED_ROWS = 10_000
 
 
 class ReducedMatrix:
@@ -40,7 +43,7 @@ class ReducedMatrix:
         self.scale = -1.0 if properties.sign < 0 else 1.0
         magnitude = properties.magnitude
         if magnitude and not 1 / _SAFE_MAGNITUDE < magnitude < _SAFE_MAGNITUDE:
-            self.scale /= power_of_two(min(magnitude, 1e308))
+            self.scale /= power_of_two(min(magnitude, sys.float_info.max))
         if self.scale != 1:
             properties = examine(scaled(properties.A, self.scale))
         self.properties: Properties = properties
@@ -74,6 +77,11 @@ class ReducedMatrix:
         M = scaled(M, 1 / (abs(self.scale) if positive else self.scale))
         return _Masked(M, self.dirichlet_rows) if self.elimination else M
 
+    def restored(self, M: Operator, *, positive: bool) -> Operator:
+        """Turn a preconditioner for W into one for A, `positive` if it was."""
+        M = scaled(M, abs(self.scale) if positive else self.scale)
+        return _AroundDirichlet(M, self.A, self.elimination) if self.elimination else M
+
     def _eliminate(self, A: Properties) -> Properties:
         if not (
             isinstance(A, MatrixProperties) and A.space.total(len(rows := rows_to_eliminate(A)))
@@ -81,7 +89,7 @@ class ReducedMatrix:
             return A
         is_dirichlet = np.zeros(A.size, bool)
         is_dirichlet[rows] = True
-        typical = float(np.median(A.space.sample(A.row_sizes[~is_dirichlet], 10_000))) or 1.0
+        typical = float(np.median(A.space.sample(A.row_sizes[~is_dirichlet], _SAMPLED_ROWS))) or 1.0
         negative = not A.space.count(A.diagonal[~is_dirichlet].real >= 0)
         self.elimination = Elimination(A, is_dirichlet)
         data = self.elimination.decoupled_values(-typical if negative else typical)
@@ -96,3 +104,21 @@ class _Masked(Operator):
     def apply(self, x: Vector, out: Vector) -> None:
         self.M.apply(x, out)
         out[self.rows] = 0
+
+
+class _AroundDirichlet(Operator):
+    """Solves the Dirichlet rows, leaves the rest to M, and solves the Dirichlet rows again."""
+
+    def __init__(self, M: Operator, A: Operator, elimination: Elimination) -> None:
+        self.M, self._A, self._elimination = M, A, elimination
+        self.shape, self.dtype, self.varies = M.shape, M.dtype, M.varies
+        self.nbytes = getattr(M, "nbytes", 0)
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        out[:], rest = 0, np.empty_like(x)
+        self._elimination.impose(out, x)
+        self._A.apply(out, rest)
+        np.subtract(x, rest, out=rest)[self._elimination.rows] = 0
+        self.M.apply(rest, out)
+        out[self._elimination.rows] = 0
+        self._elimination.impose(out, x)

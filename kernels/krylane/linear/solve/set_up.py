@@ -1,26 +1,30 @@
-"""All that is kept for one matrix: its properties, null space, plans and current preconditioner."""
+"""All that is kept for one system: its matrix, null space, plans and preconditioner."""
 
-import weakref
-from collections.abc import Callable, Iterator
+import math
 from dataclasses import replace
 
+import numpy as np
+
 from krylane.analysis.nullspace import NullSpace, Projected
-from krylane.analysis.properties import MatrixProperties
+from krylane.analysis.properties import MatrixProperties, Properties
 from krylane.core.driver import Stop
 from krylane.core.space import LOCAL
 from krylane.direct.solver import DirectSolver
 from krylane.inputs.checks import as_columns, same_pattern
-from krylane.linear.planner import Planner
-from krylane.linear.plans import USER, Plan
+from krylane.linear.plan import Plan
+from krylane.linear.planner import FEW_ITERATIONS
+from krylane.linear.solve.costs import SCATTERED_MULTIPLICATION
+from krylane.linear.solve.planning import planner_for
+from krylane.linear.solve.preconditioning import Preconditioning, Request
 from krylane.linear.solve.reduced import ReducedMatrix
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.options import Options
-from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.hints import Hints
 from krylane.preconditioners.inverse import Inverse
-from krylane.preconditioners.user import checked_preconditioner
-from krylane.registry import KRYLOV_METHODS
+from krylane.preconditioners.user import checked_approximation, chosen_recipe
+from krylane.registry import KRYLOV_METHODS, Recipe
+from krylane.registry.recipes import Given, Reused
 from krylane.result import Status
 
 #: Up to this size, Neumann components are looked for in every matrix; above it, in one whose rows
@@ -28,6 +32,8 @@ from krylane.result import Status
 _ALWAYS_SEARCHED = 50_000
 #: A method for symmetric matrices is not even tried on one that is less symmetric than this.
 _ROUGHLY_SYMMETRIC = 1e-5
+#: The backward error that is left to factors which only precondition an iteration.
+_PRECONDITIONING_ERROR = 1e-6
 _INDEFINITE = Stop(
     Status.INDEFINITE,
     "A is indefinite, since its diagonal is not of one sign, and cg needs a definite matrix. "
@@ -36,29 +42,27 @@ _INDEFINITE = Stop(
 
 
 class SetUp:
-    def __init__(self, A: Operator, options: Options) -> None:
+    """Methods multiply by `matrix`, and preconditioners come from `near`."""
+
+    def __init__(self, A: Operator, options: Options, near: Preconditioning | None = None) -> None:
+        """`near` is that of an earlier set-up with the same approximation."""
         space = A.halo.space if isinstance(A, Csr) else LOCAL
-        self._options, self.hints = options, Hints.from_options(A.shape[0], options, space)
-        self.user = checked_preconditioner(A, options)
+        hints = Hints.from_options(A.shape[0], options, space)
+        P = near.matrix.A if near else checked_approximation(A, options)
+        self._options, self.recipe = options, chosen_recipe(P or A, options)
         self.matrix = ReducedMatrix(A)
-        self.planner = Planner(self.matrix.properties, options, _weakly(self))
-        #: The one preconditioner that is held, and which plans it serves.
-        self.M: Operator | None = None
-        self._serves: tuple[object, ...] | None = None
-        self._inherited = False
-        #: Whether there will be only a right-hand side or two, which favours a cheap set-up.
-        self.is_used_once = False
-        self._direct: DirectSolver | None = None
+        self.near = near or Preconditioning(ReducedMatrix(P) if P else self.matrix, hints)
+        if P and not near:
+            self.near.exclude(_constants(self.near.matrix.properties))
+        properties = self.matrix.properties
+        self.planner = planner_for(properties, self.near, options, self.recipe)
         self._exact_direct: DirectSolver | None = None
-        self._shares_factors = False
-        #: How little constants cost in the matrix that M was first built for.
-        self._energy_at_build = self.matrix.properties.constant_energy
+        self._linear: tuple[Operator | None] | None = None
         self.nullspace: NullSpace | None = None
         self._searched = options.nullspace is not None
-        properties = self.matrix.properties
         if options.nullspace is not None:
             columns = as_columns("nullspace", options.nullspace, properties.size)
-            self.nullspace = NullSpace.spanned_by(columns, self.matrix.original)
+            self._exclude(NullSpace.spanned_by(columns, self.matrix.original))
         elif isinstance(properties, MatrixProperties) and (
             properties.global_size <= _ALWAYS_SEARCHED
             or properties.zero_sum_rows == properties.global_size
@@ -66,140 +70,117 @@ class SetUp:
             self.search_null_space()
 
     @property
-    def nbytes(self) -> int:
-        return self.matrix.nbytes + getattr(self.M, "nbytes", 0)
+    def is_approximated(self) -> bool:
+        return self.near.matrix is not self.matrix
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the vectors, if b is real."""
+        held = (self.nullspace and self.nullspace.basis, getattr(self.recipe, "M", None))
+        return np.result_type(*(A.dtype for A in (self.matrix.A, self.near.matrix.A, *held) if A))
+
+    @property
+    def M(self) -> Operator | None:
+        return self.near.M
 
     @property
     def direct(self) -> DirectSolver:
-        """The direct solver for W, with an unknown pinned for each null vector."""
-        if self._direct is None:
-            A = self.matrix.properties
-            assert isinstance(A, MatrixProperties)
-            if self.nullspace:
-                A = MatrixProperties(self.nullspace.pinned(A.A, A.row_sizes))
-            self._direct = DirectSolver(A)
-        return self._direct
+        return self.near.direct
+
+    @property
+    def nbytes(self) -> int:
+        held = (
+            self.matrix,
+            self.is_approximated and self.near.matrix,
+            self.M,
+            *(self._linear or ()),
+        )
+        return sum(getattr(each, "nbytes", 0) for each in held)
 
     def exact_direct(self) -> DirectSolver:
         """Return a direct solver for A itself, which is the plans' own unless they change A."""
         assert isinstance(self.matrix.original, MatrixProperties)
-        is_same = self.matrix.W is self.matrix.A and not (self.nullspace or self._shares_factors)
-        if not is_same and self._exact_direct is None:
+        is_changed = self.is_approximated or self.nullspace or self.near.shares_factors
+        if (is_changed or self.matrix.W is not self.matrix.A) and self._exact_direct is None:
             self._exact_direct = DirectSolver(self.matrix.original)
         return self._exact_direct or self.direct
 
-    def share_factors(self, other: "SetUp") -> None:
-        """Solve with the factors of the set-up for Aᵀ, if its W is the transpose of this one."""
-        changes = (
-            self.matrix.elimination,
-            other.matrix.elimination,
-            self.nullspace,
-            other.nullspace,
-        )
-        if (
-            isinstance(other.M, Inverse)
-            and not any(changes)
-            and self.matrix.scale == other.matrix.scale
-        ):
-            self._direct, self._shares_factors = other.direct, True
-            self.planner.proven = other.planner.first()
-
     def inherit(self, old: "SetUp") -> None:
-        """Take over the analysis or the preconditioner of a matrix with the same pattern."""
-        if old._direct and isinstance(self.matrix.properties, MatrixProperties):
-            self.direct.inherit(old._direct)
-        if (
-            isinstance(W := self.matrix.W, Csr)
-            and isinstance(old.matrix.W, Csr)
-            and same_pattern(W.matrix, old.matrix.W.matrix)
-        ):
-            self.planner.inherit(old.planner)
-        else:
-            old.M = old._serves = None
-        M, serves, properties = old.M, old._serves, self.matrix.properties
-        old.M = old._serves = None  # it is about to be changed
-        if (
-            isinstance(M, Preconditioner)
-            and isinstance(properties, MatrixProperties)
-            and properties.symmetric == old.matrix.properties.symmetric
-            and not properties.seems_rescaled
-            and serves == self.planner.first().key
-            # Prolongators made while the diagonal was much stronger leave out the smooth errors.
-            and properties.constant_energy + 1e-12 > old._energy_at_build / 10
-            and M.refresh(properties.A, properties.diagonal)
-        ):
-            self.M, self._serves, self._inherited = M, serves, True
-            self._energy_at_build = old._energy_at_build
+        """Take over what a set-up for other values has learnt and built."""
+        planner, proven = self.planner, old.planner.proven
+        if self.is_approximated:
+            if proven and self.matrix.properties.symmetric == old.matrix.properties.symmetric:
+                planner.proven = proven
+            return
+        self.near.inherit_analysis(old.near)
+        W, earlier = (getattr(each.matrix.W, "matrix", None) for each in (self, old))
+        if not same_pattern(W, earlier):
+            return
+        if old.planner.needed_offer:
+            planner.proven, planner.needed_offer = proven, True
+        first = planner.first()
+        if reused := self.near.take_over(old.near, Request.of(first)):
+            # It is given up once it is slower than a fresh one, which is expected to do as well.
+            is_known = proven and not isinstance(proven.recipe, Reused)
+            expected = proven.iterations if proven and is_known else FEW_ITERATIONS
+            afresh = replace(first, iterations=expected, reason="set up afresh for the new values")
+            planner.candidates[:1] = replace(first, recipe=reused, gives_way=True), afresh
 
     def search_null_space(self) -> NullSpace | None:
         """Look, once, for components that are Neumann problems; return what is new."""
-        properties = self.matrix.properties
-        if (
-            self._searched
-            or not isinstance(properties, MatrixProperties)
-            or not properties.zero_sum_rows
-        ):
+        if self._searched:
             return None
         self._searched = True
-        self.nullspace = NullSpace.of_components(properties.neumann_components, properties)
-        if self.nullspace:
-            self.M = self._serves = self._direct = None  # factors must now be pinned
-            self._shares_factors = False
+        self._exclude(_constants(self.matrix.properties))
         return self.nullspace
 
-    def plans(self) -> Iterator[Plan]:
-        """Yield the plans in order. A preconditioner made for other values is given one trial."""
-        trial = replace(self.planner.candidates[0], gives_way=True) if self._inherited else None
-        for plan in self.planner.plans(trial):
-            yield plan
-            if plan is trial:
-                self.M, self._serves, self._inherited = None, None, False
-
-    def refusal(self, plan: Plan) -> Stop | None:
+    def refusal(self, plan: Plan[Recipe]) -> Stop | None:
         """Return why the plan's method cannot solve this matrix, if that is plain at once."""
-        properties = self.matrix.properties
-        if plan.needs.symmetric and properties.asymmetry > _ROUGHLY_SYMMETRIC:
+        properties, needs = self.matrix.properties, KRYLOV_METHODS[plan.method]
+        if needs.symmetric and properties.asymmetry > _ROUGHLY_SYMMETRIC:
             kind = "Hermitian" if self.matrix.A.dtype.kind == "c" else "symmetric"
             advice = "Use gmres or bicgstab, or method='auto'."
             return Stop(Status.NOT_SYMMETRIC, f"A is not {kind}, as {plan.method} needs. {advice}")
-        return _INDEFINITE if plan.needs.definite and not properties.has_positive_diagonal else None
+        return _INDEFINITE if needs.definite and not properties.has_positive_diagonal else None
 
-    def preconditioner(self, plan: Plan) -> Operator | None:
-        """Return the plan's preconditioner, built if need be. May raise SetUpFailed."""
-        if self._serves != plan.key:
-            self.M = self._serves = None  # frees the old one first
-            self.M, self._serves = self._build(plan), plan.key
-        if isinstance(self.M, Inverse):
-            is_exact = self._options.method in KRYLOV_METHODS or not self.is_used_once
-            self.M.rtol = 0.0 if is_exact else self._options.rtol / 2
-        if self.M and self.nullspace and plan.offers.reads != "diagonal":
-            return Projected(self.M, self.nullspace)
-        return self.M
+    def preconditioner(self, plan: Plan[Recipe], budget: float = math.inf) -> Operator | None:
+        """Return the plan's preconditioner for W, built if need be. May raise SetUpFailed."""
+        request = Request.of(plan)
+        M = self.near.get(request, budget / SCATTERED_MULTIPLICATION)
+        if isinstance(M, Inverse) and not self.is_approximated:
+            is_exact = self._options.method in KRYLOV_METHODS or not self.near.is_used_once
+            M.rtol = 0.0 if is_exact else self._options.rtol / 2
+        elif isinstance(M, Inverse):
+            M.rtol, M.varies = _PRECONDITIONING_ERROR, True
+        if M and self.is_approximated:
+            M = self.near.matrix.restored(M, positive=request.positive)
+        if M and (self.is_approximated or isinstance(plan.recipe, Given)):
+            M = self.matrix.adapted(M, positive=request.positive)
+        if M and self.nullspace and plan.recipe.reads != "diagonal":
+            return Projected(M, self.nullspace)
+        return M
 
-    def _build(self, plan: Plan) -> Operator | None:
-        properties, positive = self.matrix.properties, plan.needs.positive_preconditioner
-        if plan.preconditioner == USER:
-            assert self.user is not None
-            return self.matrix.adapted(self.user, positive=positive)
-        if plan.needs.factorises:
-            self.direct.factorise(once=self.is_used_once)
-            A = self.direct.A.A
-            if self._shares_factors:
-                assert isinstance(self.matrix.W, Csr)
-                A = self.matrix.W
-            return Inverse(self.direct, A, transposed=self._shares_factors)
-        hints = replace(
-            self.hints,
-            nullspace=self.nullspace,
-            positive=positive,
-            careful=plan.careful,
-            two_level=plan.two_level,
-            budget=self.planner.budget(plan),
-        )
-        return plan.offers.load()(properties, hints)
+    def linear_preconditioner(self) -> Operator | None:
+        """Return one for A itself that is a fixed linear map, for methods that are not ours."""
+        if self._linear is None:
+            recipe = self.planner.first().recipe
+            M = self.near.build(Request(recipe, linear=True))
+            if isinstance(M, Inverse):
+                M.rtol = _PRECONDITIONING_ERROR
+            if M and not isinstance(recipe, Given):
+                M = self.near.matrix.restored(M, positive=False)
+            self._linear = (Projected(M, self.nullspace) if M and self.nullspace else M,)
+        return self._linear[0]
+
+    def _exclude(self, nullspace: NullSpace | None) -> None:
+        self.nullspace = nullspace
+        if nullspace and not self.is_approximated:
+            self.near.exclude(nullspace)
+            self._linear = None
 
 
-def _weakly(set_up: SetUp) -> Callable[[], DirectSolver]:
-    """Give access to its direct solver without a cycle, which would keep large arrays alive."""
-    proxy = weakref.proxy(set_up)
-    return lambda: proxy.direct
+def _constants(A: Properties) -> NullSpace | None:
+    """Return the constants on each connected component that is a Neumann problem."""
+    if not (isinstance(A, MatrixProperties) and A.zero_sum_rows):
+        return None
+    return NullSpace.of_components(A.neumann_components, A)

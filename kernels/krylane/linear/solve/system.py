@@ -16,8 +16,8 @@ from krylane.direct.solver import DirectSolver
 from krylane.errors import InputError
 from krylane.inputs.checks import as_array, as_columns, copy_of_csr, same_pattern
 from krylane.linear.columns import Columns
-from krylane.linear.fallback import Fallback
 from krylane.linear.solve.block import solve_block
+from krylane.linear.solve.search import Search
 from krylane.linear.solve.set_up import SetUp
 from krylane.linear.solve.transpose import transposed_set_up
 from krylane.operators.base import Operator
@@ -26,6 +26,7 @@ from krylane.operators.wrapped import as_operator
 from krylane.options import Options, checked_trans
 from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.inverse import Inverse
+from krylane.registry import KRYLOV_METHODS
 from krylane.result import Result
 from krylane.runtime import threads
 from krylane.runtime.slices import pause
@@ -43,6 +44,9 @@ class PreparedSystem:
             if operator.shape[0] != operator.shape[1]:
                 raise InputError(f"A has shape {operator.shape}, which is not square; use lstsq")
             self.shape = operator.shape
+            if copy and options.approximation is not None:
+                P = _copied(as_operator("approximation", options.approximation))
+                self.options = options = replace(options, approximation=P)
             self.state = SetUp(_copied(operator) if copy else operator, options)
         self.space = self.state.matrix.original.space
         self._transposed: SetUp | None = None
@@ -74,7 +78,9 @@ class PreparedSystem:
                 new = old.with_values(new.data.copy() if self._copy else new.data)
             elif self._copy:
                 new = _copied(new)
-            state = SetUp(new, self.options)
+            state = SetUp(
+                new, self.options, self.state.near if self.state.is_approximated else None
+            )
             self._transposed = None
             state.inherit(self.state)
             self.state = state
@@ -83,7 +89,7 @@ class PreparedSystem:
     def solve_once(self, b: Any, hooks: Hooks) -> Result:
         """Solve with the set-up's options, counting time from when A was given."""
         b = as_array("b", b)
-        self.state.is_used_once = b.size <= self.shape[0]
+        self.state.near.is_used_once = b.size <= self.shape[0]
         return self.solve(b, self.options, hooks, self._created)
 
     def solve(
@@ -132,14 +138,12 @@ class PreparedSystem:
         hooks: Hooks,
         started: float,
     ) -> Result:
-        operators = (state.matrix.A, state.user, state.nullspace.basis if state.nullspace else None)
-        dtypes = (each.dtype for each in operators if each is not None)
-        columns = Columns(B, options.x0, len(B), hooks, *dtypes)
+        columns = Columns(B, options.x0, len(B), hooks, state.dtype)
 
         def alone(k: int) -> Result:
             b, x0, its_hooks = columns.column(k)
             state.planner.coming = B.shape[1] - k
-            return Fallback(state, b, x0, Driver(options, its_hooks, self.space, started)).result()
+            return Search(state, b, x0, Driver(options, its_hooks, self.space, started)).result()
 
         if is_vector:
             return alone(0)
@@ -151,11 +155,13 @@ class PreparedSystem:
                 pause("substitution", 0.0)
                 state.planner.coming = B.shape[1]
                 plan = state.planner.first()
-                if plan.needs.factorises and isinstance(M := state.preconditioner(plan), Inverse):
+                if KRYLOV_METHODS[plan.method].factorises and isinstance(
+                    M := state.preconditioner(plan), Inverse
+                ):
                     X, solved = solve_block(
                         state.matrix, plan, M, columns.whole(), options, started
                     )
-                    state.planner.record(plan, 1, succeeded=True)
+                    state.planner.succeeded(plan, 1)
                     for k in (k for k, result in enumerate(solved) if result is None):
                         X[:, k] = (result := alone(k)).x
                         solved[k] = replace(result, x=X[:, k])

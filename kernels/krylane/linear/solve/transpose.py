@@ -10,6 +10,7 @@ from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.structured import Transposed
 from krylane.options import Options
+from krylane.registry.recipes import Given
 
 
 def transposed_set_up(original: SetUp, options: Options) -> SetUp:
@@ -18,13 +19,16 @@ def transposed_set_up(original: SetUp, options: Options) -> SetUp:
     transpose = _transposed(A)
     if isinstance(A, Csr) and isinstance(transpose, Csr) and _are_equal(A, transpose):
         return original
-    if original.user is not None:
-        options = replace(options, preconditioner=_transposed(original.user))
+    if isinstance(original.recipe, Given):
+        options = replace(options, preconditioner=_transposed(original.recipe.M))
+    if original.is_approximated:
+        options = replace(options, approximation=_transposed(original.near.matrix.A))
     if options.nullspace is not None:
         is_shared = nullspace is not None and nullspace.two_sided
         options = replace(options, nullspace=np.conj(options.nullspace) if is_shared else None)
     set_up = SetUp(transpose, options)
-    set_up.share_factors(original)
+    if set_up.near.share_factors(original.near):
+        set_up.planner.proven = original.planner.first()
     return set_up
 
 

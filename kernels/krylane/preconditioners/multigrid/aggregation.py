@@ -4,9 +4,7 @@ import math
 
 import numpy as np
 
-from krylane.analysis.graph import inverse_of
 from krylane.analysis.properties import MatrixProperties
-from krylane.core.space import LOCAL, Space, power_of_two
 from krylane.operators.csr import Csr
 from krylane.preconditioners.multigrid.blocks import Blocks, by_levels, galerkin_product
 from krylane.preconditioners.multigrid.coarsest import (
@@ -18,15 +16,30 @@ from krylane.preconditioners.multigrid.coarsest import (
 from krylane.preconditioners.multigrid.hierarchy import DENSE, Hierarchy
 from krylane.preconditioners.multigrid.level import DenseLevel, Level
 from krylane.preconditioners.multigrid.transfers import Aggregates
+from krylane.registry.recipes import Multigrid
 from krylane.runtime import slices
 
-#: Single precision is used only where the diagonal spans less than this.
-_SINGLE_RANGE = 1e16
 #: The most entries that a level may hold beside the one above, and all levels beside the first.
 _MOST_GROWTH, _MOST_COMPLEXITY = 1.5, 3.0
 #: Every rank takes a whole copy of a coarse level that has at most this share of the entries that
 #: a rank has of the finest, or at most this many.
 _GATHERED_SHARE, _GATHERED_ENTRIES = 0.03, 20_000
+#: The entries that a small matrix's levels may hold beyond that.
+_SPARE_ENTRIES = 50_000
+#: A level costs about this share of the one above, for the reports of progress.
+_LEVEL_SHARE = 0.4
+#: How unevenly the diagonal may change before the coarse levels, and then the prolongators, are
+#: made again without a trial.
+_UNEVEN_FOR_LEVELS, _UNEVEN_FOR_PROLONGATORS = 4, 100
+#: Coarse levels fit new values if a cycle corrects a smooth error to within this share.
+_MISFIT = 0.5
+#: The entries that are compared to find the factor between old and new values.
+_SAMPLED_ENTRIES = 1000
+#: Second visits to a level may cost this share of the finest. A nonsymmetric hierarchy
+#: approximates less well, and is allowed more.
+_SYMMETRIC_REVISITS, _NONSYMMETRIC_REVISITS = 0.15, 0.8
+#: The Python around a visit to a level takes as long as this many entries.
+_VISIT_ENTRIES = 20_000
 
 
 class SmoothedAggregation(Hierarchy):
@@ -40,40 +53,30 @@ class SmoothedAggregation(Hierarchy):
         self,
         A: Csr,
         diagonal: np.ndarray,
+        recipe: Multigrid,
         *,
         symmetric: bool,
         modes: np.ndarray | None = None,
         block_size: int = 1,
         reorder: bool = False,
-        careful: bool = False,
         linear: bool = False,
         ends_early: bool = False,
     ) -> None:
-        """`careful` stores doubles and, without symmetry, keeps every level an M-matrix if A is.
-
-        `linear` makes the cycle one fixed linear map, for a method that is not flexible.
+        """`linear` makes the cycle one fixed linear map, for a method that is not flexible.
         `ends_early` factorises the first level on which that is cheap.
         """
         super().__init__(A.shape[0], A.dtype, A.halo.space, symmetric=symmetric)
-        self._block_size, self._careful = block_size, careful
+        self._block_size, self._recipe = block_size, recipe
         self._nodes = by_levels(A, block_size) if self.space.largest(reorder) else None
         if self._nodes is not None:
             within = np.arange(block_size, dtype=np.uint32)
-            self.order = (self._nodes[:, None] * np.uint32(block_size) + within).ravel()
-            self.position = inverse_of(self.order)
-        magnitudes = self._magnitudes(diagonal)
-        self._stored, self._noise, self.scale = storage_for(
-            magnitudes, careful or linear, self.space
-        )
-        #: The type of the prolongators, which are real whatever A is.
-        self._real = self._stored
-        if A.dtype.kind == "c":
-            self._stored = np.result_type(self._real, np.complex64).type
+            self.renumber((self._nodes[:, None] * np.uint32(block_size) + within).ravel())
+        noise = self.choose_storage(diagonal, double=linear or recipe.precision == "double")
         #: The scale and some entries of the matrix that the coarse levels were made from and, for
         #: a scalar problem, the second level's row sums.
         self._coarse_scale, self._sample, self._row_sums = self.scale, _sample(A), np.empty(0)
         #: For each level and unknown, what rounding could leave of a null vector's energy.
-        self._floors = [LOCAL.scale(self._noise, magnitudes, magnitudes)]
+        self._noise = [noise]
         modes = self._own_modes(modes)
         self._is_scalar = modes is None and A.dtype.kind != "c"
         self._coarsen(Blocks.of(A, block_size, self._nodes), modes, ends_early)
@@ -83,12 +86,12 @@ class SmoothedAggregation(Hierarchy):
 
     def refresh(self, A: Csr, diagonal: np.ndarray) -> bool:
         """Keep as much as a trial cycle allows: the coarse levels, shifted or not, or else P."""
-        first, floors = self.levels[0], self._noise * self._magnitudes(diagonal)
-        ratios, samples = floors / self._floors[0], _sample(A) / self._sample
+        first, noise = self.levels[0], self.noise(np.abs(diagonal))
+        ratios, samples = noise / self._noise[0], _sample(A) / self._sample
         low, high = float(np.fmin.reduce(ratios)), float(np.fmax.reduce(ratios))
         if A.dtype.kind == "c" or isinstance(self.levels[-1], SolvedLevel):
             return False
-        if not (isinstance(first, Level) and 0 < low <= high < 100 * low):
+        if not (isinstance(first, Level) and 0 < low <= high < _UNEVEN_FOR_PROLONGATORS * low):
             return False
         # Most entries are couplings, and the coarse levels are scaled to match those.
         samples = samples[(samples > 0) & (samples < math.inf)]
@@ -97,8 +100,8 @@ class SmoothedAggregation(Hierarchy):
             Blocks.of(A, self._block_size, self._nodes),
             self._coarse_scale / factor,
         )
-        first.fill(blocks, self.scale, floors)
-        if high < 4 * low:
+        first.fill(blocks, self.scale, noise)
+        if high < _UNEVEN_FOR_LEVELS * low:
             self._shift(np.zeros_like(self._row_sums))
             if self._fits(A):
                 return True
@@ -106,7 +109,7 @@ class SmoothedAggregation(Hierarchy):
                 self._shift(self.scale * _coarse_row_sums(blocks, first) - self._row_sums)
                 if self._fits(A):
                     return True
-        self._floors = [floors, *(high * each for each in self._floors[1:])]
+        self._noise = [noise, *(high * each for each in self._noise[1:])]
         self._coarse_scale, self._sample = self.scale, _sample(A)
         return self._recompute_coarse_levels(blocks, first)
 
@@ -134,10 +137,7 @@ class SmoothedAggregation(Hierarchy):
         r = np.linspace(0, self.shape[0] ** -0.5, self.shape[0])
         z = np.empty_like(r)
         inner = self.apply_dot(r, z)
-        return bool(inner > 0 and 0.5 < A.apply_dot(z, r) / inner < 1.5)
-
-    def _magnitudes(self, diagonal: np.ndarray) -> np.ndarray:
-        return np.abs(diagonal[self.order] if len(self.order) else diagonal)
+        return bool(inner > 0 and abs(A.apply_dot(z, r) / inner - 1) < _MISFIT)
 
     def _own_modes(self, given: np.ndarray | None) -> np.ndarray | None:
         """Return our own copy of the modes, or None for the constant of a scalar problem."""
@@ -148,17 +148,17 @@ class SmoothedAggregation(Hierarchy):
         high, low = (self.space.largest(m.max(axis=0, initial=-np.inf)) for m in (modes, -modes))
         if size == modes.shape[1] == 1 and high == -low:
             return None
-        modes /= np.maximum(np.maximum(high, low), 1e-300)
+        modes /= np.maximum(np.maximum(high, low), np.finfo(float).tiny)
         return modes
 
     def _coarsen(self, A: Blocks, modes: np.ndarray | None, ends_early: bool) -> None:
         """Add levels until one is small, does not coarsen, or would fill in too much."""
-        room, finest = _MOST_COMPLEXITY * A.entries + 50_000, A.entries
+        room, finest = _MOST_COMPLEXITY * A.entries + _SPARE_ENTRIES, A.entries
         ranks = self.space.size
         while True:
             depth, coarse, room = len(self.levels), None, room - A.entries
-            floors = self._floors[depth]
-            slices.pause("preconditioner", 1 - 0.4**depth)
+            noise = self._noise[depth]
+            slices.pause("preconditioner", 1 - _LEVEL_SHARE**depth)
             if (
                 ends_early
                 and depth
@@ -170,14 +170,16 @@ class SmoothedAggregation(Hierarchy):
                 A.unknowns > DENSE
                 and (aggregates := Aggregates(A, modes, depth, self.symmetric)).reduces
             ):
-                for smooth in (True, False) if self.symmetric or not self._careful else (False,):
-                    P = Q = aggregates.prolongator(floors, self._real, smooth).with_ghost_rows(A)
+                for smooth in (
+                    (True, False) if self.symmetric or self._recipe.smoothed else (False,)
+                ):
+                    P = Q = aggregates.prolongator(noise, self.real, smooth).with_ghost_rows(A)
                     if smooth and not self.symmetric:
-                        Q = aggregates.prolongator(floors, self._real, smooth=False).beside(P)
+                        Q = aggregates.prolongator(noise, self.real, smooth=False).beside(P)
                     growth = min(_MOST_GROWTH, room / A.entries)
                     if coarse := galerkin_product(A, P, Q, growth):
                         break
-                self._floors.append(aggregates.coarsened(floors))
+                self._noise.append(aggregates.coarsened(noise))
                 modes = aggregates.coarse_modes
                 del aggregates
             self.levels.append(level := self._level(A, depth))
@@ -188,54 +190,41 @@ class SmoothedAggregation(Hierarchy):
             gathers = A.halo.is_split and (is_small or A.unknowns <= DENSE)
             level.connect(P, Q, gathers=gathers)
             if gathers:
-                A, self._floors[-1] = A.gathered(), self.space.allgatherv(self._floors[-1])
+                A, self._noise[-1] = A.gathered(), self.space.allgatherv(self._noise[-1])
                 modes = None if modes is None else self.space.allgatherv(modes)
 
     def _factorised(self, A: Blocks, finest: int) -> SolvedLevel | None:
         if A.unknowns <= DENSE or not is_worth_ordering(A.entries, finest):
             return None
         M = factorised(MatrixProperties(A.as_csr()), finest)
-        return (
-            SolvedLevel(M, A.unknowns, A.entries, A.size, self._stored, self.scale) if M else None
-        )
+        return SolvedLevel(M, A.unknowns, A.entries, A.size, self.stored, self.scale) if M else None
 
     def _level(self, A: Blocks, depth: int) -> Level | DenseLevel:
         if depth == 1 and self._is_scalar:
             self._row_sums = self.scale * A.product(np.ones(A.nodes))
-        given = (A, self._stored, self.scale, self._floors[depth])
+        given = (A, self.stored, self.scale, self._noise[depth])
         is_dense = A.unknowns <= DENSE and not A.halo.is_split
         # A small level can pass its trial only because a sweep is too short to blow up.
         above = self.levels[depth - 1] if depth else None
-        careful = self._careful or (isinstance(above, Level) and above.is_damped)
-        return DenseLevel(*given) if is_dense else Level(*given, self.symmetric, careful=careful)
+        is_damped = self._recipe.always_damped or (isinstance(above, Level) and above.is_damped)
+        return DenseLevel(*given) if is_dense else Level(*given, self.symmetric, damped=is_damped)
 
     def _choose_accelerated(self) -> None:
-        """Visit a level twice where that costs little, which keeps iterations from growing with n.
-
-        A nonsymmetric hierarchy approximates less well, and is allowed to spend more.
-        """
-        visits, allowance = 1, (0.15 if self.symmetric else 0.8) * self.levels[0].entries
+        """Visit a level twice where that costs little, so that iterations do not grow with n."""
+        share = _SYMMETRIC_REVISITS if self.symmetric else _NONSYMMETRIC_REVISITS
+        visits, allowance = 1, share * self.levels[0].entries
         for depth, level in enumerate(self.levels[1:-1], 1):
             assert isinstance(level, Level)
-            work = level.entries / level.halo.space.size + 20_000
+            work = level.entries / level.halo.space.size + _VISIT_ENTRIES
             if 2 * visits * work * self.space.size < allowance:
                 self.accelerated.add(depth)
                 visits *= 2
 
 
-def storage_for(magnitudes: np.ndarray, double: bool, space: Space) -> tuple[type, float, float]:
-    """From the diagonal's sizes: the type to store, its noise in energies, and a scale for A."""
-    high = space.largest(float(magnitudes.max(initial=0.0))) or 1.0
-    low = float(magnitudes.min(initial=high)) or magnitudes[magnitudes > 0].min(initial=high)
-    low = -space.largest(-low)
-    scale = 1 / power_of_two(math.sqrt(low) * math.sqrt(high))
-    if double or high > _SINGLE_RANGE * low:
-        return np.float64, 1e-15, scale
-    return np.float32, 1e-13, scale
-
-
 def _sample(A: Csr) -> np.ndarray:
-    places = np.random.default_rng(0).integers(len(A.data) or 1, size=min(len(A.data), 1000))
+    places = np.random.default_rng(0).integers(
+        len(A.data) or 1, size=min(len(A.data), _SAMPLED_ENTRIES)
+    )
     return A.data[places]
 
 

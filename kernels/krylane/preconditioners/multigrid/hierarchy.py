@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from krylane.analysis.graph import inverse_of
 from krylane.core.space import LOCAL, Space, Vector, power_of_two
 from krylane.jit.multigrid import cycle
 from krylane.preconditioners.base import Preconditioner
@@ -15,6 +16,14 @@ from krylane.runtime import threads
 
 #: A level of at most this many unknowns is inverted.
 DENSE = 200
+#: Single precision is used only where the diagonal spans less than this.
+_SINGLE_RANGE = 1e16
+#: What rounding leaves of a null vector's energy, beside that of its diagonal, by the type stored.
+NOISE = {np.float32: 1e-13, np.float64: 1e-15}
+#: A residual whose square lies outside this range is rescaled, so that single precision holds it.
+_LEAST_SQUARE, _MOST_SQUARE = 1e-20, 1e8
+#: A second Krylov direction with less of its energy outside the first is mostly rounding.
+_INDEPENDENT = 1e-5
 
 
 class Hierarchy(Preconditioner):
@@ -29,6 +38,28 @@ class Hierarchy(Preconditioner):
         self.scale = 1.0
         #: The unknown of A that each unknown here stands for, and back; empty if the same.
         self.order = self.position = NO_INDICES
+        #: The type of the levels, and that of the prolongators, which are real whatever A is.
+        self.stored: Any = dtype
+        self.real: Any = np.float64
+
+    def renumber(self, order: np.ndarray) -> None:
+        self.order, self.position = order, inverse_of(order)
+
+    def choose_storage(self, diagonal: np.ndarray, *, double: bool) -> np.ndarray:
+        """Choose the types and the scale, and return the `noise` of the first level."""
+        magnitudes, space = np.abs(diagonal), self.space
+        high = space.largest(float(magnitudes.max(initial=0.0))) or 1.0
+        low = float(magnitudes.min(initial=high)) or magnitudes[magnitudes > 0].min(initial=high)
+        low = -space.largest(-low)
+        self.scale = 1 / power_of_two(math.sqrt(low) * math.sqrt(high))
+        self.stored = self.real = np.float64 if double or high > _SINGLE_RANGE * low else np.float32
+        if self.dtype.kind == "c":
+            self.stored = np.result_type(self.real, np.complex64).type
+        return self.noise(magnitudes)
+
+    def noise(self, magnitudes: np.ndarray) -> np.ndarray:
+        """Return for each unknown the pivot that rounding could leave of a null vector."""
+        return NOISE[self.real] * (magnitudes[self.order] if len(self.order) else magnitudes)
 
     @property
     def nbytes(self) -> int:  # type: ignore[override]
@@ -43,7 +74,7 @@ class Hierarchy(Preconditioner):
         b, unit = self.levels[0].b, 1.0
         bounds = threads.split(len(x), 2 * len(x))
         square = sum(threads.run(cycle.enter, bounds, self.order, unit, x, b))
-        if not 1e-20 < self.space.total(square) < 1e8:
+        if not _LEAST_SQUARE < self.space.total(square) < _MOST_SQUARE:
             norm = self.space.norm(x)
             if not 0 < norm < math.inf:
                 out[:] = norm
@@ -87,7 +118,7 @@ class Hierarchy(Preconditioner):
         d = level.b
         gamma, energy, inner = _inner_products(space, d if self.symmetric else w, v, w, r)
         new_energy = energy.real - (gamma * gamma.conjugate()).real / rho
-        beta = inner / new_energy if new_energy > 1e-5 * abs(energy.real) else 0.0
+        beta = inner / new_energy if new_energy > _INDEPENDENT * abs(energy.real) else 0.0
         d *= beta
         d += (alpha - beta * gamma.conjugate() / rho) * c
 

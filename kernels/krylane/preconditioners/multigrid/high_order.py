@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from krylane.analysis.alignment import aligned
-from krylane.analysis.graph import inverse_of
 from krylane.analysis.nodes import Nodes, vertices_of
 from krylane.analysis.properties import MatrixProperties
 from krylane.core.halo import Halo
@@ -17,7 +16,6 @@ from krylane.inputs.checks import as_csr
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import OUT_OF_RANGE, Preconditioner
 from krylane.preconditioners.hints import Hints
-from krylane.preconditioners.multigrid.aggregation import storage_for
 from krylane.preconditioners.multigrid.blocks import (
     Blocks,
     Transfer,
@@ -28,10 +26,21 @@ from krylane.preconditioners.multigrid.coarsest import SolvedLevel, entries_besi
 from krylane.preconditioners.multigrid.colouring import in_colours
 from krylane.preconditioners.multigrid.hierarchy import Hierarchy
 from krylane.preconditioners.multigrid.level import Colours, Level
+from krylane.registry.recipes import Multigrid
 from krylane.runtime import slices
 
 #: In high-order elements at least this share of the nodes lies between two vertices or more.
 _BETWEEN_VERTICES = 0.4
+#: Each such node's row lies within those of two vertices, less the rows that boundaries cut.
+_NESTINGS = 1.5
+#: The rows sampled to tell a hierarchical basis from a nodal one.
+_SAMPLED_ROWS = 5000
+#: A row is suspected of being a vertex if the constant leaves this residual beside its diagonal,
+#: and is one if a rough solve for the constant comes this near to one there.
+_SUSPECT_RESIDUAL, _NEAR_ONE = 0.1, 0.3
+_ROUGH_SOLVE = {"rtol": 1e-2, "maxiter": 15}
+#: The share of the set-up that is reported as done before the Galerkin product.
+_SHARE_BEFORE_PRODUCT = 0.3
 
 
 class LinearPart(NamedTuple):
@@ -44,7 +53,7 @@ class LinearPart(NamedTuple):
 
 def linear_part(A: MatrixProperties, nodes: Nodes, modes: np.ndarray | None) -> LinearPart | None:
     """Find it, if A is of high order. How the basis writes a constant tells which kind it is."""
-    if A.shorter_nested_rows < 1.5 * _BETWEEN_VERTICES * nodes.size:
+    if A.shorter_nested_rows < _NESTINGS * _BETWEEN_VERTICES * nodes.size:
         return None
     vertices = vertices_of(A.A, nodes)
     counts = np.diff(vertices.indptr)
@@ -55,7 +64,7 @@ def linear_part(A: MatrixProperties, nodes: Nodes, modes: np.ndarray | None) -> 
     for constant, residual in zip((is_vertex, np.ones(A.size)), residuals, strict=True):
         A.A.apply(constant.astype(float), residual)
     residuals /= np.where(A.diagonal > 0, A.diagonal, 1.0)
-    hierarchical, nodal = np.median(np.abs(A.space.sample(residuals.T, 5000)), axis=0)
+    hierarchical, nodal = np.median(np.abs(A.space.sample(residuals.T, _SAMPLED_ROWS)), axis=0)
     if hierarchical < nodal:
         kept = np.flatnonzero(is_vertex | _missed_vertices(A, is_vertex, residuals[0]))
         entries = np.ones(len(kept)), (kept, np.arange(len(kept)))
@@ -73,12 +82,13 @@ def _missed_vertices(
 
     Without one, the coarse level cannot move the body rigidly. The constant is one on them.
     """
-    suspects, missed = np.flatnonzero(~is_vertex & (np.abs(residual) > 0.1)), np.zeros(A.size, bool)
+    suspects = np.flatnonzero(~is_vertex & (np.abs(residual) > _SUSPECT_RESIDUAL))
+    missed = np.zeros(A.size, bool)
     if len(suspects):
         diagonal = A.diagonal[suspects]
         block, jacobi = A.A.matrix[suspects][:, suspects], sp.diags_array(1 / diagonal)
-        constant = cg(block, -diagonal * residual[suspects], M=jacobi, rtol=1e-2, maxiter=15)[0]
-        missed[suspects] = np.abs(constant - 1) < 0.3
+        constant = cg(block, -diagonal * residual[suspects], M=jacobi, **_ROUGH_SOLVE)[0]
+        missed[suspects] = np.abs(constant - 1) < _NEAR_ONE
     return missed
 
 
@@ -106,27 +116,26 @@ class HighOrder(Hierarchy):
         A: MatrixProperties,
         part: LinearPart,
         hints: Hints,
+        recipe: Multigrid,
         coarsen: Callable[[MatrixProperties], Preconditioner],
     ) -> None:
         super().__init__(A.size, A.A.dtype, A.space, symmetric=A.symmetric)
-        self.varies, (self.order, bounds, colour) = not hints.positive, in_colours(A.A)
-        self.position, magnitudes = inverse_of(self.order), np.abs(A.diagonal[self.order])
-        stored, noise, self.scale = storage_for(
-            magnitudes, hints.careful or hints.positive, A.space
-        )
+        self.varies, (order, bounds, colour) = not hints.linear, in_colours(A.A)
+        self.renumber(order)
+        noise = self.choose_storage(A.diagonal, double=hints.linear or recipe.precision == "double")
         blocks, P = Blocks.of(A.A, 1, self.order), Csr(as_csr("P", part.P.matrix[self.order]))
-        transfer = Transfer(P.indptr, P.indices, P.data.astype(stored), part.P.halo)
+        transfer = Transfer(P.indptr, P.indices, P.data.astype(self.stored), part.P.halo)
         transfer = transfer.with_ghost_rows(blocks)
-        slices.pause("preconditioner", 0.3)
+        slices.pause("preconditioner", _SHARE_BEFORE_PRODUCT)
         if (product := galerkin_product(blocks, transfer, transfer, 1.0)) is None:
             raise SetUpFailed(OUT_OF_RANGE)
         colours = Colours(bounds, blocks.halo.extended(colour)[A.size :])
-        given = (blocks, stored, self.scale, noise * magnitudes, A.symmetric, colours)
-        level = Level(*given, careful=hints.careful)
+        given = (blocks, self.stored, self.scale, noise, A.symmetric, colours)
+        level = Level(*given, damped=recipe.always_damped)
         level.connect(transfer, transfer)
         del blocks
         coarse = MatrixProperties(product.as_csr())
         finest = entries_beside(A.entries, A.space.size)
         M = factorised(coarse, finest) if part.nodes.size > 1 else None
         sizes = (coarse.global_size, coarse.entries, 1)
-        self.levels += [level, SolvedLevel(M or coarsen(coarse), *sizes, stored, self.scale)]
+        self.levels += [level, SolvedLevel(M or coarsen(coarse), *sizes, self.stored, self.scale)]

@@ -49,15 +49,15 @@ class Level:
         A: Blocks,
         dtype: Any,
         scale: float,
-        floors: np.ndarray,
+        noise: np.ndarray,
         symmetric: bool,
         colours: Colours | None = None,
         *,
-        careful: bool = False,
+        damped: bool = False,
     ) -> None:
-        """Store scale · A as `dtype`. Pivots under their `floors` belong to null vectors.
+        """Store scale · A as `dtype`. Pivots under their `noise` belong to null vectors.
 
-        The sweeps of a nonsymmetric level are damped if they prove unstable, or if it is `careful`.
+        The sweeps of a nonsymmetric level are damped if they prove unstable, or if `damped` is set.
         """
         self.unknowns, self.entries, self.block_size = A.unknowns, A.entries, A.size
         self.halo = A.halo
@@ -69,7 +69,7 @@ class Level:
             for colour, bounds in enumerate(groups)
             for pair in pairwise(bounds)
         ]
-        self._symmetric, self._careful = symmetric, careful
+        self._symmetric, self._always_damped = symmetric, damped
         self._size, self._bounds = size_of(A.size), [0, *(span[1] for span in self._spans)]
         self._with_ghosts, self.x = np.empty((2, A.nodes * A.size), dtype)
         self.b = self._with_ghosts[: A.halo.own * A.size]
@@ -97,18 +97,18 @@ class Level:
                 pairwise(self._bounds), counts, strict=True
             )
         ]
-        self.fill(A, scale, floors)
+        self.fill(A, scale, noise)
 
-    def fill(self, A: Blocks, scale: float, floors: np.ndarray) -> None:
+    def fill(self, A: Blocks, scale: float, noise: np.ndarray) -> None:
         """Take the values of a matrix with the pattern that this level was made for."""
-        lacks_dominance = self._split(A, scale, floors, _DAMPING * self._careful)
-        self.is_damped = lacks_dominance and (self._careful or not self._is_stable())
-        if self.is_damped and not self._careful:
-            self._split(A, scale, floors, _DAMPING)
+        lacks_dominance = self._split(A, scale, noise, _DAMPING * self._always_damped)
+        self.is_damped = lacks_dominance and (self._always_damped or not self._is_stable())
+        if self.is_damped and not self._always_damped:
+            self._split(A, scale, noise, _DAMPING)
 
-    def _split(self, A: Blocks, scale: float, floors: np.ndarray, damping: float) -> bool:
+    def _split(self, A: Blocks, scale: float, noise: np.ndarray, damping: float) -> bool:
         """Return whether it is scalar and nonsymmetric, with a diagonal that does not dominate."""
-        given = (*A.arrays, self._size, scale, self._symmetric, damping, floors)
+        given = (*A.arrays, self._size, scale, self._symmetric, damping, noise)
         calls = [(*span, *given, *r[2:]) for span, r in zip(self._spans, self._room, strict=True)]
         counts, weak_rows = zip(*self._run(splitting.split, calls), strict=True)
         lengths = (np.array([1, 1, A.size**2]) * count for count in counts)
@@ -219,11 +219,11 @@ class Level:
 class DenseLevel:
     """A last level that is small enough to invert."""
 
-    def __init__(self, A: Blocks, dtype: Any, scale: float, floors: np.ndarray) -> None:
+    def __init__(self, A: Blocks, dtype: Any, scale: float, noise: np.ndarray) -> None:
         self.unknowns, self.entries, self.block_size = A.unknowns, A.entries, A.size
         self.b, self._matrix = np.empty(A.unknowns, dtype), scale * A.dense()
         # A null vector's pivot gathers the rounding errors of all its unknowns.
-        self._floors, self.nbytes = scale * floors * len(floors), 2 * self._matrix.nbytes
+        self._noise, self.nbytes = scale * noise * len(noise), 2 * self._matrix.nbytes
         self.shift(np.zeros(A.unknowns))
 
     def shift(self, amounts: np.ndarray) -> None:
@@ -231,7 +231,7 @@ class DenseLevel:
         least = (_LEAST_DIAGONAL - 1) * np.abs(self._matrix.diagonal())
         self._inverse = self._matrix + np.diag(np.maximum(amounts, least))
         # Not by LAPACK, whose threads would go on spinning beside ours.
-        splitting.invert_dense(self._inverse, self._floors)
+        splitting.invert_dense(self._inverse, self._noise)
 
     def solve(self) -> None:
         self.b[:] = np.einsum("ij,j->i", self._inverse, self.b)

@@ -54,13 +54,13 @@ class Aggregates:
         self.reduces = 0 < coarse_unknowns < 0.8 * A.unknowns
         self.coarse_modes = self._fit(modes) if modes is not None and self.reduces else None
 
-    def prolongator(self, floors: np.ndarray, dtype: Any, smooth: bool) -> Transfer:
+    def prolongator(self, noise: np.ndarray, dtype: Any, smooth: bool) -> Transfer:
         """Interpolate the modes from the aggregates, with one Jacobi step if `smooth`.
 
         It has the rows of the own nodes.
         """
         if self._tentative is not None:
-            return self._block_prolongator(self._tentative, floors, dtype, smooth)
+            return self._block_prolongator(self._tentative, noise, dtype, smooth)
         A, halo, own = self._A, self.halo, self._A.halo.own
         if not smooth:
             labels = self.labels[:own]
@@ -91,13 +91,13 @@ class Aggregates:
         return coarse
 
     def _block_prolongator(
-        self, tentative: np.ndarray, floors: np.ndarray, dtype: Any, smooth: bool
+        self, tentative: np.ndarray, noise: np.ndarray, dtype: Any, smooth: bool
     ) -> Transfer:
         A, coarse_size, labelled = self._A, tentative.shape[1], (self.labels, self.halo.length)
         by_node = tentative.reshape(A.halo.own, A.size * coarse_size)
         tentative = A.halo.extended(by_node).reshape(-1, coarse_size)
         inverses, size = np.empty(A.halo.own * A.size**2), size_of(A.size)
-        threads.run(splitting.invert_diagonal, A.bounds, *A.arrays, size, floors, inverses)
+        threads.run(splitting.invert_diagonal, A.bounds, *A.arrays, size, noise, inverses)
         radius = A.halo.space.largest(_spectral_radius(A, inverses)) if smooth else 0.0
         omega = 4 / 3 / radius if radius > 0 else 0.0
         lengths = np.empty(A.halo.own, np.uint32)

@@ -1,0 +1,191 @@
+"""The plans of `lstsq`: LSMR or CGLS, and the offers that take over when they have come to pay."""
+
+from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+from krylane.core.driver import Steps
+from krylane.core.interruptions import SetUpFailed
+from krylane.core.space import LOCAL
+from krylane.direct import costs as direct_costs
+from krylane.direct.solver import DirectSolver
+from krylane.krylov.cgls import cgls
+from krylane.krylov.lsmr import lsmr
+from krylane.linear.lstsq import lapack, sparse
+from krylane.linear.lstsq.refinement import Correction, refine
+from krylane.linear.offers import Offers
+from krylane.linear.plan import Estimate, Plan
+from krylane.linear.planner import FEW_ITERATIONS, TRIAL_SHARE, Planner
+from krylane.operators.csr import Csr
+from krylane.operators.dense import Dense
+from krylane.operators.design import Design
+from krylane.options import Options
+from krylane.runtime import memory
+
+KRYLOV_METHODS: dict[str, Callable[..., Steps]] = {"lsmr": lsmr, "cgls": cgls}
+
+#: The Python around an iteration, and around a sparse set-up.
+_ITERATION, _SET_UP = 60_000, 3e6
+#: What an iteration costs for each row and each column, beside the entries of A. An operator is
+#: taken to have the last number of entries in each row or column.
+_ROW, _COLUMN, _OPERATOR_ROW = 2, 10, 10
+#: A multiplication in a product of dense matrices, in an SVD, and in one of sparse matrices.
+_BLAS, _SVD, _SPARSE = 1 / 30, 1 / 8, 10
+#: Multigrid's set-up with its iterations, and one solve's cycles, for each entry of its matrix.
+_MULTIGRID, _CYCLES = 120, 60
+#: The passes over A that it takes to examine, scale and transpose it, and to form the augmented
+#: matrix.
+_EXAMINING, _AUGMENTING = 3, 10
+#: The solves with sparse factors that a fit takes, and the substitutions in a refined one.
+_SOLVES, _SUBSTITUTIONS = 3, 5
+#: The peak memory, in numbers: for each entry of a dense and of a sparse normal matrix, and for
+#: each entry of A in the augmented one.
+_DENSE_NORMAL_COPIES, _NORMAL_COPIES, _AUGMENTED_COPIES = 4, 8, 12
+#: The most entries of a normal matrix, whose indices have 31 bits and which is added to another.
+_MOST_NORMAL_ENTRIES = 2**30
+#: Less memory is not asked for, which takes a millisecond.
+_TRIFLING_BYTES = 2e7
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """How a plan iterates, once it is set up."""
+
+    #: That of the preconditioner.
+    name: str
+    #: Takes B, y, u and Bᴴu, as `krylane.krylov.lsmr` does.
+    steps: Callable[..., Steps]
+    #: It reaches rounding in a few steps, and so is run until it ends.
+    is_exact: bool = True
+    #: Where it gains no more, nothing can.
+    is_stable: bool = False
+    #: Its corrections are orthogonal to A's null space.
+    has_least_norm: bool = False
+
+
+Offer = Iterator[Estimate | Plan[Iteration]]
+
+
+class Plans:
+    """Holds the planner, and what the offers have made."""
+
+    def __init__(self, B: Design, options: Options) -> None:
+        self._B, A = B, B.A
+        self.entries = len(A.data) if isinstance(A, Csr | Dense) else _OPERATOR_ROW * max(A.shape)
+        self._pass = self.entries + _ROW * B.height + _COLUMN * len(B.D) + _ITERATION
+        self.is_automatic = options.method == "auto"
+        name = "lsmr" if self.is_automatic else options.method
+        plain = Iteration(
+            "jacobi" if B.is_scaled else "none",
+            KRYLOV_METHODS[name],
+            is_exact=False,
+            is_stable=True,
+            has_least_norm=not B.is_scaled,
+        )
+        reason = "needs no set-up" if self.is_automatic else "as asked"
+        # LSMR seldom needs fewer iterations, so an offer that costs no more is taken at once.
+        self.plain = Plan(name, plain, reason, FEW_ITERATIONS, 0.0, self._pass, resumes=True)
+        self._is_free = self.is_automatic and options.preconditioner == "auto" and B.rows is LOCAL
+
+    def planner(self) -> Planner[Iteration]:
+        offers = Offers(self._all_offers) if self._is_free else Offers[Iteration]()
+        return Planner([self.plain], offers, patience=TRIAL_SHARE)
+
+    @cached_property
+    def normal(self) -> sparse.NormalMatrix:
+        return sparse.NormalMatrix(self._B)
+
+    def _all_offers(self) -> Offer:
+        B = self._B
+        if not isinstance(B.A, Csr | Dense):
+            return
+        is_small = self._svd_cost() <= FEW_ITERATIONS * _ITERATION
+        # A preconditioner would change which of an underdetermined problem's answers is found.
+        is_tall = B.damp or B.equations >= (B.norms > 0).sum()
+        if is_small:
+            yield from self._svd("A is small")
+        elif isinstance(B.A, Dense):
+            if is_tall:
+                yield from self._dense_cholesky()
+            yield from self._svd("A is dense, and ill conditioned or wide")
+        elif is_tall:
+            yield from self._normal_equations()
+            yield from self._augmented_system()
+
+    def _svd_cost(self) -> float:
+        """Three passes to copy and scale, and the multiplications of Golub and Van Loan's count."""
+        k, size = min(self._B.height, len(self._B.D)), self._B.height * len(self._B.D)
+        return size * (_EXAMINING + 3 * k * _SVD) + 8 * k**3 * _SVD
+
+    def _svd(self, reason: str) -> Offer:
+        B = self._B
+        k, size = min(B.height, len(B.D)), B.height * len(B.D)
+        yield Estimate(self._svd_cost())
+        with suppress(SetUpFailed):
+            if self._fits(3 * size + 6 * k * k):  # A, its copy, U, and LAPACK's workspace
+                yield _dense_plan("svd", lapack.svd(B), reason, 2 * self._pass)
+
+    def _dense_cholesky(self) -> Offer:
+        n = len(self._B.D)
+        multiplications, copying = (
+            self.entries * n / 2 + n**3 / 6,
+            (_DENSE_NORMAL_COPIES + 1) * n * n,
+        )
+        yield Estimate(multiplications * _BLAS + copying)
+        with suppress(SetUpFailed):
+            if self._fits(_DENSE_NORMAL_COPIES * n * n):
+                yield _dense_plan("cholesky", lapack.cholesky(self._B), "A is dense", self._pass)
+
+    def _normal_equations(self) -> Offer:
+        yield Estimate(_SET_UP + _SPARSE * _EXAMINING * self._pass)
+        normal = self.normal
+        yield Estimate(_SET_UP + _SPARSE * (normal.multiplications + _EXAMINING * self._pass))
+        entries = normal.most_entries
+        if not (entries < _MOST_NORMAL_ENTRIES and self._fits(_NORMAL_COPIES * entries)):
+            return
+        size = normal.matrix.nnz + _EXAMINING * len(self._B.D)
+        if normal.is_laplacian:
+            yield Estimate(_SET_UP + _MULTIGRID * size)
+            with suppress(SetUpFailed):
+                inverse, entries = normal.multigrid()
+                cycles = Iteration("amg", partial(cgls, inverse=inverse))
+                reason, cost = (
+                    "the normal matrix is a Laplacian",
+                    2 * self._pass + _CYCLES * entries,
+                )
+                yield Plan("cgls", cycles, reason, _SOLVES, 0.0, cost)
+                yield Estimate(_SET_UP + _MULTIGRID * size)
+        with suppress(SetUpFailed):
+            solving = yield from _factor_estimates(solver := normal.solver())
+            factors = Iteration("cholesky", partial(cgls, inverse=sparse.normal_inverse(solver)))
+            reason = "factors of the normal matrix cost less than iterating"
+            yield Plan("cgls", factors, reason, _SOLVES, 0.0, 2 * self._pass + solving)
+
+    def _augmented_system(self) -> Offer:
+        yield Estimate(_SET_UP + _SPARSE * _AUGMENTING * self._pass)
+        with suppress(SetUpFailed):
+            if self._fits(_AUGMENTED_COPIES * self._pass):
+                solving = yield from _factor_estimates(solver := sparse.augmented_solver(self._B))
+                steps = partial(refine, correction=sparse.augmented_correction(solver))
+                reason = "the normal matrix is too ill conditioned, or too full"
+                cost = self._pass + _SUBSTITUTIONS * solving
+                yield Plan("augmented", Iteration("none", steps), reason, _SOLVES, 0.0, cost)
+
+    def _fits(self, numbers: float) -> bool:
+        nbytes = int(numbers * self._B.A.dtype.itemsize)
+        return nbytes < _TRIFLING_BYTES or (nbytes < memory.available() and memory.reserve(nbytes))
+
+
+def _dense_plan(method: str, correction: Correction, reason: str, cost: float) -> Plan[Iteration]:
+    steps = partial(refine, correction=correction)
+    iteration = Iteration("none", steps, is_stable=True, has_least_norm=True)
+    return Plan(method, iteration, reason, _SOLVES, 0.0, cost)
+
+
+def _factor_estimates(solver: DirectSolver) -> Generator[Estimate, None, float]:
+    """Yield the forecast cost of the factors, then the exact one; return that of a solve."""
+    yield Estimate(direct_costs.forecast(solver).of(_SOLVES))
+    exact = direct_costs.exact(solver)
+    yield Estimate(exact.of(_SOLVES))
+    return exact.solve

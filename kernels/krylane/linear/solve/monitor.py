@@ -1,0 +1,44 @@
+"""When to give up on a running plan."""
+
+import math
+
+from krylane.core.driver import Stop
+from krylane.linear.plan import Plan
+from krylane.linear.planner import PlanQueue
+from krylane.linear.solve.iterate import EPSILON, Iterate
+from krylane.registry import KRYLOV_METHODS, Recipe
+from krylane.result import Status
+
+STAGNATED = Stop(
+    Status.STAGNATED,
+    "The residual stopped falling. Try a stronger preconditioner or method='auto'.",
+)
+_DIVERGED = Stop(
+    Status.DIVERGED, "The residual grew without bound: A may be singular. Try gmres, or lstsq."
+)
+#: A residual that has grown this much has lost every digit of the start.
+_DIVERGENCE = 1e14
+#: A residual stands still if it keeps this share over twice as many iterations as there are
+#: unknowns, within these bounds: MINRES and GMRES have long plateaus, but not longer.
+_STANDSTILL, _SHORTEST_WINDOW, _LONGEST_WINDOW = 0.999, 500, 3000
+
+
+class Monitor:
+    """Gives up on a plan whose residual diverges, stands still, or falls too slowly."""
+
+    def __init__(self, plan: Plan[Recipe], iterate: Iterate, queue: PlanQueue[Recipe]) -> None:
+        self._best = [iterate.reducible]
+        self._plan, self._queue = plan, queue
+        self._target = max(iterate.target, EPSILON * iterate.free_reference)
+        window = min(max(_SHORTEST_WINDOW, 2 * iterate.size), _LONGEST_WINDOW)
+        # CG gains in energy even while its residual stands still.
+        self._window = math.inf if KRYLOV_METHODS[plan.method].definite else window
+
+    def __call__(self, norm: float) -> Stop | None:
+        best = self._best
+        best.append(min(norm, best[-1]))
+        if norm > _DIVERGENCE * best[0]:
+            return _DIVERGED
+        if len(best) > self._window and best[-1] > _STANDSTILL * best[-int(self._window)]:
+            return STAGNATED
+        return self._queue.watch(self._plan, best, self._target)
