@@ -59,3 +59,8 @@ def assert_solved(A, b, result, rtol=1e-8):
 
 def assert_near(x, expected, rtol):
     assert np.linalg.norm(x - expected) <= rtol * np.linalg.norm(expected)
+
+
+def iterations_for_the_norm(result):
+    """Leave out those that went on for a small field, which a preconditioner cannot spare."""
+    return int(np.flatnonzero(result.history <= result.tolerance)[0])

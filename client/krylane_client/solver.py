@@ -18,8 +18,9 @@ from krylane.inputs.checks import (
     number_type,
     same_pattern,
 )
+from krylane.interface.advice import warn_if_approximation
 from krylane.interface.calls import Callback, check_callback, warn_unless_converged
-from krylane.interface.solver import PER_SOLVE, inverse_operator, options_for_solve
+from krylane.interface.solver import PER_SOLVE, inverse_operator, linear_operator, options_for_solve
 from krylane.options import Options, checked_trans
 from krylane.result import Result
 from krylane_client.blocking import run, share_docstrings
@@ -40,6 +41,7 @@ _QUERIES = {
     "T": task_pb2.QUERY_TRANSPOSE,
     "H": task_pb2.QUERY_ADJOINT,
 }
+_PRECONDITIONERS = {"N": task_pb2.QUERY_PRECONDITIONER, "H": task_pb2.QUERY_ADJOINT_PRECONDITIONER}
 
 
 class MatrixIds:
@@ -96,6 +98,11 @@ class AsyncRemoteSolver:
 
     @classmethod
     async def create(cls, ids: MatrixIds, A: Any, options: Options) -> Self:
+        warn_if_approximation(A, options)
+        if options.approximation is not None:
+            options = replace(
+                options, approximation=_own_copy(options.approximation, "approximation")
+            )
         solver = cls(ids, options)
         await solver._upload(await ids.connection.offload(_own_copy, A))
         return solver
@@ -117,6 +124,9 @@ class AsyncRemoteSolver:
         per_solve = Options(**{name: getattr(merged, name) for name in PER_SOLVE})
         query = _QUERIES[checked_trans(trans)]
         return warn_unless_converged(await self._ask(query, b, per_solve, callback))
+
+    async def _precondition(self, r: Any, trans: str) -> np.ndarray:
+        return await self._ask(_PRECONDITIONERS[trans], r, Options(), None)
 
     async def slogdet(self) -> tuple[Any, float]:
         return await self._ask(task_pb2.QUERY_DETERMINANT, np.empty(0), Options(), None)
@@ -145,7 +155,7 @@ class AsyncRemoteSolver:
         async def attempt() -> Any:
             if query and not self._cached.takes_queries:
                 raise ServerError(
-                    "this server is too old for trans, slogdet or inertia", "UNIMPLEMENTED"
+                    "this server is too old for anything but solves with A", "UNIMPLEMENTED"
                 )
             request = pb.SolveRequest(omit_progress=callback is None)
             encoder, task, connection = Encoder(self._functions), request.task, self._connection
@@ -280,6 +290,33 @@ class RemoteSolver:
         A = self._solver._A
         return inverse_operator(self.solve, A.shape[0], number_type("A", A.dtype))
 
+    def preconditioner(self) -> Any:
+        """Return the preconditioner as an operator, each of whose products is a call of the server.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            As from `krylane.Solver.preconditioner`.
+
+        Raises
+        ------
+        InputError
+            From a product, if the preconditioner cannot be built for this matrix.
+        ServerUnavailable
+            From a product, if the server cannot be reached.
+
+        Examples
+        --------
+        >>> M = client.solver(A, preconditioner="jacobi").preconditioner()
+        >>> (M @ [4.0, 6.0]).round(6).tolist()
+        [1.0, 2.0]
+        """
+        solver, A = self._solver, self._solver._A
+        dtype = number_type("A", A.dtype)
+        return linear_operator(
+            lambda r, trans: run(solver._precondition(r, trans)), A.shape[0], dtype
+        )
+
     def slogdet(self) -> tuple[Any, float]:
         """Compute the determinant of A from its factors.
 
@@ -364,5 +401,5 @@ class RemoteSolver:
 share_docstrings(RemoteSolver, AsyncRemoteSolver)
 
 
-def _own_copy(A: Any) -> Any:
-    return A if is_matrix_free(A) else copy_of_csr(as_csr("A", A))
+def _own_copy(A: Any, name: str = "A") -> Any:
+    return A if is_matrix_free(A) else copy_of_csr(as_csr(name, A))

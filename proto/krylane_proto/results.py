@@ -14,6 +14,7 @@ __all__ = [
     "decode_answer",
     "decode_outcome",
     "decode_progress",
+    "encode_array",
     "encode_determinant",
     "encode_inertia",
     "encode_outcome",
@@ -46,8 +47,17 @@ def encode_inertia(positive: int, negative: int, zero: int) -> pb.Outcome:
     return pb.Outcome(inertia=pb.Inertia(positive=positive, negative=negative, zero=zero))
 
 
+def encode_array(array: np.ndarray) -> tuple[pb.Outcome, Payload]:
+    outcome, payload = pb.Outcome(), Payload()
+    payload.pack(array, outcome.array)
+    outcome.payload_size = payload.size
+    return outcome, payload
+
+
 def decode_answer(outcome: pb.Outcome, payload: Any) -> Any:
-    """Return the determinant, the inertia or the Result, whichever the outcome holds."""
+    """Return the determinant, the inertia, an array or the Result: what the outcome holds."""
+    if outcome.HasField("array"):
+        return unpack("array", outcome.array, payload)
     if outcome.HasField("determinant"):
         real, imaginary = outcome.determinant.sign_real, outcome.determinant.sign_imag
         sign = complex(real, imaginary) if outcome.determinant.HasField("sign_imag") else real

@@ -9,6 +9,12 @@ from krylane.jit.operators.csr import decouple
 from krylane.operators.csr import Csr
 from krylane.runtime import threads
 
+#: The rows from which the size of an ordinary one is taken.
+_SAMPLED_ROWS = 1000
+#: A row is taken for a penalty up to the first change, but eliminated only up to the second, which
+#: is rounding.
+_PENALTY_CHANGE, _EXACT_CHANGE = 1e-3, float(np.finfo(float).eps)
+
 
 class Elimination:
     """Decouples the Dirichlet unknowns from the free ones, and recovers them afterwards."""
@@ -32,18 +38,25 @@ class Elimination:
         x[self.rows] = ((b[self.rows] - others).T / self._pivots).T
 
 
-def penalty_rows(A: MatrixProperties) -> np.ndarray:
-    """Return the rows whose diagonal entry dwarfs both their own couplings and an ordinary row."""
+def penalty_rows(A: MatrixProperties, change: float = _PENALTY_CHANGE) -> np.ndarray:
+    """Return the rows whose diagonal entry dwarfs both their own couplings and an ordinary row.
+
+    Eliminating one may alter its neighbours' diagonal entries by at most the share `change`. That
+    tells a penalty from an unknown in other units, and from a barrier term beside a zero diagonal.
+    """
     if A.dominant_rows in (0, A.global_size):
         return np.empty(0, np.intp)
     size = np.abs(A.diagonal)
     dominant = size > DOMINANT * (A.row_sizes - size)
     ordinary = A.row_sizes[~dominant] if A.space.count(~dominant) else A.row_sizes
-    typical = np.median(A.space.sample(ordinary, 1000))
+    typical = np.median(A.space.sample(ordinary, _SAMPLED_ROWS))
     if not A.space.count(heavy := dominant & (size > DOMINANT * typical)):
         return np.empty(0, np.intp)
-    shares = _column_shares(A.A, heavy, size, A.row_sizes)
-    return np.flatnonzero(heavy & _is_penalty(size, A.row_sizes, shares))
+    rows, couplings = np.flatnonzero(heavy), A.A.matrix[heavy].tocoo()
+    sizes = np.abs(couplings.data) * (couplings.col != rows[couplings.row])
+    changes = np.bincount(couplings.row, sizes, len(rows)) / size[rows]
+    with np.errstate(all="ignore"):
+        return rows[changes * _column_shares(A.A, heavy, size)[rows] <= change]
 
 
 def identity_rows(A: MatrixProperties) -> np.ndarray:
@@ -51,28 +64,22 @@ def identity_rows(A: MatrixProperties) -> np.ndarray:
     return np.flatnonzero((A.row_sizes == np.abs(A.diagonal)) & (A.row_sizes > 0))
 
 
-def rows_to_eliminate(A: MatrixProperties) -> np.ndarray:
+def rows_to_eliminate(A: MatrixProperties, *, penalties: bool) -> np.ndarray:
     """Return the penalty rows, and the identity rows if those may spoil symmetry or sign."""
-    penalties = penalty_rows(A)
+    heavy = penalty_rows(A, _EXACT_CHANGE) if penalties else np.empty(0, np.intp)
     if (A.symmetric and A.sign) or A.dominant_rows in (0, A.global_size):
-        return penalties
+        return heavy
     is_either = np.zeros(A.size, bool)
-    is_either[penalties] = is_either[identity_rows(A)] = True
+    is_either[heavy] = is_either[identity_rows(A)] = True
     both = np.flatnonzero(is_either)
-    return both if A.space.total(len(both)) < A.global_size else penalties
+    return both if A.space.total(len(both)) < A.global_size else heavy
 
 
-def _column_shares(A: Csr, wanted: np.ndarray, size: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return Σᵢ |Aᵢⱼ / Aᵢᵢ| for the wanted columns. A row's size stands in for a zero Aᵢᵢ."""
+def _column_shares(A: Csr, wanted: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Return Σᵢ |Aᵢⱼ / Aᵢᵢ| over the other rows i, for the wanted columns."""
     places = np.flatnonzero(A.halo.extended(wanted)[A.indices])
-    pivots = np.where(size > 0, size, rows)[np.searchsorted(A.indptr, places, "right") - 1]
-    shares = np.abs(A.data[places]) / np.where(pivots > 0, pivots, 1.0)
+    rows = np.searchsorted(A.indptr, places, "right") - 1
+    is_coupling = (rows != A.indices[places]) & (A.data[places] != 0)
+    places, rows = places[is_coupling], rows[is_coupling]
+    shares = np.abs(A.data[places]) / size[rows]
     return A.halo.add_back(np.bincount(A.indices[places], shares, A.halo.length).astype(float))
-
-
-def _is_penalty(size: np.ndarray, rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Say which unknowns can be eliminated with next to no change to their neighbours' rows.
-
-    That tells a penalty from an unknown in other units, whose diagonal `size` is huge as well.
-    """
-    return (rows - size) / size * (shares - 1) < 1e-3

@@ -104,7 +104,7 @@ class _Run:
         given |= {"method": method, "preconditioner": "none" if M is None else M}
         self.options = Options.checked("solve", given)
         self.system = PreparedSystem(
-            A if is_matrix_free(A) or is_sparse(A) else np.atleast_2d(A), self.options
+            A if is_matrix_free(A) or is_sparse(A) else np.atleast_2d(A), self.options, strict=False
         )
         self.b = as_vector("b", b, self.system.shape[0])
         if isinstance(x0, str):

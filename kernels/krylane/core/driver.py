@@ -45,6 +45,8 @@ _INTERRUPTIONS = (
     Stop(Status.STOPPED_BY_CALLBACK, "The callback asked to stop."),
     Stop(Status.CANCELLED, "The solve was cancelled."),
 )
+#: A forecast of more iterations than this means none.
+_MOST_FORECAST = 1e9
 _ROUNDING = Stop(Status.ROUNDING_LIMIT, "Rounding allows no smaller residual. Loosen rtol or atol.")
 
 
@@ -99,13 +101,15 @@ class Driver:
         *,
         target: float | None = None,
         unit: float = 1.0,
+        rest: float = 0.0,
         watch: Callable[[float], Stop | None] | None = None,
         estimated: bool = False,
     ) -> Stop | None:
         """Iterate until the method's norm passes, which returns None, or until there is a Stop.
 
         `point` gives the current x, and `target` replaces the tolerance. The norms yielded are
-        multiplied by `unit`. `watch` sees each one, and may give up on the method. The generator
+        multiplied by `unit`, and recorded together with the `rest` of the residual, which the
+        method does not see. `watch` sees each one, and may give up on the method. The generator
         is closed at the end, when it must leave x up to date. If the norms are `estimated`, one
         that passes is not recorded: the caller recomputes it, for `confirm`.
         """
@@ -119,7 +123,7 @@ class Driver:
                     if estimated and norm <= target:
                         self.unconfirmed = True
                         return None
-                    self._record(Step(norm, fun))
+                    self._record(Step(math.hypot(norm, rest) if rest else norm, fun))
                     self._checkpoint(point)
                     if norm <= target:
                         return None
@@ -157,6 +161,11 @@ class Driver:
         """Return hooks that end an inner solve when this call must end."""
         # Each process runs an inner solve alone, and must not wait there for the others.
         return Hooks(cancelled=self.is_interrupted if self.space is LOCAL else None)
+
+    def record(self, step: Step, seconds: float) -> None:
+        """Note an iteration that was done elsewhere, as for all columns of a block."""
+        self._iterating += seconds
+        self._record(step)
 
     def confirm(self, residual_norm: float, x: np.ndarray) -> None:
         """Record the true norm for an iteration whose estimate passed, if there is one."""
@@ -226,7 +235,10 @@ class Driver:
 
     def _checkpoint(self, point: Callable[[], np.ndarray]) -> None:
         save = self.hooks.checkpoint
-        if save and time.perf_counter() - self._saved >= self.hooks.checkpoint_seconds:
+        # All ranks must save at the same iteration.
+        if save and self.space.largest(
+            time.perf_counter() - self._saved >= self.hooks.checkpoint_seconds
+        ):
             save(point())
             self._saved = time.perf_counter()
 
@@ -240,4 +252,4 @@ def iterations_left(history: list[float], tolerance: float) -> int | None:
         return None
     rate = (math.log(history[middle]) - math.log(history[-1])) / (len(history) - 1 - middle)
     distance = math.log(history[-1]) - math.log(tolerance)
-    return math.ceil(distance / rate) if distance < 1e9 * rate else None
+    return math.ceil(distance / rate) if distance < _MOST_FORECAST * rate else None

@@ -42,16 +42,26 @@ class DistributedSystem:
             self._move = Redistribution(ranks, owners_of_rows(matrix, options.block_size))
             matrix = self._move.matrix(matrix)
         moved = {name: self._moved(getattr(options, name)) for name in _VECTORS}
+        if options.approximation is not None:
+            moved["approximation"] = self._approximation(options.approximation, rows.shape)
         self.prepared = PreparedSystem(matrix, replace(options, x0=None, **moved))
 
     def solve(self, b: Any, options: Options, hooks: Hooks, started: float) -> Result:
         b, x0 = self._columns("b", b), self._columns("x0", options.x0)
+        if save := hooks.checkpoint:
+            hooks = replace(hooks, checkpoint=lambda x: save(self._move.back(x)))
         result = self.prepared.solve(
             self._moved(b), replace(options, x0=self._moved(x0)), hooks, started
         )
         x = self._move.back(result.x)
         columns = tuple(replace(each, x=x[:, k]) for k, each in enumerate(result.columns))
         return replace(result, x=x, columns=columns)
+
+    def _approximation(self, given: Any, shape: tuple[int, int]) -> Csr:
+        rows = own_rows("approximation", given, ranks := self._ranks)
+        if ranks.largest(rows.shape != shape):
+            raise InputError("on every rank, approximation must have the shape of its rows of A")
+        return self._move.matrix(Csr.across(ranks, ranks.starts(self._rows), *rows.arrays))
 
     def _with_plain_hints(self, options: Options) -> Options:
         """Check them, and turn coordinates into modes, which can move with the rows."""

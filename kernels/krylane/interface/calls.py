@@ -1,13 +1,12 @@
 """The public calls, written once for the library and for the client."""
 
-import inspect
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 from krylane.errors import ConvergenceWarning, InputError
 from krylane.inputs.arguments import with_arguments
+from krylane.interface.advice import warn, warn_if_approximation
 from krylane.interface.documented_options import takes_options
 from krylane.options import Options
 from krylane.problems import (
@@ -32,11 +31,7 @@ def check_callback(callback: Any) -> None:
 def warn_unless_converged(result: Result) -> Result:
     """Pass a Result on to the user, with a warning at the user's own line if it fell short."""
     if not result.converged:
-        ours = ("krylane", "krylane_client")
-        frame, level = inspect.currentframe(), 1
-        while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
-            frame, level = frame.f_back, level + 1
-        warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=level)
+        warn(f"{result.status}: {result.message}", ConvergenceWarning)
     return result
 
 
@@ -54,14 +49,17 @@ class Calls(ABC):
     def _call(self, problem: Problem, callback: Callback, options: dict[str, Any]) -> Result:
         check_callback(callback)
         checked = Options.checked(problem.call, options)
+        if isinstance(problem, LinearSystem):
+            warn_if_approximation(problem.A, checked)
         return warn_unless_converged(self._execute(problem, checked, callback))
 
     @takes_options("solve")
     def solve(self, A: Any, b: Any, *, callback: Callback = None, **options: Any) -> Result:
         """Solve the square system A x = b.
 
-        The call converges when ‖b − A x‖ ≤ max(rtol ‖b‖, atol). Unless they are named, the method
-        and the preconditioner are chosen from the properties of A.
+        The call converges when ‖b − A x‖ ≤ max(rtol ‖b‖, atol), and any field on a much smaller
+        scale than the rest is solved too. Unless they are named, the method and the preconditioner
+        are chosen from the properties of A.
 
         Parameters
         ----------

@@ -14,16 +14,9 @@ SINGULAR = Stop(
 
 
 def refine(A: Operator, M: Operator | None, x: Vector, r: Vector, space: Space = LOCAL) -> Steps:
-    """Correct x by the factors M for as long as that halves the residual."""
+    """Apply the factors M once. Whoever runs a method recomputes the residual, and repeats it."""
     assert M is not None
-    z, q, norm = np.empty_like(r), np.empty_like(r), space.norm(r)
-    while True:
-        M.apply(r, z)
-        A.apply(z, q)
-        previous, norm = norm, space.update(-1.0, q, 1.0, r)
-        if not norm < previous:
-            return SINGULAR
-        space.update(1.0, z, 1.0, x)
-        yield Step(norm)
-        if norm > previous / 2:
-            return SINGULAR
+    M.apply(r, z := np.empty_like(r))
+    space.update(1.0, z, 1.0, x)
+    yield Step(0.0)
+    return None

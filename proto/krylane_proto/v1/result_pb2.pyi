@@ -170,16 +170,18 @@ class Result(_message.Message):
     def __init__(self, x: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., converged: bool = ..., status: _Optional[_Union[Status, str]] = ..., message: _Optional[str] = ..., iterations: _Optional[int] = ..., residual_norm: _Optional[float] = ..., tolerance: _Optional[float] = ..., history: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., fun: _Optional[float] = ..., method: _Optional[str] = ..., preconditioner: _Optional[str] = ..., timings: _Optional[_Mapping[str, float]] = ..., attempts: _Optional[_Iterable[_Union[Attempt, _Mapping]]] = ..., estimates: _Optional[_Union[Estimates, _Mapping]] = ..., columns: _Optional[_Iterable[_Union[Result, _Mapping]]] = ..., evaluations: _Optional[_Mapping[str, int]] = ..., multipliers: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., bound_multipliers: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., newton_decrement: _Optional[float] = ...) -> None: ...
 
 class Outcome(_message.Message):
-    __slots__ = ("result", "payload_size", "determinant", "inertia")
+    __slots__ = ("result", "payload_size", "determinant", "inertia", "array")
     RESULT_FIELD_NUMBER: _ClassVar[int]
     PAYLOAD_SIZE_FIELD_NUMBER: _ClassVar[int]
     DETERMINANT_FIELD_NUMBER: _ClassVar[int]
     INERTIA_FIELD_NUMBER: _ClassVar[int]
+    ARRAY_FIELD_NUMBER: _ClassVar[int]
     result: Result
     payload_size: int
     determinant: Determinant
     inertia: Inertia
-    def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ..., payload_size: _Optional[int] = ..., determinant: _Optional[_Union[Determinant, _Mapping]] = ..., inertia: _Optional[_Union[Inertia, _Mapping]] = ...) -> None: ...
+    array: _array_pb2.Array
+    def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ..., payload_size: _Optional[int] = ..., determinant: _Optional[_Union[Determinant, _Mapping]] = ..., inertia: _Optional[_Union[Inertia, _Mapping]] = ..., array: _Optional[_Union[_array_pb2.Array, _Mapping]] = ...) -> None: ...
 
 class Determinant(_message.Message):
     __slots__ = ("sign_real", "sign_imag", "logarithm")

@@ -15,11 +15,15 @@ class Query(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     QUERY_ADJOINT: _ClassVar[Query]
     QUERY_DETERMINANT: _ClassVar[Query]
     QUERY_INERTIA: _ClassVar[Query]
+    QUERY_PRECONDITIONER: _ClassVar[Query]
+    QUERY_ADJOINT_PRECONDITIONER: _ClassVar[Query]
 QUERY_UNSPECIFIED: Query
 QUERY_TRANSPOSE: Query
 QUERY_ADJOINT: Query
 QUERY_DETERMINANT: Query
 QUERY_INERTIA: Query
+QUERY_PRECONDITIONER: Query
+QUERY_ADJOINT_PRECONDITIONER: Query
 
 class Task(_message.Message):
     __slots__ = ("linear_system", "least_squares", "minimization", "nonlinear_least_squares", "nonlinear_system", "kept_system", "options", "payload_size", "query")

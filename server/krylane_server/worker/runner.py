@@ -18,13 +18,17 @@ from krylane.linear.solve.system import PreparedSystem
 from krylane.options import Options
 from krylane.result import Progress, Result, Status
 from krylane.runtime import memory
+from krylane_proto.arrays import Payload
 from krylane_proto.decoder import Decoder
-from krylane_proto.results import encode_determinant, encode_inertia, encode_outcome
+from krylane_proto.results import encode_array, encode_determinant, encode_inertia, encode_outcome
+from krylane_proto.v1.result_pb2 import Outcome
 from krylane_proto.v1.solver_service_pb2 import NewValues, SetUp
 from krylane_proto.v1.task_pb2 import (
     QUERY_ADJOINT,
+    QUERY_ADJOINT_PRECONDITIONER,
     QUERY_DETERMINANT,
     QUERY_INERTIA,
+    QUERY_PRECONDITIONER,
     QUERY_TRANSPOSE,
     Task,
 )
@@ -38,6 +42,7 @@ Solve = Callable[[Options, Hooks], Result]
 #: After this long without room for its result, a job gives up its worker and will run again.
 _HOLD_SECONDS, _RETRY_SECONDS = 60.0, 0.25
 _TRANS = {QUERY_TRANSPOSE: "T", QUERY_ADJOINT: "H"}
+_PRECONDITIONERS = {QUERY_PRECONDITIONER: "N", QUERY_ADJOINT_PRECONDITIONER: "H"}
 
 
 class _SetUp(NamedTuple):
@@ -75,8 +80,11 @@ class Runner:
             assert system is not None
             return Done(message=system.describe())
         task, payload = assignment.task.open(Task)
-        if system and (answer := self._answer_query(task.query, system)):
-            return Done(outcome=pack(assignment.output, answer, []), message="answered")
+        if system and (answer := self._answer_query(task, payload, system)):
+            assignment.task.verified("input")
+            return Done(
+                outcome=pack(assignment.output, answer[0], answer[1].parts), message="answered"
+            )
         try:
             result = self._solve_task(task, payload, system, assignment)
         except Exception:
@@ -105,15 +113,19 @@ class Runner:
             partial(system.solve, b, trans=_TRANS.get(task.query, "N")), options, assignment
         )
 
-    def _answer_query(self, query: int, system: PreparedSystem) -> Any:
-        """Return the Outcome of a task that asks for something other than a solve."""
+    def _answer_query(
+        self, task: Task, payload: Any, system: PreparedSystem
+    ) -> tuple[Outcome, Payload] | None:
+        """Answer a task that asks for something other than a solve."""
+        query, hooks = task.query, self._set_up_hooks()
         if query == QUERY_DETERMINANT:
-            return encode_determinant(*system.slogdet(self._set_up_hooks()))
-        return (
-            encode_inertia(*system.inertia(self._set_up_hooks()))
-            if query == QUERY_INERTIA
-            else None
-        )
+            return encode_determinant(*system.slogdet(hooks)), Payload()
+        if query == QUERY_INERTIA:
+            return encode_inertia(*system.inertia(hooks)), Payload()
+        if query in _PRECONDITIONERS:
+            r = Decoder(payload).array("b", task.kept_system.b)
+            return encode_array(system.precondition(r, _PRECONDITIONERS[query], hooks))
+        return None
 
     def _set_up_hooks(self) -> Hooks:
         """Outside a solve only abandoning stops the work, which polling does by itself."""

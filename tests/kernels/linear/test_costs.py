@@ -38,15 +38,17 @@ HARD = {
 
 @pytest.mark.parametrize("name", HARD)
 def test_little_is_spent_on_plans_that_give_way_to_a_factorisation(name):
+    """The work is counted without the planner's model, in entries that are read or written."""
     A = sp.csr_array(HARD[name]())
     b, system = A @ normal(A.shape[0]) + 1, PreparedSystem(A, Options(rtol=1e-6))
-    result = system.solve_once(b, Hooks())
-    assert_solved(A, b, result, 1e-6)
-    planner, direct = system.state.planner, system.state.direct
+    assert_solved(A, b, result := system.solve_once(b, Hooks()), 1e-6)
     assert (result.method, len(result.attempts) <= 3) == ("direct", True)
-    direct.factors = None
-    whole = planner.costs.least_direct().set_up + planner.costs.exact_direct(direct).of(1)
-    assert planner._abandoned <= 0.6 * whole
+    iterations = sum(attempt.iterations for attempt in result.attempts[:-1])
+    factors = system.state.direct.analysis
+    # An iteration reads A four times at most. Ordering reads it some fifty times, and the dense
+    # kernels do fifty multiplications in the time of one read.
+    factorising = 50 * A.nnz + factors.entries + factors.multiplications / 50
+    assert 4 * iterations * A.nnz <= 0.6 * factorising
 
 
 @pytest.mark.parametrize("A", [poisson(300), poisson(40, 3), convection(300, 1.0)])

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import aslinearoperator, spsolve
 
 import krylane
 from benchmarks import workloads
@@ -14,7 +14,16 @@ from krylane.options import METHODS, PRECONDITIONERS
 from krylane.registry import KRYLOV_METHODS
 from krylane.runtime import memory
 from tests import corpus
-from tests.matrices import assert_solved, convection, neumann, normal, poisson, saddle_point, stokes
+from tests.matrices import (
+    assert_near,
+    assert_solved,
+    convection,
+    neumann,
+    normal,
+    poisson,
+    saddle_point,
+    stokes,
+)
 
 
 @pytest.mark.parametrize("method", ["auto", "iterative"])
@@ -202,5 +211,10 @@ def test_every_method_converges_with_every_preconditioner_that_it_can_use(method
     A = stokes(12) if preconditioner == "schur" else poisson(24)
     b = normal(A.shape[0])
     result = krylane.solve(A, b, method=method, preconditioner=preconditioner, max_iterations=500)
-    if result.converged or not (needs and offers and needs.symmetric and not offers.symmetric):
+    if result.converged:
         assert_solved(A, b, result)
+        assert_near(result.x, spsolve(A.tocsc(), b), 1e-5)
+    else:  # only a method for symmetric matrices may fail, under a nonsymmetric preconditioner
+        assert needs.symmetric and not offers.symmetric, result.message
+        assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x))
+        assert result.residual_norm > result.tolerance

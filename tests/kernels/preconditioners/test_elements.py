@@ -9,7 +9,15 @@ import scipy.sparse as sp
 import krylane
 from krylane.preconditioners.multigrid import coarsest
 from tests import elements
-from tests.matrices import assert_solved, convection, neumann, normal, poisson, stokes
+from tests.matrices import (
+    assert_solved,
+    convection,
+    iterations_for_the_norm,
+    neumann,
+    normal,
+    poisson,
+    stokes,
+)
 
 
 def iterations(A, preconditioner="amg", b=None, **options):
@@ -17,7 +25,7 @@ def iterations(A, preconditioner="amg", b=None, **options):
     result = krylane.solve(A, b, preconditioner=preconditioner, threads=1, **options)
     assert_solved(A, b, result)
     assert result.preconditioner == preconditioner
-    return result.iterations
+    return iterations_for_the_norm(result)
 
 
 @pytest.mark.parametrize("hierarchical", [False, True])

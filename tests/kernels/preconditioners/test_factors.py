@@ -11,7 +11,14 @@ from krylane.analysis.matching import weighted_matching
 from krylane.operators.wrapped import as_operator
 from krylane.preconditioners.block_jacobi import block_jacobi
 from krylane.preconditioners.ic import IncompleteCholesky
-from tests.matrices import assert_solved, convection, normal, poisson, saddle_point
+from tests.matrices import (
+    assert_solved,
+    convection,
+    iterations_for_the_norm,
+    normal,
+    poisson,
+    saddle_point,
+)
 
 
 def dense(M):
@@ -77,7 +84,7 @@ def test_threshold_lu_needs_few_iterations(A):
     b = A @ normal(A.shape[0])
     result = krylane.solve(A, b, method="gmres", preconditioner="ilu")
     assert_solved(A, b, result)
-    assert result.iterations < 20
+    assert iterations_for_the_norm(result) < 20
 
 
 @pytest.mark.parametrize("preconditioner", ["ilu", "block-jacobi"])

@@ -12,6 +12,7 @@ from krylane.analysis.properties import MatrixProperties
 from krylane.inputs.checks import as_csr
 from krylane.operators.csr import Csr
 from krylane.preconditioners.gauss_seidel import GaussSeidel
+from krylane.preconditioners.hints import Hints
 from tests import elements
 from tests.matrices import assert_solved, convection, normal, poisson
 
@@ -19,7 +20,7 @@ from tests.matrices import assert_solved, convection, normal, poisson
 @pytest.mark.parametrize("factor", [1, 2 - 1j])
 def test_it_is_a_sweep_forward_and_a_sweep_back(factor):
     A, r = as_csr("A", factor * convection(20, 1.0)), factor * normal(400)
-    GaussSeidel(MatrixProperties(Csr(A)), None).apply(r, z := np.empty_like(r))
+    GaussSeidel(MatrixProperties(Csr(A)), Hints()).apply(r, z := np.empty_like(r))
     forward = spsolve_triangular(sp.tril(A, format="csr"), r)
     back = spsolve_triangular(sp.triu(A, format="csr"), A.diagonal() * forward, lower=False)
     assert np.linalg.norm(z - back) < 1e-5 * np.linalg.norm(back)

@@ -11,12 +11,19 @@ from pyamg.gallery import diffusion_stencil_2d, linear_elasticity, stencil_grid
 import krylane
 from benchmarks import workloads
 from krylane.operators.wrapped import as_operator
-from krylane.preconditioners.multigrid import aggregation
-from krylane.preconditioners.multigrid.aggregation import storage_for
+from krylane.preconditioners.multigrid import hierarchy
 from krylane.preconditioners.multigrid.blocks import Blocks, galerkin_product
 from krylane.preconditioners.multigrid.transfers import Aggregates
 from krylane.runtime import threads
-from tests.matrices import assert_near, assert_solved, convection, neumann, normal, poisson
+from tests.matrices import (
+    assert_near,
+    assert_solved,
+    convection,
+    iterations_for_the_norm,
+    neumann,
+    normal,
+    poisson,
+)
 
 
 def anisotropic(angle):
@@ -130,10 +137,11 @@ def test_rigid_body_modes_from_coordinates_in_three_dimensions():
 @pytest.mark.parametrize("contrast", [1e6, 1e12, 1e40])
 def test_stiff_regions_beyond_single_precision(contrast):
     A = sp.block_diag([poisson(50), contrast * poisson(50)], "csr")
-    b = A @ normal(5000)
+    b = A @ (x := normal(5000))
     result = krylane.solve(A, b, preconditioner="amg")
     assert_solved(A, b, result)
-    assert result.iterations < 16
+    assert_near(result.x[:2500], x[:2500], 1e-5)
+    assert iterations_for_the_norm(result) < 16
 
 
 def test_a_stiff_island_that_single_precision_cannot_resolve():
@@ -148,12 +156,7 @@ def test_a_stiff_island_that_single_precision_cannot_resolve():
 
 
 def test_double_precision_takes_over_when_single_stalls(monkeypatch):
-    def coarser(magnitudes, double, space):
-        """A single precision whose noise drowns every coarse level."""
-        stored, noise, scale = storage_for(magnitudes, double, space)
-        return stored, noise if double else 0.5, scale
-
-    monkeypatch.setattr(aggregation, "storage_for", coarser)
+    monkeypatch.setitem(hierarchy.NOISE, np.float32, 0.5)  # which drowns every coarse level
     A, b = poisson(400), np.ones(160_000)
     result = krylane.solve(A, b, method="cg", preconditioner="amg")
     assert_solved(A, b, result)

@@ -1,72 +1,62 @@
 """All columns of b at once, where the plan is a factorisation."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
+from krylane.analysis.fields import EPSILON
+from krylane.core.driver import Driver, Step
 from krylane.linear.plan import Plan
-from krylane.linear.solve.iterate import EPSILON
 from krylane.linear.solve.reduced import ReducedMatrix
-from krylane.options import Options
 from krylane.preconditioners.inverse import Inverse
-from krylane.result import Attempt, Result, Status
+from krylane.result import Attempt, Result
 
 #: Norms are plain sums of squares here, which are safe within this range.
 _SAFE_NORM = 1e100
 
 
 def solve_block(
-    matrix: ReducedMatrix, plan: Plan, M: Inverse, B: np.ndarray, options: Options, started: float
+    matrix: ReducedMatrix, plan: Plan, M: Inverse, B: np.ndarray, driver: Driver
 ) -> tuple[np.ndarray, list[Result | None]]:
-    """Return X, and a Result for each column that plainly converged, or else None."""
+    """Return X, and the driver's Result for each column, or None for one to be solved alone."""
     began, references = time.perf_counter(), _norms(B)
-    tolerances = np.maximum(options.rtol * references, options.atol)
     if matrix.W is matrix.A:
         X, norms = M.solve_block(B)
-        passed, free_references = norms <= tolerances, references
     else:
         X = np.zeros_like(B)
-        free_references = _norms(R := _free_residuals(matrix, X, B)[0])
-        X += matrix.scale * (solved := M.solve_block(R))[0]
-        R, norms = _free_residuals(matrix, X, B)
-        strict = np.maximum(options.rtol * free_references, options.atol)
-        passed = (norms <= tolerances) & (_norms(R) <= strict) & np.isfinite(solved[1])
-    passed &= (references > 1 / _SAFE_NORM) & (references < _SAFE_NORM) & (tolerances < references)
-    passed &= (
-        EPSILON * matrix.properties.magnitude * _norms(X)
-        < 0.1 * abs(matrix.scale) * free_references
-    )
-    now, histories = time.perf_counter(), np.stack([references, norms], axis=1)
-    share = (now - began) / len(norms)
-    timings = {"setup": now - started - share, "solve": share, "total": now - started}
+        correction, checked = M.solve_block(_residuals(matrix, X, B, free=True))
+        X += matrix.scale * correction
+        norms = np.where(np.isfinite(checked), _norms(_residuals(matrix, X, B, free=False)), np.nan)
+    rounding = EPSILON * matrix.properties.magnitude / abs(matrix.scale) * _norms(X)
+    is_measured = (references > np.maximum(1 / _SAFE_NORM, rounding)) & (references < _SAFE_NORM)
+    seconds = (time.perf_counter() - began) / len(norms)
     names = {"method": plan.method, "preconditioner": plan.preconditioner}
 
-    def result(k: int, norm: float, tolerance: float) -> Result:
-        outcome = {"status": Status.CONVERGED, "iterations": 1, "residual_norm": norm, **names}
-        return Result(
-            x=X[:, k],
-            converged=True,
-            message="Converged in 1 iteration.",
-            tolerance=tolerance,
-            history=histories[k],
-            fun=None,
-            timings=timings.copy(),
-            attempts=(Attempt(reason=plan.reason, **outcome),),  # type: ignore[arg-type]
-            **outcome,  # type: ignore[arg-type]
+    def result(x: np.ndarray, reference: float, norm: float) -> Result | None:
+        column = Driver(driver.options, driver.hooks, started=driver.started)
+        column.start(reference, Step(reference), 1)
+        column.record(Step(norm), seconds)
+        verdict = column.finish(
+            x, norm, None, method=plan.method, preconditioner=plan.preconditioner
         )
+        attempt = Attempt(
+            **names, reason=plan.reason, status=verdict.status, iterations=1, residual_norm=norm
+        )
+        return replace(verdict, attempts=(attempt,)) if verdict.converged else None
 
-    rows = zip(passed.tolist(), norms.tolist(), tolerances.tolist(), strict=True)
-    return X, [result(k, *row[1:]) if row[0] else None for k, row in enumerate(rows)]
+    norms = np.where(is_measured, norms, np.nan)
+    return X, list(map(result, X.T, references.tolist(), norms.tolist()))
 
 
-def _free_residuals(
-    matrix: ReducedMatrix, X: np.ndarray, B: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Impose the Dirichlet rows on X; return the other rows of B − A X, and the norms of all."""
+def _residuals(matrix: ReducedMatrix, X: np.ndarray, B: np.ndarray, *, free: bool) -> np.ndarray:
+    """Impose the Dirichlet rows on X, and return B − A X, or only its `free` rows."""
     matrix.impose_dirichlet(X, B)
-    R = B - matrix.A.matrix @ X  # type: ignore[attr-defined]
-    norms, R[matrix.dirichlet_rows] = _norms(R), 0
-    return R, norms
+    matrix.A.apply_block(X, R := np.empty_like(B))
+    np.subtract(B, R, out=R)
+    if free:
+        R[matrix.dirichlet_rows] = 0
+    return R
 
 
 def _norms(X: np.ndarray) -> np.ndarray:

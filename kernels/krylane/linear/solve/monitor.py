@@ -5,7 +5,7 @@ import math
 from krylane.core.driver import Stop
 from krylane.linear.plan import Plan
 from krylane.linear.planner import PlanQueue
-from krylane.linear.solve.iterate import EPSILON, Iterate
+from krylane.linear.solve.iterate import Goal
 from krylane.registry import KRYLOV_METHODS, Recipe
 from krylane.result import Status
 
@@ -26,16 +26,16 @@ _STANDSTILL, _SHORTEST_WINDOW, _LONGEST_WINDOW = 0.999, 500, 3000
 class Monitor:
     """Gives up on a plan whose residual diverges, stands still, or falls too slowly."""
 
-    def __init__(self, plan: Plan[Recipe], iterate: Iterate, queue: PlanQueue[Recipe]) -> None:
-        self._best = [iterate.reducible]
-        self._plan, self._queue = plan, queue
-        self._target = max(iterate.target, EPSILON * iterate.free_reference)
-        window = min(max(_SHORTEST_WINDOW, 2 * iterate.size), _LONGEST_WINDOW)
+    def __init__(self, plan: Plan[Recipe], goal: Goal, size: int, queue: PlanQueue[Recipe]) -> None:
+        self._plan, self._queue, self._target = plan, queue, goal.target
+        #: The last norm seen, and the least up to each iteration.
+        self.last, self._best = goal.norm, [goal.norm]
+        window = min(max(_SHORTEST_WINDOW, 2 * size), _LONGEST_WINDOW)
         # CG gains in energy even while its residual stands still.
         self._window = math.inf if KRYLOV_METHODS[plan.method].definite else window
 
     def __call__(self, norm: float) -> Stop | None:
-        best = self._best
+        self.last, best = norm or self.last, self._best
         best.append(min(norm, best[-1]))
         if norm > _DIVERGENCE * best[0]:
             return _DIVERGED

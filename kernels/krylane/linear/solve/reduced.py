@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from krylane.analysis.dirichlet import Elimination, rows_to_eliminate
+from krylane.analysis.dirichlet import Elimination, penalty_rows, rows_to_eliminate
 from krylane.analysis.properties import MatrixProperties, Properties, examine
 from krylane.core.space import Vector, power_of_two
 from krylane.operators.base import Operator
@@ -17,6 +17,8 @@ from krylane.operators.tiled import Tiled
 _SAFE_MAGNITUDE = 1e30
 #: Stored zeros are dropped beyond this share. Up to it they may be those within a node's blocks.
 _MOST_ZEROS = 0.45
+#: Beside the largest row, one under this share has lost half its digits in any norm.
+_UNLIKE = 1e-8
 #: The rows from which the size of a typical one is taken.
 _SAMPLED_ROWS = 10_000
 
@@ -28,7 +30,8 @@ class ReducedMatrix:
     matrices need neither change, and are not copied.
     """
 
-    def __init__(self, A: Operator) -> None:
+    def __init__(self, A: Operator, *, penalties: bool = True) -> None:
+        """Eliminating the `penalties` changes their neighbours' rows by a rounding error."""
         properties = examine(A)
         if (
             isinstance(properties, MatrixProperties)
@@ -38,7 +41,7 @@ class ReducedMatrix:
         self.original = properties
         self.A = properties.A
         self.elimination: Elimination | None = None
-        properties = self._eliminate(properties)
+        properties = self._eliminate(properties, penalties)
         self.dirichlet_rows = self.elimination.rows if self.elimination else np.empty(0, np.intp)
         self.scale = -1.0 if properties.sign < 0 else 1.0
         magnitude = properties.magnitude
@@ -62,6 +65,17 @@ class ReducedMatrix:
             return Tiled(properties.A)
         return self.W
 
+    @cached_property
+    def has_penalties(self) -> bool:
+        A = self.original
+        return isinstance(A, MatrixProperties) and A.space.total(len(penalty_rows(A))) > 0
+
+    @cached_property
+    def has_unlike_rows(self) -> bool:
+        if not isinstance(A := self.properties, MatrixProperties):
+            return False
+        return A.space.count((A.row_sizes > 0) & (A.row_sizes < _UNLIKE * A.magnitude)) > 0
+
     @property
     def nbytes(self) -> int:
         forms = {id(each): each for each in (self.A, self.W, vars(self).get("fastest"))}
@@ -82,9 +96,10 @@ class ReducedMatrix:
         M = scaled(M, abs(self.scale) if positive else self.scale)
         return _AroundDirichlet(M, self.A, self.elimination) if self.elimination else M
 
-    def _eliminate(self, A: Properties) -> Properties:
+    def _eliminate(self, A: Properties, penalties: bool) -> Properties:
         if not (
-            isinstance(A, MatrixProperties) and A.space.total(len(rows := rows_to_eliminate(A)))
+            isinstance(A, MatrixProperties)
+            and A.space.total(len(rows := rows_to_eliminate(A, penalties=penalties)))
         ):
             return A
         is_dirichlet = np.zeros(A.size, bool)

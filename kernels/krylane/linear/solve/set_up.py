@@ -24,7 +24,7 @@ from krylane.preconditioners.hints import Hints
 from krylane.preconditioners.inverse import Inverse
 from krylane.preconditioners.user import checked_approximation, chosen_recipe
 from krylane.registry import KRYLOV_METHODS, Recipe
-from krylane.registry.recipes import Given, Reused
+from krylane.registry.recipes import Factorisation, Given, Reused
 from krylane.result import Status
 
 #: Up to this size, Neumann components are looked for in every matrix; above it, in one whose rows
@@ -32,6 +32,9 @@ from krylane.result import Status
 _ALWAYS_SEARCHED = 50_000
 #: A method for symmetric matrices is not even tried on one that is less symmetric than this.
 _ROUGHLY_SYMMETRIC = 1e-5
+#: Factors for one solve are refined to a backward error of this share of rtol, since the terms of
+#: A x are commonly so much larger than b.
+_BACKWARD_SHARE = 1e-4
 #: The backward error that is left to factors which only precondition an iteration.
 _PRECONDITIONING_ERROR = 1e-6
 _INDEFINITE = Stop(
@@ -50,7 +53,7 @@ class SetUp:
         hints = Hints.from_options(A.shape[0], options, space)
         P = near.matrix.A if near else checked_approximation(A, options)
         self._options, self.recipe = options, chosen_recipe(P or A, options)
-        self.matrix = ReducedMatrix(A)
+        self.matrix = ReducedMatrix(A, penalties=not isinstance(self.recipe, Factorisation))
         self.near = near or Preconditioning(ReducedMatrix(P) if P else self.matrix, hints)
         if P and not near:
             self.near.exclude(_constants(self.near.matrix.properties))
@@ -149,7 +152,7 @@ class SetUp:
         M = self.near.get(request, budget / SCATTERED_MULTIPLICATION)
         if isinstance(M, Inverse) and not self.is_approximated:
             is_exact = self._options.method in KRYLOV_METHODS or not self.near.is_used_once
-            M.rtol = 0.0 if is_exact else self._options.rtol / 2
+            M.rtol = 0.0 if is_exact else _BACKWARD_SHARE * self._options.rtol
         elif isinstance(M, Inverse):
             M.rtol, M.varies = _PRECONDITIONING_ERROR, True
         if M and self.is_approximated:

@@ -35,10 +35,15 @@ from krylane.runtime.slices import pause
 class PreparedSystem:
     """A checked matrix with its set-up. Not for concurrent use."""
 
-    def __init__(self, A: Any, options: Options, *, copy: bool = False) -> None:
-        """With `copy`, later changes to the caller's matrix do not reach this one."""
+    def __init__(
+        self, A: Any, options: Options, *, copy: bool = False, strict: bool = True
+    ) -> None:
+        """With `copy`, later changes to the caller's matrix do not reach this one.
+
+        Unless it is `strict`, the norm of the residual is all that a solve must reach.
+        """
         self._created = time.perf_counter()
-        self.options, self._copy = options, copy
+        self.options, self._copy, self._strict = options, copy, strict
         with _computing(options):
             operator = as_operator("A", A)
             if operator.shape[0] != operator.shape[1]:
@@ -97,20 +102,35 @@ class PreparedSystem:
     ) -> Result:
         """Solve with A, Aᵀ or Aᴴ, for b or its columns. Only the per-solve options may differ."""
         started = time.perf_counter() if started is None else started
-        B, state = as_columns("b", b, self.shape[0]), self.state
+        B = as_columns("b", b, self.shape[0])
         with _computing(options):
-            if checked_trans(trans) != "N":
-                state = self._transposed = self._transposed or transposed_set_up(
-                    state, self.options
-                )
-            # Aᴴx = b is Aᵀx̄ = b̄.
-            if conjugate := trans == "H" and state.matrix.A.dtype.kind == "c":
+            state, conjugate = self._state_for(trans)
+            if conjugate:
                 x0 = None if options.x0 is None else as_array("x0", options.x0).conj()
                 B, options = B.conj(), replace(options, x0=x0)
             result = self._solve(state, B, np.ndim(b) == 1, options, hooks, started)
         if conjugate:
             np.conjugate(result.x, out=result.x)
         return result
+
+    def preconditioner(self) -> Operator | None:
+        """Return the plan's preconditioner as a fixed linear map. May raise SetUpFailed."""
+        with _computing(self.options):
+            return self.state.linear_preconditioner()
+
+    def precondition(self, r: Any, trans: str = "N", hooks: Hooks | None = None) -> np.ndarray:
+        """Apply that of A, Aᵀ or Aᴴ to a vector or to columns."""
+        R = as_columns("r", r, self.shape[0])
+        try:
+            with _computing(self.options), observed_by(Driver(Options(), hooks or Hooks())):
+                state, conjugate = self._state_for(trans)
+                R = (R.conj() if conjugate else R).astype(np.result_type(R, state.dtype))
+                M = state.linear_preconditioner() if len(R) else None
+                if M:
+                    M.apply_block(R.copy(), R)
+        except SetUpFailed as failure:
+            raise InputError(f"no preconditioner can be built. {failure.stop.message}") from None
+        return (R.conj() if conjugate else R).reshape(np.shape(r))
 
     def slogdet(self, hooks: Hooks | None = None) -> tuple[Any, float]:
         return self._from_factors(determinant.slogdet, hooks)
@@ -119,6 +139,13 @@ class PreparedSystem:
         if not self.state.matrix.original.symmetric:
             raise InputError("inertia needs a symmetric or Hermitian A, whose eigenvalues are real")
         return self._from_factors(determinant.inertia, hooks)
+
+    def _state_for(self, trans: str) -> tuple[SetUp, bool]:
+        """Return the set-up, and whether vectors are to be conjugated: Aᴴx = b is Aᵀx̄ = b̄."""
+        if checked_trans(trans) == "N":
+            return self.state, False
+        self._transposed = self._transposed or transposed_set_up(self.state, self.options)
+        return self._transposed, trans == "H" and self.state.dtype.kind == "c"
 
     def _from_factors(self, function: Callable[[DirectSolver], Any], hooks: Hooks | None) -> Any:
         if not isinstance(self.state.matrix.A, Csr):
@@ -143,7 +170,8 @@ class PreparedSystem:
         def alone(k: int) -> Result:
             b, x0, its_hooks = columns.column(k)
             state.planner.coming = B.shape[1] - k
-            return Search(state, b, x0, Driver(options, its_hooks, self.space, started)).result()
+            driver = Driver(options, its_hooks, self.space, started)
+            return Search(state, b, x0, driver, strict=self._strict).result()
 
         if is_vector:
             return alone(0)
@@ -158,9 +186,7 @@ class PreparedSystem:
                 if KRYLOV_METHODS[plan.method].factorises and isinstance(
                     M := state.preconditioner(plan), Inverse
                 ):
-                    X, solved = solve_block(
-                        state.matrix, plan, M, columns.whole(), options, started
-                    )
+                    X, solved = solve_block(state.matrix, plan, M, columns.whole(), driver)
                     state.planner.succeeded(plan, 1)
                     for k in (k for k, result in enumerate(solved) if result is None):
                         X[:, k] = (result := alone(k)).x
