@@ -9,7 +9,19 @@ class InputError(ValueError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A call returned a point that does not meet the tolerance; the Result says why."""
+    """A call returned a point that does not meet the tolerance, or is in doubt; it says why."""
+
+
+_WARNING = " Warning: "
+
+
+def with_warning(message: str, doubt: str) -> str:
+    """Add to a Result's message a doubt that the caller is warned of, even if it converged."""
+    return f"{message}{_WARNING}{doubt}"
+
+
+def warning_in(message: str) -> str:
+    return message.partition(_WARNING)[2]
 
 
 def unknown_name(what: str, name: object, choices: Iterable[str]) -> InputError:

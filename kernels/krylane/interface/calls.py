@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from krylane.errors import ConvergenceWarning, InputError
+from krylane.errors import ConvergenceWarning, InputError, warning_in
 from krylane.inputs.arguments import with_arguments
 from krylane.interface.advice import warn, warn_if_approximation
 from krylane.interface.documented_options import takes_options
@@ -29,8 +29,8 @@ def check_callback(callback: Any) -> None:
 
 
 def warn_unless_converged(result: Result) -> Result:
-    """Pass a Result on to the user, with a warning at the user's own line if it fell short."""
-    if not result.converged:
+    """Pass a Result on to the user, with a warning at the user's own line if it is in doubt."""
+    if not result.converged or warning_in(result.message):
         warn(f"{result.status}: {result.message}", ConvergenceWarning)
     return result
 

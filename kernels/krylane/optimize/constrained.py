@@ -1,6 +1,7 @@
 """Choosing a method under general constraints, and running it to its Result."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from krylane.errors import InputError
 from krylane.optimize.constraints.conditions import Constraints
 from krylane.optimize.constraints.kkt import Kkt
 from krylane.optimize.constraints.newton import kkt_step
+from krylane.optimize.constraints.saddles import start_off_saddle
 from krylane.optimize.domains import Box, Domain
 from krylane.optimize.methods.table import OPTIMISERS, Optimiser
 from krylane.optimize.objective import Objective
@@ -24,6 +26,8 @@ from krylane.result import Result, Status
 
 #: Without Hessians, `sqp` keeps a dense one. `auto` affords the first size; it takes the second.
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 300, 2000
+#: The fewest iterations in which a second method must better a feasible point of the first.
+_SECOND_TRY = 60
 
 
 def minimize_constrained(
@@ -39,6 +43,14 @@ def minimize_constrained(
     optimiser, stop = optimisers[0], None if math.isfinite(kkt.reference) else NOT_FINITE
     if not (stop or kkt.is_done()):
         optimiser, stop = _run(kkt, optimisers)
+    while kkt.passed and not objective.built_in and (x := start_off_saddle(kkt)) is not None:
+        saddle = kkt.best
+        kkt.start_again(x)
+        driver.tolerance = max(driver.tolerance, driver.options.rtol * kkt.first.norm)
+        optimiser, stop = _run(kkt, optimisers)
+        if not kkt.best.point.f < saddle.point.f - objective.noise(saddle.point):
+            kkt.best, kkt.passed = saddle, not (stop and stop.status in LIMITS)
+            break
     best = kkt.best
     norm, stop = at_least_its_error(
         best.norm, objective.gradient_error(best.point), driver.tolerance, stop
@@ -63,18 +75,38 @@ def minimize_constrained(
 
 
 def _run(kkt: Kkt, optimisers: list[Optimiser]) -> tuple[Optimiser, Stop | None]:
-    """Try each from the start. Return the one with the best point, and why the last stopped."""
-    finder = optimisers[0]
-    for optimiser in optimisers:
-        assert optimiser.constrained_steps is not None
-        kkt.restart()
-        best, steps = kkt.best, optimiser.constrained_steps(kkt)
-        stop = follow_until(kkt.driver, steps, lambda: kkt.best.point.x.copy(), kkt.is_done)
-        is_final = stop is None or stop.status in LIMITS or kkt.accept_stall()
-        finder = finder if kkt.best is best else optimiser
-        if is_final:
-            break
-    return finder, stop
+    """Try the second from the start if the first fails. Return the better, and why it stopped."""
+    first, driver = optimisers[0], kkt.driver
+    stop = _follow(kkt, first)
+    if len(optimisers) == 1 or kkt.passed or (stop and stop.status in LIMITS):
+        return first, stop
+    best, budget = kkt.best, driver.iterations + max(_SECOND_TRY, driver.iterations)
+    is_feasible = best.conditions.are_met
+
+    def is_better() -> bool:
+        is_lower = kkt.best.conditions.are_met and kkt.best.point.f < best.point.f
+        return kkt.best is not best and (is_lower or not is_feasible)
+
+    def watch(_: float) -> Stop | None:
+        return stop if is_feasible and driver.iterations > budget and not is_better() else None
+
+    again = _follow(kkt, optimisers[1], watch)
+    if kkt.passed or is_better():
+        return optimisers[1], again
+    kkt.best = best
+    return first, again
+
+
+def _follow(
+    kkt: Kkt, optimiser: Optimiser, watch: Callable[[float], Stop | None] | None = None
+) -> Stop | None:
+    assert optimiser.constrained_steps is not None
+    kkt.restart()
+    steps = optimiser.constrained_steps(kkt)
+    stop = follow_until(kkt.driver, steps, lambda: kkt.best.point.x.copy(), kkt.is_done, watch)
+    if stop and stop.status not in LIMITS:
+        kkt.accept_stall()
+    return stop
 
 
 def _automatic(kkt: Kkt) -> list[Optimiser]:

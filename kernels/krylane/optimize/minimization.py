@@ -21,6 +21,7 @@ from krylane.optimize.methods.table import (
 )
 from krylane.optimize.models.linear_model import ModelObjective
 from krylane.optimize.models.newton import own_method
+from krylane.optimize.models.separation import separation
 from krylane.optimize.objective import Objective, Point, check_dense
 from krylane.optimize.objectives.user import UserObjective, check_function, check_start
 from krylane.optimize.search import Search
@@ -53,11 +54,11 @@ def solve_minimization(
             if optimiser.preconditioned:
                 optimiser = own_method(objective, options, bounded=bounds is not None) or optimiser
             search, reference = _model_search(problem, objective, x0, bounds, optimiser, driver)
-        else:
-            domain = _domain(problem, objective, bounds)
-            search = Search(objective, domain, objective.at(domain.nearest(x0)), driver)
-            reference = search.norm
-        return run(optimiser, search, reference, bounded=bounds is not None)
+            objection = separation if problem.projection is None else None
+            return run(optimiser, search, reference, objection, bounded=bounds is not None)
+        domain = _domain(problem, objective, bounds)
+        search = Search(objective, domain, objective.at(domain.nearest(x0)), driver)
+        return run(optimiser, search, search.norm, bounded=bounds is not None)
 
 
 def _check_problem(

@@ -10,7 +10,6 @@ from krylane.optimize.objectives.sparsity import SparsePattern
 from krylane.optimize.objectives.sum_of_squares import SumOfSquares
 from krylane.optimize.objectives.user import check_start
 from krylane.optimize.objectives.vector_function import VectorFunction
-from krylane.optimize.plateaus import step_off_plateau
 from krylane.optimize.search import UNBOUNDED, Search
 from krylane.optimize.unconstrained import conclude, follow
 from krylane.options import Options
@@ -33,7 +32,7 @@ def solve_nonlinear_least_squares(
     with np.errstate(all="ignore"):
         objective = SumOfSquares(VectorFunction(problem.fun, problem.jac, differences))
         search = Search(objective, domain, objective.at(x0), driver)
-        stop, accurate = follow(search, levenberg_marquardt, search.norm, step_off_plateau)
+        stop, accurate = follow(search, levenberg_marquardt, search.norm)
         stop = _RAN_OFF if stop is UNBOUNDED else stop
         return conclude(
             search,

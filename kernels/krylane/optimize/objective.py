@@ -104,6 +104,18 @@ class Objective(ABC):
         """Return the norm below which a computed gradient means nothing."""
         return 0.0
 
+    def is_coarse(self, point: Point) -> bool:
+        """Say whether f has shown far more rounding than double precision's."""
+        return False
+
+    def within_differences(self, point: Point, x: Vector) -> bool:
+        """Say whether x lies within the steps by which the point's gradient was taken."""
+        return False
+
+    def full_hessian(self, point: Point) -> Operator:
+        """Return the Hessian, with any terms that `hessian` leaves out."""
+        return self.hessian(point)
+
     def raise_order(self) -> bool:
         """Make gradients more accurate from now on, and say whether that was possible."""
         return False

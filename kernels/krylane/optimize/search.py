@@ -7,9 +7,11 @@ import numpy as np
 
 from krylane.core.driver import Driver, Step, Steps, Stop
 from krylane.core.space import LOCAL, Vector
+from krylane.optimize.accuracy import Accuracy
 from krylane.optimize.domains import Domain
 from krylane.optimize.objective import EPSILON, Line, Objective, Point
 from krylane.optimize.objectives.differences import unit_step
+from krylane.optimize.stopping import COARSE_DIFFERENCES, nearby, relative_accuracy, typical_sizes
 from krylane.result import Status
 
 #: What a method returns when it finds no way down; `Search.run` then looks for the cause.
@@ -39,6 +41,8 @@ _NO_STEP = Stop(
 _RUNAWAY = 1e30
 #: A misfit beyond this share of f is its shape and not its noise, if f changes over shorter steps.
 _MOST_NOISE = 1e-3
+#: Measured noise is believed until f has fallen by this many times as much.
+_NOISE_LASTS = 10
 
 Method = Callable[["Search"], Steps]
 
@@ -62,6 +66,36 @@ class Search:
         self.start = start
         #: Each unknown's largest residual, at the start and after 1, 2, 4, 8, ... moves.
         self.peaks = np.abs(self.residual)
+        #: The diagonal of a recent Hessian, if the method has come by one.
+        self.diagonal: Vector | None = None
+        self._f_at_noise = -math.inf
+        self._typical = typical_sizes(start.x)
+        self._neighbour: tuple[Point, Point] | None = None
+
+    @property
+    def passes(self) -> bool:
+        """Whether the norm meets the call's tolerance."""
+        return self.norm <= self.driver.tolerance
+
+    @property
+    def accuracy(self) -> Accuracy:
+        share = relative_accuracy(self.driver.options)
+        return Accuracy(self.point.x, self.point.f, share, self._typical)
+
+    def neighbour(self) -> Point:
+        """Return a point a short way from this one, to show how f varies here."""
+        if self._neighbour is None or self._neighbour[0] is not self.point:
+            x = self.point.x
+            near = self.domain.nearest(wanted := nearby(x, self.start.x, self.accuracy.sizes))
+            near = self.domain.nearest(np.where(near == x, 2 * x - wanted, near))
+            self._neighbour = self.point, self.objective.at(near)
+        return self._neighbour[1]
+
+    def raise_reference(self, norm: float) -> None:
+        """Measure against this norm, where the start was stationary and so gave none of use."""
+        if self.first_norm < norm < math.inf:
+            self.first_norm = norm
+            self.driver.tolerance = max(self.driver.tolerance, self.driver.options.rtol * norm)
 
     @property
     def tolerance(self) -> float:
@@ -73,10 +107,14 @@ class Search:
 
     def move(self, point: Point) -> Step:
         """Go to a point, and return what the driver is to record."""
+        is_close = self.objective.within_differences(self.point, point.x)
         self.stand_at(point)
-        if self.norm <= self.tolerance and self.objective.raise_order():
+        if (is_close or self.norm <= self.tolerance) and self.objective.raise_order():
+            self.best_norm = math.inf
             self.stand_at(point := self.objective.at(point.x))
         self.moves += 1
+        if point.f < self._f_at_noise - _NOISE_LASTS * self.objective.measured_noise:
+            self.objective.measured_noise, self._f_at_noise = 0.0, -math.inf
         if self.moves.bit_count() == 1:
             self.peaks = np.fmax(self.peaks, np.abs(self.residual))
         noise = self.objective.noise(self.best)
@@ -116,6 +154,8 @@ class Search:
                 self._note_gain()
                 continue
             self.stand_at(self.best)
+            if stop is NO_PROGRESS and self.norm <= self.objective.gradient_error(self.best):
+                return stop
             believed, fault = self.objective.noise(self.best), self.diagnose()
             if fault is _WRONG_GRADIENT or stop is _DIVERGED:
                 return fault if fault is _WRONG_GRADIENT else stop
@@ -126,6 +166,7 @@ class Search:
     def _watched(self, steps: Steps) -> Steps:
         far = _RUNAWAY * max(1.0, self._first_size)
         while True:
+            last_f = self.point.f
             try:
                 step = next(steps)
             except StopIteration as end:
@@ -135,6 +176,13 @@ class Search:
             if not math.isfinite(step.residual_norm):
                 return _DIVERGED if self.point.f > self.best.f else NOT_FINITE
             yield step
+            error = self.objective.gradient_error(self.point)
+            if error > self.tolerance and self.objective.is_coarse(self.point):
+                # The tolerance is out of reach, so stop where f shows no further fall.
+                if self.point.f >= last_f or self.norm <= error:
+                    return COARSE_DIFFERENCES
+            elif self.norm <= error:
+                return NO_PROGRESS
             if not self.objective.built_in and LOCAL.norm(self.point.x) > far:
                 return UNBOUNDED if self.point.f <= self.best.f else _DIVERGED
             if self.point.f > self.best.f and self.norm > _RUNAWAY * self.first_norm:
@@ -193,6 +241,7 @@ class Search:
             is_small = misfit < _MOST_NOISE * max(abs(self.point.f), abs(self.driver.first_fun))
             if was_flat and (constant or is_small):
                 self.objective.measured_noise = max(self.objective.measured_noise, 8 * misfit)
+                self._f_at_noise = self.point.f
             constant = not rises.any()
             if not flat and max(abs(slope), abs(bend)) > doubt:
                 break

@@ -1,7 +1,7 @@
 """What the tests of accuracy share.
 
 A tolerance relative to the start says little if the start is far away, or if one row or unknown
-outweighs the rest. So once the norm passes, each call also tests x by what holds there alone.
+outweighs the rest. So once the norm passes, each call also tests x without regard to the start.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,9 @@ from krylane.options import Options
 from krylane.result import Status
 
 DEFAULT_ITERATIONS = 20_000
-_COARSE_DIFFERENCES = Stop(
+#: Shares of the unknowns' sizes: a short way from x, and a start that is all but the answer.
+_NEARBY, _WARM = 0.1, 1e-3
+COARSE_DIFFERENCES = Stop(
     Status.ROUNDING_LIMIT,
     "Differences of f cannot show a gradient as small as the tolerance. Give jac, or loosen rtol.",
 )
@@ -30,9 +32,14 @@ def relative_accuracy(options: Options) -> float:
     return max(options.rtol, Options.rtol) ** 0.75
 
 
-def negligible_change(f: float, first_f: float, accuracy: float) -> float:
-    """Return a change in f that is too small to matter, also where f tends to zero."""
-    return accuracy * max(abs(f), accuracy**2 * min(1.0, max(abs(first_f), abs(first_f - f))))
+def nearby(x: Vector, x0: Vector, sizes: Vector) -> Vector:
+    """Return a point a short way back towards the start, in every unknown."""
+    way = np.clip(x0 - x, -sizes, sizes)
+    return x + _NEARBY * np.where(np.abs(way) > _WARM * sizes, way, np.copysign(sizes, x))
+
+
+def is_warm_start(x0: Vector, x: Vector, sizes: Vector) -> bool:
+    return bool((np.abs(x - x0) <= _WARM * sizes).all())
 
 
 def follow_until(
@@ -60,5 +67,5 @@ def at_least_its_error(
         return norm, stop
     return (
         error,
-        _COARSE_DIFFERENCES if stop is None or stop.status is Status.ROUNDING_LIMIT else stop,
+        COARSE_DIFFERENCES if stop is None or stop.status is Status.ROUNDING_LIMIT else stop,
     )

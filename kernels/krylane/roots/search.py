@@ -8,7 +8,7 @@ from krylane.core.driver import Driver, Step, Stop
 from krylane.core.space import LOCAL, Vector
 from krylane.operators.base import Operator
 from krylane.optimize.objectives.vector_function import Sample, VectorFunction
-from krylane.optimize.stopping import typical_sizes
+from krylane.optimize.stopping import is_warm_start, typical_sizes
 from krylane.options import Options
 from krylane.result import Status
 
@@ -18,6 +18,21 @@ _STAGNATED = Stop(
     "that there is a root and that jac is right.",
 )
 _ROUNDING = Stop(Status.ROUNDING_LIMIT, "Rounding in F allows no smaller residual. Loosen rtol.")
+_JUMP = Stop(
+    Status.STAGNATED,
+    "F jumps over zero at x, so there is no root here. Check F, or start elsewhere.",
+)
+_RAN_OFF = Stop(
+    Status.STAGNATED,
+    "x ran off to where F only rounds to zero, which is no root. Start closer to a root.",
+)
+#: Relative moves of x: one that rounding does not hide, and one that is just beyond rounding.
+_WIDE, _NARROW = 1e-2, 1e-6
+#: An equation holds if it is missed by no more than this share of its change over a move.
+_SMALL_MISS = 0.1
+_BISECTIONS = 60
+#: A value this small is about to lose its digits, and counts as zero.
+_UNDERFLOW = 1e-290
 _DIVERGED = Stop(Status.DIVERGED, "Fixed steps lead away from a root. Use step_rule='armijo'.")
 
 
@@ -52,6 +67,7 @@ class RootSearch:
         #: The run is given up after so many moves, if they have not cut the norm by this factor.
         self.stall_limit, self.least_gain = 50, 0.999
         self._marks, self._idle = (self.norm, math.inf), 0
+        self._fault: Stop | None = None
 
     def merit(self, sample: Sample) -> float:
         return LOCAL.norm(self.weights * sample.values)
@@ -73,12 +89,55 @@ class RootSearch:
         error = 0.0
         if self.norm > self.driver.options.atol and not self._last_step_shows_accuracy():
             error = float((self.balance() * np.abs(self.current.values)).max())
+        if error <= self._accuracy and not self.driver.options.atol >= self.norm > 0:
+            self._fault = self._false_root()
+            error = math.inf if self._fault else error
         if error < self._least_error:
             self.best, self.best_norm, self._least_error = self.current, self.norm, error
         if error < self._marks[1] / 2:
             self._marks, self._idle = (self._marks[0], error), 0
         self.passed = error <= self._accuracy
         return self.passed
+
+    def _false_root(self) -> Stop | None:
+        """Look again at equations that the last step did not help, or that became zero."""
+        here, last, x0 = self.current, self._previous, self.start.x
+        values, before = np.abs(here.values), np.abs(last.values)
+        if here is self.start or (self.fixed_step and (np.abs(here.x - x0) <= self.typical).all()):
+            return None
+        if (values > before / 2).any() and self._jumps(here):
+            return _JUMP
+        is_steep = (np.abs(here.x - last.x) <= _NARROW * self._sizes()).all() & (before > 0)
+        rows = (values < _UNDERFLOW) & (np.abs(self.start.values) > _UNDERFLOW) & ~is_steep
+        return _RAN_OFF if rows.any() and self._runs_off(rows) else None
+
+    def _jumps(self, sample: Sample) -> bool:
+        """Say whether an equation is missed by much of its change over a wide move."""
+        missed = np.abs(sample.values)
+        return bool((missed > _SMALL_MISS * self._wide_changes(sample).max(axis=0)).any())
+
+    def _wide_changes(self, sample: Sample) -> np.ndarray:
+        """Return how much each equation changes on either side of x, in two rows."""
+        sizes = np.maximum(np.abs(sample.x), self.typical)
+        move = _WIDE * sizes * np.random.default_rng(0).uniform(0.5, 1, len(sizes))
+        move[1::2] *= -1
+        return np.abs([self.F.values(sample.x + way) - sample.values for way in (move, -move)])
+
+    def _runs_off(self, rows: np.ndarray) -> bool:
+        """Say whether a zero row is flat beside x, and fades away at the edge of that region.
+
+        max(0, x) is flat too, but rises at once beyond the edge.
+        """
+        if not (rows := rows & (self._wide_changes(self.current) < _UNDERFLOW).any(axis=0)).any():
+            return False
+        row, inside, outside = rows.argmax(), self.current.x, self.start.x
+        for _ in range(_BISECTIONS):
+            middle = (inside + outside) / 2
+            is_zero = abs(self.F.values(middle)[row]) < _UNDERFLOW
+            inside, outside = (middle, outside) if is_zero else (inside, middle)
+        back = _NARROW * np.maximum(np.abs(inside), self.typical) * np.sign(self.start.x - inside)
+        at_edge, beyond = (abs(self.F.values(x)[row]) for x in (outside, outside + back))
+        return not at_edge <= _SMALL_MISS * beyond
 
     def _is_at_rounding(self) -> bool:
         """Say whether the best point misses each equation by no more than the noise in it."""
@@ -139,6 +198,8 @@ class RootSearch:
 
     def watch(self, norm: float) -> Stop | None:
         """Give up on a run that has left, or that has gained next to nothing for long."""
+        if self._fault:
+            return self._fault
         if norm > 1e30 * self.first_norm:
             return _DIVERGED
         if self._idle >= self.stall_limit:
@@ -149,5 +210,11 @@ class RootSearch:
         """Say why no step helps. At the level of rounding, x is as accurate as it can be."""
         if not self._is_at_rounding():
             return _STAGNATED
+        if self._jumps(self.best):
+            return _JUMP
+        if is_warm_start(self.start.x, self.best.x, np.maximum(np.abs(self.best.x), self.typical)):
+            # A start at the root gives no reference. Take the norm that a cold start would have.
+            cold = LOCAL.norm(self._response(self.best, _NARROW * self._sizes(), 2)) / _NARROW
+            self.driver.tolerance = max(self.driver.tolerance, self.driver.options.rtol * cold)
         self.passed = True
         return _ROUNDING

@@ -142,13 +142,17 @@ def test_a_feature_and_a_target_with_large_offsets(method):
     assert result.converged and np.abs(X @ result.x[:-1] + result.x[-1] - y).max() < 1e-2
 
 
-def test_a_sum_of_squares_is_never_called_unbounded():
+def test_a_fit_from_a_start_with_an_overwhelming_exponential():
     t = np.linspace(0, 100, 60)
+    result = krylane.least_squares(
+        lambda p: p[0] * np.exp(p[1] * t) + p[2] - 5 * np.exp(-t / 20), [1, 1, 1]
+    )
+    assert result.converged and result.x == pytest.approx([5, -0.05, 0], abs=1e-8)
+
+
+def test_a_sum_of_squares_is_never_called_unbounded():
     with pytest.warns(ConvergenceWarning):
-        result = krylane.least_squares(
-            lambda p: p[0] * np.exp(p[1] * t) + p[2] - 5 * np.exp(-t / 20), [1, 1, 1]
-        )
-    assert result.status is Status.DIVERGED
+        assert krylane.least_squares(lambda p: p**-0.5, [1]).status is Status.DIVERGED
 
 
 def growth(p):

@@ -121,8 +121,11 @@ def test_minimize(change, method, n, floor):
     cases = [Case(seed, change, n, n) for seed in SEEDS]
     settings = {"jac": True, "method": method, "max_iterations": 600}
     results = [krylane.minimize(bowl(case, floor), case.z0, **settings) for case in cases]
-    # Sixty different units are more than L-BFGS can learn, and it then says so.
-    check(zip(cases, results, strict=True), 0 if n > 50 and "unknowns" in change else 1)
+    if n > 50 and "unknowns" in change:  # more units than L-BFGS can learn, and it says so
+        assert {result.status for result in results} == {"max-iterations"}
+        assert all(r.fun < bowl(c, floor)(c.z0)[0] for c, r in zip(cases, results, strict=True))
+    else:
+        check(zip(cases, results, strict=True))
 
 
 @pytest.mark.parametrize("n", [6, 200])
@@ -153,7 +156,11 @@ def test_minimize_under_constraints(change, method):
             fun, case.z0, jac=True, constraints=rows, method=method, max_iterations=400
         )
 
-    check([solve(Case(seed, change, 4, 4)) for seed in SEEDS], 0.8 * (method == "auto"))
+    outcomes = [solve(Case(seed, change, 4, 4)) for seed in SEEDS]
+    if method == "penalty" and "unknowns" in change:  # its inner steps do not scale the unknowns
+        assert {result.status for _, result in outcomes} <= {"max-iterations", "rounding-limit"}
+    else:
+        check(outcomes, 0.25 if (method, change) == ("penalty", "start") else 0.8)
 
 
 @pytest.mark.parametrize(("origin", "width"), [(2459000.0, 0.1), (1.7e9, 5.0), (-3e5, 1e-3)])

@@ -149,3 +149,28 @@ def test_bad_input():
 def test_a_function_that_only_decays_has_no_root():
     result = krylane.root(lambda x: np.exp(-x), [600.0])
     assert result.status is Status.STAGNATED
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0"),
+    [
+        (lambda x: x * np.exp(-x * x), [0.707107]),
+        (lambda x: np.tanh(x) - 1, [0.0]),
+        (lambda x: [x[0] - 1, np.exp(-(x[1] ** 4))], [3, 4]),
+    ],
+)
+def test_a_value_that_fades_to_zero_is_no_root(fun, x0):
+    with pytest.warns(krylane.ConvergenceWarning, match="stagnated"):
+        assert not krylane.root(fun, x0, method="newton").converged
+
+
+def test_a_region_of_roots_is_not_taken_for_fading():
+    result = krylane.root(lambda x: np.sqrt(np.maximum(x, 1)) - 1, [3.0])
+    assert result.converged and result.x[0] <= 1
+
+
+@pytest.mark.parametrize("x0", [3.0, 1e12])
+@pytest.mark.parametrize("method", ["auto", "secant"])
+def test_a_jump_over_zero_is_named(x0, method):
+    with pytest.warns(krylane.ConvergenceWarning, match="jumps over zero"):
+        krylane.root(lambda x: np.floor(x) + x - 3.5, [x0], method=method)

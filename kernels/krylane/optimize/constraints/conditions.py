@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.core.space import Vector
+from krylane.core.space import LOCAL, Vector
 from krylane.errors import InputError
 from krylane.inputs import scipy_forms
 from krylane.inputs.checks import as_csr
@@ -16,6 +16,9 @@ from krylane.optimize.objectives.differences import Differences
 from krylane.optimize.objectives.user import matrix_from
 from krylane.optimize.objectives.vector_function import Sample, VectorFunction
 from krylane.optimize.stopping import typical_sizes
+
+#: A smaller violation of the normalised conditions is put down to rounding.
+FEASIBLE = 1e-7
 
 
 class _Linear:
@@ -150,6 +153,10 @@ class Conditions:
         """The size of each h's terms. A large unknown counts only where h depends on it."""
         rates = np.sqrt(self.J.multiply(self.J) @ np.maximum(self._x**2, 1.0))
         return np.maximum(rates, np.abs(self.h))
+
+    @property
+    def are_met(self) -> bool:
+        return not LOCAL.norm(self.relative_violation) > FEASIBLE
 
     @cached_property
     def relative_violation(self) -> Vector:

@@ -11,7 +11,7 @@ from krylane.linear.lstsq.fit import solve_least_squares
 from krylane.optimize.constraints.conditions import Conditions, Constraints
 from krylane.optimize.domains import Domain
 from krylane.optimize.objective import Objective, Point
-from krylane.optimize.stopping import negligible_change, relative_accuracy
+from krylane.optimize.stopping import relative_accuracy
 from krylane.options import Options
 from krylane.problems import LeastSquares
 from krylane.result import Status
@@ -20,8 +20,6 @@ INFEASIBLE = Stop(
     Status.INFEASIBLE,
     "No point near x meets the constraints. Check that they can all hold, or start elsewhere.",
 )
-#: A smaller violation of the normalised conditions is put down to rounding.
-FEASIBLE = 1e-7
 
 
 class Candidate(NamedTuple):
@@ -108,7 +106,7 @@ class Kkt:
         )
         if not (np.abs(conditions.violation) <= allowed).all():
             return False
-        negligible = negligible_change(point.f, self.first.point.f, accuracy)
+        negligible = accuracy * abs(point.f)
         is_active = (h <= error * terms) | (np.abs(multipliers * h) <= negligible)
         multipliers = multipliers * (self.constraints.is_equality | is_active)
         gradient = self.lagrangian_gradient(
@@ -118,8 +116,6 @@ class Kkt:
         open_ = left > accuracy * (J.T @ np.abs(multipliers))
         has_fallen = left <= math.sqrt(accuracy) * self._peaks
         open_ &= ~(has_fallen & (left * np.abs(x) <= negligible))
-        if error < accuracy and left[open_].max(initial=0.0) > accuracy * max(1.0, abs(point.f)):
-            return False  # a user would question this gradient, so go on while that is possible
         generator = np.random.default_rng(0)
         for _ in range(2):
             if open_.any():
@@ -161,6 +157,12 @@ class Kkt:
     def raise_order(self) -> bool:
         return self.objective.raise_order() | self.constraints.raise_order()
 
+    def start_again(self, x: Vector) -> None:
+        """Begin at another point, and forget the best one."""
+        moved = self.at(x, np.zeros_like(self.first.multipliers))
+        self.first = self.best = self._measured(*moved[:3])
+        self.passed = False
+
     def restart(self) -> None:
         self.latest, self._target = self.first, math.inf
 
@@ -170,7 +172,8 @@ class Kkt:
         candidate, tolerance = self._measured(point, conditions, multipliers), self.tolerance
         if refit and candidate.gap < tolerance < candidate.norm < math.inf:
             candidate = min(candidate, self._refitted(candidate), key=lambda each: each.norm)
-        if candidate.norm <= tolerance and self.raise_order():
+        is_close = self.objective.within_differences(self.latest.point, point.x)
+        if (is_close or candidate.norm <= tolerance) and self.raise_order():
             return self.visit(*self.at(point.x.copy(), candidate.multipliers)[:3], refit=refit)
         self.latest = candidate
         if candidate.norm < self.best.norm:

@@ -4,7 +4,7 @@ import math
 
 from krylane.core.driver import Steps
 from krylane.core.space import LOCAL, Vector
-from krylane.optimize.constraints.kkt import FEASIBLE, INFEASIBLE, Candidate, Kkt
+from krylane.optimize.constraints.kkt import INFEASIBLE, Candidate, Kkt
 from krylane.optimize.constraints.merit import Merit
 from krylane.optimize.methods.newton import newton_step
 from krylane.optimize.search import NO_PROGRESS, UNBOUNDED, Search
@@ -30,8 +30,7 @@ def equality_newton(kkt: Kkt) -> Steps:
         fallen = kkt.latest.point.f < lowest - merit.noise(reached)
         idle = 0 if fallen or kkt.best.norm < 0.9 * record else idle + 1
         lowest = min(lowest, kkt.latest.point.f)
-    unmet = LOCAL.norm(kkt.latest.conditions.relative_violation) > FEASIBLE
-    return search.diagnose() or (INFEASIBLE if unmet else NO_PROGRESS)
+    return search.diagnose() or (NO_PROGRESS if kkt.latest.conditions.are_met else INFEASIBLE)
 
 
 def kkt_step(kkt: Kkt, at: Candidate) -> tuple[Vector, Vector]:

@@ -7,7 +7,8 @@ import numpy as np
 
 from krylane.core.driver import Step, Steps, Stop
 from krylane.core.space import LOCAL
-from krylane.optimize.constraints.kkt import FEASIBLE, INFEASIBLE, Candidate, Kkt
+from krylane.optimize.constraints.conditions import FEASIBLE
+from krylane.optimize.constraints.kkt import INFEASIBLE, Candidate, Kkt
 from krylane.optimize.constraints.merit import Merit
 from krylane.optimize.methods.lbfgs import lbfgs
 from krylane.optimize.methods.newton_cg import newton_cg
@@ -37,8 +38,7 @@ def _with_second_try(kkt: Kkt, barrier: str | None) -> Steps:
         x = kkt.domain.nearest(x + nudge)
         first = first._replace(point=kkt.objective.at(x), conditions=kkt.constraints.at(x))
     again = yield from _sequence(kkt, barrier, first, 1e6)
-    met = LOCAL.norm(kkt.latest.conditions.relative_violation) < FEASIBLE
-    return again if met else stop
+    return again if kkt.latest.conditions.are_met else stop
 
 
 def _sequence(kkt: Kkt, barrier: str | None, start: Candidate, stiffness: float) -> Steps:

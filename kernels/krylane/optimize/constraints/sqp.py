@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from krylane.core.driver import Steps
 from krylane.core.space import LOCAL, Vector
-from krylane.optimize.constraints.kkt import FEASIBLE, INFEASIBLE, Candidate, Kkt
+from krylane.optimize.constraints.kkt import INFEASIBLE, Candidate, Kkt
 from krylane.optimize.constraints.kkt_matrix import KktMatrix
 from krylane.optimize.constraints.lagrangian_hessian import DampedBfgs, ExactHessian
 from krylane.optimize.constraints.quadratic_program import QuadraticProgram
@@ -24,6 +24,8 @@ _ELASTIC_PENALTY = 1e2
 _LONGEST_STEP = 100.0
 _STALL_LIMIT = 25
 _TRIALS = 20
+#: The share of a step below which it must show its gain above the noise.
+_SHORT = 0.01
 
 
 class Direction(NamedTuple):
@@ -63,7 +65,7 @@ def sqp(kkt: Kkt) -> Steps:
         here, idle = kkt.latest, 0 if has_fallen or kkt.best.norm < 0.9 * record else idle + 1
         # f counts as a gain against its lowest of late, as it may have been lower outside.
         lowest = here.point.f if idle == 0 else lowest
-    return INFEASIBLE if LOCAL.norm(here.conditions.relative_violation) > FEASIBLE else NO_PROGRESS
+    return NO_PROGRESS if here.conditions.are_met else INFEASIBLE
 
 
 class Subproblem:
@@ -156,6 +158,9 @@ class L1Merit:
             return None
         t = 1.0
         for _ in range(_TRIALS):
+            # Noise would accept such a step even where the differences have the wrong sign.
+            if kkt.objective.differenced and t < _SHORT and -t * slope < noise:
+                break
             new = self._along(here, direction, t)
             if np.array_equal(new.point.x, point.x):
                 break

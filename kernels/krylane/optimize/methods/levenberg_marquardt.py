@@ -1,68 +1,112 @@
 """Levenberg and Marquardt's method, with the column scaling of Moré (1978), within bounds."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from krylane.core.driver import Steps
 from krylane.core.space import LOCAL, Vector
 from krylane.optimize.methods.trust_region import REFUSALS, try_step
+from krylane.optimize.objective import Point
 from krylane.optimize.search import NO_PROGRESS, Search
-from krylane.optimize.steps.gauss_newton import (
-    DampedSolver,
-    column_norms,
-    damped_solver,
-    product,
-)
+from krylane.optimize.steps.gauss_newton import column_norms, damped_solver, product
 
 #: How often a step is solved for again, with the unknowns that met a bound held there.
 _FACES = 5
+#: The first step is all but Gauss and Newton's, as any damping would hide the light residuals.
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-18, 1e-30
+#: The share of the predicted fall in f at which a step is taken, needs no correction, or is good.
+_ACCEPTED, _FAIR, _GOOD = 1e-3, 0.5, 0.9
+#: How often one step may be corrected for the residuals' curvature.
+_CORRECTIONS = 3
+#: The range of the relative tolerance of a step that is solved for by iterations.
+_TIGHTEST, _LOOSEST = 1e-10, 1e-4
 
 
 def levenberg_marquardt(search: Search) -> Steps:
     """The damping follows how well each step was predicted, much as in Nielsen (1999)."""
     search.stall_limit = 10
-    damping, ratio, D = 1e-3, 0.0, np.zeros(len(search.point.x))
+    damping, ratio, D = _FIRST_DAMPING, 0.0, np.zeros(len(search.point.x))
+    is_first = True
     while True:
-        J = search.point.cache.jacobian
+        J, r = search.objective.linearised(search.point)  # type: ignore[misc]
         # A column keeps the largest scale it has had, lest its unknown run off where f no longer
         # depends on it. That fades only while the model predicts well.
-        D = np.maximum(D / 2 if ratio > 0.9 else D, column_norms(J))
-        rtol = min(1e-4, max(search.norm / (search.first_norm or 1.0), 1e-10))
-        step = _stepper(search, partial(damped_solver, J, D, rtol=rtol, driver=search.driver))
+        D = np.maximum(D / 2 if ratio > _GOOD else D, column_norms(J))
+        step = _stepper(search, J, D)
+        radius = LOCAL.norm(D * search.accuracy.sizes) if is_first else np.inf
         for refusals in range(REFUSALS):
-            s = step(damping)
-            predicted = -LOCAL.dot(search.gradient, s) - LOCAL.norm(product(J, s)) ** 2 / 2
+            s = step(r, damping)
+            Js, length = product(J, s), LOCAL.norm(D * s)
+            # This damping about halves the step, however small the last one was.
+            halving = (LOCAL.norm(Js) / length) ** 2 if length else 0.0
+            if length > 2 * radius:
+                damping = (damping + halving) * length / radius
+                continue
+            predicted = -LOCAL.dot(search.gradient, s) - LOCAL.norm(Js) ** 2 / 2
             new, ratio = try_step(search, s, predicted)
             if not search.is_new(new):
                 return NO_PROGRESS
-            if ratio > 1e-3:
+            if ratio < _FAIR:
+                new, ratio = _corrected(search, step, damping, D, predicted, new, ratio)
+            if ratio > _ACCEPTED:
                 break
-            damping *= 2.0 ** (refusals + 1)
+            damping = max(damping * 2.0 ** (refusals + 1), halving)
         else:
             return NO_PROGRESS
-        damping = max(damping * max(0.1, 1 - (2 * min(ratio, 1.0) - 1) ** 3), 1e-30)
+        factor, is_first = max(0.1, 1 - (2 * min(ratio, 1.0) - 1) ** 3), False
+        damping = max(damping * factor, (factor - 1) * halving, _LEAST_DAMPING)
         yield search.move(new)
 
 
-def _stepper(
-    search: Search, solver_on: Callable[[np.ndarray], DampedSolver]
-) -> Callable[[float], Vector]:
-    """Return the function that gives the step for a damping."""
-    x, J, r = search.point.x, search.point.cache.jacobian, search.point.cache.values
-    if (face := search.domain.face(x, search.residual)) is None:
-        return partial(solver_on(np.ones(len(x), bool)), r)
-    solve = solver_on(face.free)
+def _corrected(
+    search: Search,
+    step: Callable[[Vector, float], Vector],
+    damping: float,
+    D: Vector,
+    predicted: float,
+    trial: Point,
+    ratio: float,
+) -> tuple[Point, float]:
+    """Solve again with the error of the linear model added to r, as a curved valley needs.
 
-    def step(damping: float) -> Vector:
+    This is the second-order correction of Fletcher (1982). Return the best trial and its ratio.
+    """
+    here, best = search.point, (trial, ratio)
+    J, r = search.objective.linearised(here)  # type: ignore[misc]
+    s = trial.x - here.x
+    previous = LOCAL.norm(D * s)
+    for _ in range(_CORRECTIONS):
+        if not np.isfinite(trial.f) or predicted <= search.objective.noise(here):
+            break
+        bent = step(r + search.objective.change(here, trial) - product(J, s), damping)  # type: ignore[attr-defined]
+        if not 0 < (length := LOCAL.norm(D * (bent - s))) <= previous / 2:
+            break
+        s, previous, last_f = bent, length, trial.f
+        trial, ratio = try_step(search, s, predicted)
+        best = max(best, (trial, ratio), key=lambda each: each[1])
+        if ratio >= _FAIR or not trial.f < last_f:
+            break
+    return best
+
+
+def _stepper(search: Search, J: object, D: Vector) -> Callable[[Vector, float], Vector]:
+    """Return the function that gives the step for residuals and a damping."""
+    rtol = min(_LOOSEST, max(search.norm / (search.first_norm or 1.0), _TIGHTEST))
+    face = search.domain.face(search.point.x, search.residual)
+    solve = damped_solver(J, D, face.free if face else np.ones(len(D), bool), rtol, search.driver)
+    if face is None:
+        return solve
+
+    def step(r: Vector, damping: float) -> Vector:
         s, free = solve(r, damping), face.free
         for _ in range(_FACES):
             if not (outside := (s < face.least) | (s > face.most)).any():
                 break
             free = free & ~outside
             held = np.clip(s, face.least, face.most) * ~free
-            s = held + solver_on(free)(r + product(J, held), damping)
+            on_face = damped_solver(J, D, free, rtol, search.driver)
+            s = held + on_face(r + product(J, held), damping)
         return np.clip(s, face.least, face.most)
 
     return step

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from krylane.core.driver import Steps
 from krylane.core.space import LOCAL, Vector
-from krylane.krylov.lanczos import Subspace, lowest_curvature, subspaces
+from krylane.krylov.lanczos import Subspace, subspaces
 from krylane.operators.base import Operator
 from krylane.optimize.methods.newton_cg import forcing_term
 from krylane.optimize.objective import Point
@@ -103,21 +103,3 @@ def _cubic_step(subspace: Subspace, norm: float, sigma: float) -> tuple[Vector, 
     s = -g / (lifted + math.exp(brentq(excess, most - 100, most) if found else most - 100))
     fall = -(g @ s) - (subspace.values * s) @ s / 2 - sigma * np.linalg.norm(s) ** 3 / 3
     return subspace.vectors @ s, float(fall)
-
-
-def negative_curvature_step(search: Search) -> Point | None:
-    """Return a lower point along a direction of negative curvature, if there is one.
-
-    A gradient's Krylov subspace can miss such a direction altogether, so this starts at random.
-    """
-    objective, point = search.objective, search.point
-    subspace = lowest_curvature(objective.hessian(point)) if len(point.x) else None
-    if subspace is None or not subspace.values[0] < -1e-7 * abs(subspace.values[-1]):
-        return None
-    d = subspace.vector(subspace.vectors[:, 0])
-    t = math.copysign(0.7 * max(1.0, 0.01 * LOCAL.norm(point.x)), -LOCAL.dot(search.gradient, d))
-    while (promised := -subspace.values[0] * t * t / 2) > objective.noise(point) and abs(t) > 1e-12:
-        if (new := objective.at(point.x + t * d)).f < point.f - promised / 2:
-            return new
-        t /= 3
-    return None

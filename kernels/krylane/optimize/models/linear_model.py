@@ -69,6 +69,11 @@ class ModelObjective(Objective):
         self.wants_diagonal = True
         self._kept: _Block | None = None
 
+    def falls_towards(self) -> Vector | None:
+        """Return the side, or 0, on which each sample's loss falls without reaching its least."""
+        name, y = LOSSES[self.loss[0]], self.loss[2]
+        return y if name == "logistic" else -1.0 * (y == 0) if name == "poisson" else None
+
     def rescale(self, point: Point) -> None:
         """Change to unknowns in which the Hessian at `point`, which is at zero, is balanced."""
         diagonal = point.cache.diagonal

@@ -16,6 +16,8 @@ _CENTRAL_STEP = EPSILON ** (1 / 3)
 _PARABOLIC = 1e-5
 #: The shortest length, as a share of |x|, whose steps still span hundreds of doubles.
 _SHORTEST = 1e-8
+#: Rounding of this many times that of double precision is no accident of a few operations.
+_COARSE = 1e6
 
 #: Gives the change in the values for a step in each unknown, as the entries of a Jacobian.
 Changes = Callable[[Vector], np.ndarray]
@@ -46,9 +48,11 @@ class Differences:
         # Steps shrink no further as an unknown passes zero.
         self._typical = typical_sizes(x0) / 10
         self._lower, self._upper = bounds or (np.full(len(x0), -np.inf), np.full(len(x0), np.inf))
-        self.pattern = pattern or Pattern()
+        self.bounds, self.pattern = bounds, pattern or Pattern()
         self._measured: Vector | None = None
         self._extrapolates = False
+        #: The last steps that had to be lengthened, which a coarse function will need again.
+        self._lengthened: Vector | float = 0.0
 
     def raise_order(self) -> bool:
         """Go on to a higher order, at twice the cost. Say whether that is a change."""
@@ -78,10 +82,13 @@ class Differences:
 
         spread, rounding = self.pattern.spread, max(EPSILON * _peak(value), rounding)
         h = _CENTRAL_STEP * self.lengths(x)
+        longest = 0.01 * np.maximum(np.abs(x), 1.0)
+        if self._measured is not None and is_coarse(rounding, _peak(value)):
+            h = np.maximum(h, np.minimum(self._lengthened, longest))
         fit = self._parabola(changes, x, h)
         if self._measured is None and self._measure(changes, x, fit, rounding):
             fit = self._parabola(changes, x, h := _CENTRAL_STEP * self.lengths(x))
-        slope, change, longest = fit.slope, fit.change, 0.01 * np.maximum(np.abs(x), 1.0)
+        slope, change = fit.slope, fit.change
         # Where the change is lost in the value's rounding, a longer step is more accurate.
         while (lost := (change <= 5e6 * rounding) & (h < longest)).any():
             h = np.where(lost, np.minimum(30 * h, longest), h)
@@ -90,6 +97,7 @@ class Differences:
                 np.where(spread(lost), fit.slope, slope),
                 np.where(lost, fit.change, change),
             )
+        self._lengthened = h * (h > _CENTRAL_STEP * self.lengths(x))
         if self._extrapolates:  # after Richardson
             finer = self._parabola(changes, x, self._room(x, h) / 2).slope
             slope = finer + (finer - slope) / 3
@@ -146,6 +154,10 @@ class Differences:
             )
             open_ &= ~found
         return fit
+
+
+def is_coarse(rounding: float, value: float) -> bool:
+    return rounding > _COARSE * EPSILON * abs(value) > 0
 
 
 def unit_step(lengths: Vector, v: Vector) -> float:

@@ -19,7 +19,7 @@ from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.wrapped import as_operator
 from krylane.optimize.objective import EPSILON, FunctionOperator, Objective, Point
-from krylane.optimize.objectives.differences import Differences, directional
+from krylane.optimize.objectives.differences import Differences, directional, is_coarse
 from krylane.problems import Minimization
 
 #: Fewer distinct values of f may be round numbers by chance.
@@ -136,6 +136,15 @@ class UserObjective(Objective):
         if point.cache is None:
             return 0.0
         return self._rounding(point) / 4 * LOCAL.norm(1 / point.cache)
+
+    def is_coarse(self, point: Point) -> bool:
+        return is_coarse(self._rounding(point), point.f)
+
+    def within_differences(self, point: Point, x: Vector) -> bool:
+        return point.cache is not None and bool((np.abs(x - point.x) <= point.cache).all())
+
+    def noise(self, point: Point) -> float:
+        return max(super().noise(point), 2 * self._rounding(point))
 
     def raise_order(self) -> bool:
         return self.differenced and self._differences.raise_order()

@@ -102,7 +102,9 @@ def wolfe(line: Line, wolfe_curvature: float) -> float | None:
             growth *= 2
             continue
         widths.append(width := high.t - low.t)
-        if width <= 1e-10 * high.t:
+        # A rise that the slope cannot account for, over so short a way, is noise in f.
+        is_short = -start.slope * width < line.noise < high.f - low.f < math.inf
+        if width <= 1e-10 * high.t or (is_short and high is trial and line.slope(t) < 0):
             break
         t = _inside(low, high, line.noise, stuck=width > 0.66 * widths[-3], tries=len(widths) - 2)
     return fallback

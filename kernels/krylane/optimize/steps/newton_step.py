@@ -12,11 +12,12 @@ from krylane.optimize.objective import times
 from krylane.optimize.search import Search
 from krylane.optimize.steps.gauss_newton import column_norms, damped_solver
 from krylane.optimize.steps.truncated_cg import restricted, size_under
-from krylane.optimize.stopping import typical_sizes
 from krylane.preconditioners.jacobi import Jacobi
 
 #: Up to this many unknowns, the Hessian is built column by column.
 FEW_UNKNOWNS = 50
+#: So it is up to this many, once the search has taken as many steps as there are columns.
+_MOST_COLUMNS = 300
 
 
 class NewtonStep:
@@ -26,8 +27,8 @@ class NewtonStep:
         self._search, self._hessian = search, search.objective.hessian(search.point)
         self._columns: dict[int, Vector] = {}
 
-    def __call__(self, lagging: np.ndarray) -> Vector:
-        """The `lagging` unknowns may be in other units than the rest."""
+    def __call__(self, unsettled: np.ndarray) -> Vector:
+        """The `unsettled` unknowns may be in other units than the rest."""
         search = self._search
         x, v = search.point.x, search.residual
         if isinstance(search.domain, ConvexSet):
@@ -35,37 +36,34 @@ class NewtonStep:
             t = LOCAL.dot(v, search.residual) / abs(LOCAL.dot(v, times(self._hessian, v)) or 1.0)
             return search.domain.downhill(x, search.gradient, t / LOCAL.norm(search.residual)) - x
         if (face := search.domain.face(x, v)) is None:
-            return self._on(np.ones(len(x), bool), lagging)
+            return self._on(np.ones(len(x), bool), unsettled)
         free = face.free
-        while (blocked := free & (face.reach(d := self._on(free, lagging)) <= 0)).any():
+        while (blocked := free & (face.reach(d := self._on(free, unsettled)) <= 0)).any():
             if len(x) > FEW_UNKNOWNS:  # what is left still leads downhill
                 return d * ~blocked
             free = free & ~blocked
         return d
 
-    def _on(self, free: np.ndarray, lagging: np.ndarray) -> Vector:
+    def _on(self, free: np.ndarray, unsettled: np.ndarray) -> Vector:
         search = self._search
         if linear := search.objective.linearised(search.point):
             J, r = linear
             rtol = 1e-8 if len(free) <= FEW_UNKNOWNS else 1e-4
             return damped_solver(J, column_norms(J), free, rtol, search.driver)(r, 0.0)
-        if free.sum() <= FEW_UNKNOWNS:
+        if free.sum() <= max(FEW_UNKNOWNS, min(search.moves, _MOST_COLUMNS)):
             return self._by_eigenvalues(np.flatnonzero(free))
         H, v = search.objective.hessian(search.point), search.residual
         if (diagonal := H.diagonal()) is not None:
             return self._by_cg(H, Jacobi(np.abs(diagonal)), free)[0]
         d, left = self._by_cg(H, None, free)
-        steps, sizes = [d], self._sizes()
+        steps, sizes = [d], search.accuracy.sizes
         # What the plain norm cannot see may be most of the gradient in relative terms.
         if LOCAL.norm(left * sizes) > LOCAL.norm(v * free * sizes) / 10:
             steps.append(self._by_cg(H, Jacobi((sizes.min() / sizes) ** 2), free)[0])
-        if lagging.any():  # the gradient's entries then tell of the unknowns' units
+        if unsettled.any():  # the gradient's entries then tell of the unknowns' units
             peaks = np.maximum(search.peaks, np.abs(v))
             steps.append(self._by_cg(H, Jacobi((peaks / peaks.max()) ** 2), free)[0])
         return min(steps, key=lambda d: LOCAL.dot(v, d))
-
-    def _sizes(self) -> Vector:
-        return np.maximum(np.abs(self._search.point.x), typical_sizes(self._search.start.x))
 
     def _by_eigenvalues(self, free: np.ndarray) -> Vector:
         """Balance the diagonal, and take negative curvature as positive."""
@@ -75,7 +73,9 @@ class NewtonStep:
         H = np.reshape([self._columns[j][free] for j in free], (len(free), len(free)))
         H, v = np.nan_to_num(H + H.T, posinf=0.0, neginf=0.0) / 2, search.residual[free]
         # An unknown that shows no curvature gets a step of its own size.
-        diagonal = np.where(H.diagonal() != 0, H.diagonal(), np.abs(v) / self._sizes()[free])
+        diagonal = np.where(
+            H.diagonal() != 0, H.diagonal(), np.abs(v) / search.accuracy.sizes[free]
+        )
         np.fill_diagonal(H, diagonal)
         scale = 1 / np.sqrt(np.where(diagonal != 0, np.abs(diagonal), np.inf))
         values, vectors = np.linalg.eigh(np.nan_to_num(scale[:, None] * H * scale))
