@@ -24,6 +24,8 @@ ROUNDING = 10 * EPSILON
 #: Where b is zero, unknowns under this share of the typical ones are taken for zero too, or a tail
 #: that falls in steep steps would be followed until it underflows.
 _NEGLIGIBLE = EPSILON**2
+#: A row sum above this share of the row bounds a constant error by a million times the residual.
+_FLOATING = 1e-6
 #: The label of the field that the norm does see, and the place of a row with negligible terms.
 _MAIN, _IGNORED = 0, -2
 
@@ -44,16 +46,30 @@ def residual_and_terms(A: Csr, x: Vector, b: Vector, r: Vector) -> Vector:
     return terms
 
 
+def floating_rows(A: MatrixProperties) -> np.ndarray:
+    """Mark the rows that hardly resist a constant, of which a weakly linked region consists."""
+    A.A.apply(np.ones(A.size, A.A.dtype), sums := np.empty(A.size, A.A.dtype))
+    return np.abs(sums) <= _FLOATING * A.row_sizes
+
+
 def unsolved_fields(
-    A: MatrixProperties, x: Vector, b: Vector, r: Vector, terms: Vector, rtol: float
+    A: MatrixProperties,
+    x: Vector,
+    b: Vector,
+    r: Vector,
+    terms: Vector,
+    rtol: float,
+    floating: np.ndarray | None,
 ) -> Unsolved | None:
     """Test each small field's residual against its right-hand side, with the rows equilibrated.
 
-    That right-hand side is its part of b and the terms that other fields contribute.
+    That right-hand side is its part of b and the terms that other fields contribute. Among the
+    `floating` rows a field may be large, and yet have a small right-hand side.
     """
     space, halo = A.space, A.A.halo
     unit = space.norm(terms) / math.sqrt(max(A.global_size, 1))
-    small = np.flatnonzero(terms < fields.SCALE_GAP * unit)
+    is_small = terms < fields.SCALE_GAP * unit
+    small = np.flatnonzero(is_small if floating is None else is_small | floating)
     sizes = A.row_sizes[small]
     is_negligible = terms[small] * A.magnitude <= _NEGLIGIBLE * unit * sizes
     is_counted = (sizes > 0) & ~(is_negligible & (b[small] == 0))

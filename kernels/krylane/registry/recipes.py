@@ -46,6 +46,8 @@ class Recipe:
     takes_modes = False
     #: It can be built from each rank's rows.
     across_ranks = False
+    #: It has a coarse level or is exact, and so corrects even a region that is only weakly linked.
+    is_global = False
 
     def cost(self) -> Products:
         """Of a preconditioner that says nothing, about that of multigrid is assumed."""
@@ -146,7 +148,7 @@ class Multigrid(Recipe):
     #: Without symmetry: whether prolongators are smoothed. Plain ones keep every level an M-matrix.
     smoothed: bool = True
     name, code = "amg", "preconditioners.multigrid.set_up:build"
-    positive, takes_modes, across_ranks = False, True, True
+    positive, takes_modes, across_ranks, is_global = False, True, True, True
 
     def cost(self) -> Products:
         return Products(45, 2.4).enlarged(_MORE_DATA if self.precision == "double" else 1)
@@ -164,7 +166,7 @@ class Schur(Recipe):
     primal: Multigrid = Multigrid()
     laplacian: Multigrid = Multigrid()
     name, code = "schur", "preconditioners.schur:BlockTriangle"
-    symmetric, takes_modes, across_ranks = False, True, True
+    symmetric, takes_modes, across_ranks, is_global = False, True, True, True
 
     def cost(self) -> Products:
         return Products(100, 2.5)
@@ -179,7 +181,7 @@ class PyAmg(Recipe):
     symmetric: bool = True
     #: Whether that function takes the symmetry, blocks and a near-null space.
     aggregates: bool = False
-    code = "preconditioners.multigrid.from_pyamg:build"
+    code, is_global = "preconditioners.multigrid.from_pyamg:build", True
 
     def cost(self) -> Products:
         return Products(400, 4)
@@ -191,7 +193,7 @@ class Factorisation(Recipe):
 
     #: They precondition an iteration if they are those of an approximation.
     name: str = "none"
-    positive = False
+    positive, is_global = False, True
 
     def build(self, A: Properties, hints: Hints) -> Operator:
         assert hints.inverse is not None
@@ -215,6 +217,7 @@ class Reused(Recipe):
 
     inner: Recipe
     name: str
+    is_global = True  # only multigrid is refreshed
 
     def build(self, A: Properties, hints: Hints) -> Operator | None:
         return self.inner.build(A, hints)

@@ -56,6 +56,7 @@ class Corrections:
     def run(self) -> Stop | None:
         """Correct x until it is done, which returns None, or the plan fails."""
         iterate = self._iterate
+        iterate.may_miss_regions = not self._plan.recipe.is_global
         if self._needs.factorises and (stop := self._substitute()):
             return stop
         stop = self._reduce_norm()

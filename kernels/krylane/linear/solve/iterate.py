@@ -57,6 +57,8 @@ class Iterate:
         self.nullspace: NullSpace | None = None
         #: The norm of b's component in the null space, which no x can remove.
         self.inconsistency = 0.0
+        #: Whether the last preconditioner was one that leaves weakly linked regions unnoticed.
+        self.may_miss_regions = False
         self._r: Vector | None = None
         self._terms: Vector | None = None
         self._unsolved: dict[bool, Unsolved | None] = {}
@@ -99,8 +101,9 @@ class Iterate:
         assert isinstance(A, MatrixProperties)
         if margin not in self._unsolved:
             exponent = _FIELD_EXPONENT if margin and not self.matrix.has_penalties else 1
+            floating = self.matrix.floating_rows if self.may_miss_regions else None
             self._unsolved[margin] = unsolved_fields(
-                A, self.x, self.b, self._residual(), self._terms, options.rtol**exponent
+                A, self.x, self.b, self._residual(), self._terms, options.rtol**exponent, floating
             )
         return self._unsolved[margin]
 

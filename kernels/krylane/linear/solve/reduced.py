@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from krylane.analysis.dirichlet import Elimination, penalty_rows, rows_to_eliminate
+from krylane.analysis.fields import floating_rows
 from krylane.analysis.properties import MatrixProperties, Properties, examine
 from krylane.core.space import Vector, power_of_two
 from krylane.operators.base import Operator
@@ -64,6 +65,11 @@ class ReducedMatrix:
         ):
             return Tiled(properties.A)
         return self.W
+
+    @cached_property
+    def floating_rows(self) -> np.ndarray:
+        assert isinstance(self.original, MatrixProperties)
+        return floating_rows(self.original)
 
     @cached_property
     def has_penalties(self) -> bool:
