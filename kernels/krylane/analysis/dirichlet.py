@@ -61,7 +61,9 @@ def penalty_rows(A: MatrixProperties, change: float = _PENALTY_CHANGE) -> np.nda
 
 def identity_rows(A: MatrixProperties) -> np.ndarray:
     """Return the rows with nothing but a diagonal entry."""
-    return np.flatnonzero((A.row_sizes == np.abs(A.diagonal)) & (A.row_sizes > 0))
+    rows = np.flatnonzero((A.row_sizes == np.abs(A.diagonal)) & (A.row_sizes > 0))
+    # A coupling that is lost in the row's sum may still multiply a huge unknown.
+    return rows[np.diff((A.A.matrix[rows] != 0).indptr) == 1] if len(rows) else rows
 
 
 def rows_to_eliminate(A: MatrixProperties, *, penalties: bool) -> np.ndarray:

@@ -185,8 +185,9 @@ class MatrixProperties(Properties):
 
     @property
     def may_be_elements(self) -> bool:
-        """Whether rows are long and not dominant, as with vectors or high-order elements."""
-        return self.dominance_deficit >= 0.01 and self.entries >= 8 * self.global_size
+        """Whether rows are long, not full and not dominant, as with vectors or a high order."""
+        n = self.global_size
+        return self.dominance_deficit >= 0.01 and 8 * n <= self.entries < n * n / 2
 
     @property
     def has_nested_rows(self) -> bool:

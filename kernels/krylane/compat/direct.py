@@ -63,7 +63,11 @@ def _solve(system: PreparedSystem, b: Any, *, once: bool = False) -> np.ndarray:
     result = system.solve_once(b, Hooks()) if once else system.solve(b, _DIRECT, Hooks())
     if result.status is Status.PRECONDITIONER_FAILED:
         raise MemoryError(result.message)
-    if any(each.status in _SINGULAR for each in result.columns or [result]):
+    columns = result.columns or [result]
+    if any(each.status in _SINGULAR for each in columns):
         warnings.warn("Matrix is exactly singular", MatrixRankWarning, stacklevel=3)
         return np.full_like(result.x, np.nan)
+    # With rows in unlike units the residual's norm cannot pass, though each row is solved.
+    if all(each.converged or each.status is Status.ROUNDING_LIMIT for each in columns):
+        return result.x
     return warn_unless_converged(result).x

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import structural_rank
 
+from krylane.analysis.matching import structural_deficiency
 from krylane.analysis.properties import MatrixProperties
 from krylane.core.interruptions import SetUpFailed
 from krylane.direct import probes
@@ -24,6 +24,7 @@ from krylane.direct.scaling import (
     is_symmetric_to_rounding,
     scale_by_matching,
     scale_symmetric,
+    scaled_by,
 )
 from krylane.direct.solver import DirectSolver
 from krylane.direct.superlu import SuperLU
@@ -45,6 +46,8 @@ _NUDGE, _AGREEMENT = 1e-12, 1e-2
 #: Eigenvalues of the scaled matrix that are smaller than one of these count as zero. The next is
 #: taken where rounding in the factors is too large for the one before.
 _ZERO_EIGENVALUES = (1e-13, 3e-12, 1e-10)
+#: The share by which a row that sums to zero may seem to miss diagonal dominance.
+_ROUNDING = 1e-14
 _SINGULAR = (0.0, -math.inf)
 
 
@@ -78,16 +81,20 @@ def inertia(solver: DirectSolver) -> tuple[int, int, int]:
     if scales is None:
         scales = scale_by_matching(A, symmetric=True)[0]
         # Where the pattern alone makes A singular, nearly all pivots might be delayed.
-        is_deficient = bool(A.zero) and structural_rank(A.A.without_zeros().matrix) < A.size
+        is_deficient = structural_deficiency(A) > 0
         with suppress(LostPivot):
             if not is_deficient and (counts := _checked_inertia(A, _stable_ldl(A, scales, solver))):
                 return *counts, 0
     # The eigenvalues beyond ±σ are those that keep their sign when σ is taken off and added.
-    scaled = sp.diags_array(scales) @ A.A.matrix @ sp.diags_array(scales)
+    scaled = scaled_by(A.A, (scales, scales)).matrix
     scaled = (scaled + scaled.T.conj()) / 2
+    # By Gershgorin's theorem, a positive diagonal that dominates leaves none negative.
+    is_dominant = bool((A.row_sizes <= (2 + _ROUNDING) * A.diagonal.real).all())
     for zero, rescale in product(_ZERO_EIGENVALUES, (True, False) if is_deficient else (False,)):
         shifted = partial(_shifted_inertia, solver, scaled, rescale)
-        if (lowered := shifted(-zero)) and (raised := shifted(zero)):
+        if (lowered := shifted(-zero)) and (
+            raised := (A.size, 0) if is_dominant else shifted(zero)
+        ):
             return lowered[0], raised[1], A.size - lowered[0] - raised[1]
     raise _undetermined("inertia")
 
@@ -104,7 +111,7 @@ def _slogdet(solver: DirectSolver) -> tuple[Any, float]:
             return factors.slogdet()
         del factors
     try:
-        if (factors := _stable(A, solver)).perturbed:
+        if structural_deficiency(A) or (factors := _stable(A, solver)).perturbed:
             return _SINGULAR
         sign, logarithm = factors.slogdet()
         if _is_accurate(A, factors, _STEPS):

@@ -12,7 +12,7 @@ from krylane.core.space import LOCAL, Vector
 from krylane.direct.base import Factorisation
 from krylane.jit.direct import residuals
 from krylane.jit.direct.layout import SPARE, Lines
-from krylane.jit.direct.residuals import ERROR, GIVEN, LEFT, MEASURES, SQUARES, Equations
+from krylane.jit.direct.residuals import ERROR, GIVEN, LEFT, MEASURES, SQUARES, STRICT, Equations
 from krylane.krylov.gmres import gmres
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
@@ -72,38 +72,35 @@ class Refinement(Operator):
         factors.solve(b, x, self._transposed)
         # The estimated relative error of x, and the sizes of the last two corrections beside x.
         wrong, change, earlier = math.inf if self._polish else 0.0, 1.0, math.inf
-        previous, is_settled, is_doubted = math.inf, True, False
+        before, is_settled, is_doubted = np.full(MEASURES, math.inf), True, False
         for done in range(_MOST_CORRECTIONS + 1):
-            (peak,), ((error,), (squares,), (left,), (given,)) = self._measure(b, x, r)
-            if math.isnan(squares):
+            peak, now = (each[..., 0] for each in self._measure(b, x, r))
+            if math.isnan(now[SQUARES]):
                 return Outcome.FAILED
-            if not is_doubted and left > max(_MOST_LEFT, rtol) * given:
+            if not is_doubted and now[LEFT] > max(_MOST_LEFT, rtol) * now[GIVEN]:
                 is_doubted, wrong, rtol = True, math.inf, 0.0
-            is_stable = error <= max(rtol, _ROUNDING)
-            is_gaining = error < previous / 2 or change < earlier / 2
-            if (is_stable and wrong <= _ACCURATE) or not (error and is_gaining and steps > 0):
+            is_stable = now[ERROR] <= max(rtol, _ROUNDING)
+            # Tiny rows need not be solved to their own rounding, but are while that gains.
+            has_tiny_rows = not rtol and _ACCEPTED < now[STRICT] < before[STRICT] / 2
+            is_gaining = now[ERROR] < before[ERROR] / 2 or change < earlier / 2
+            is_wanted = has_tiny_rows or (is_gaining and (wrong > _ACCURATE or not is_stable))
+            if not (is_wanted and now[STRICT] and steps > 0 and done < _MOST_CORRECTIONS):
                 break
-            if done == _MOST_CORRECTIONS:
-                break
-            if factors.is_single or factors.perturbed:
-                reduction = min(max(rtol, _ROUNDING) / error, 1.0) / _MARGIN
-                steps = self._correct(r, reduction, steps)
-            else:
-                slices.pause("substitution", 0.0)
-                factors.solve(r, r, self._transposed)
+            steps = self._correct(r, max(rtol, _ROUNDING) / max(now[ERROR], rtol, _ROUNDING), steps)
             earlier, change = change, self._peaks(r)[0] / (peak or math.inf)
-            if is_stable and is_doubted and not change < _UNSETTLED:
-                is_settled = False
-            if is_stable and not change < earlier / 2:
+            is_settled &= not (is_stable and is_doubted) or change < _UNSETTLED
+            if is_stable and not change < max(earlier / 2, _ACCURATE):
                 break
             x += r
-            previous = error
-            wrong = change**2 / (earlier or 1.0) if wrong else 0.0
-            if is_stable and wrong <= _ACCURATE:
+            before, wrong = now, change**2 / (earlier or 1.0) if wrong else 0.0
+            if is_stable and wrong <= _ACCURATE and not has_tiny_rows:
                 break
-        if error > max(rtol, _ACCEPTED):
+        if now[ERROR] > max(rtol, _ACCEPTED):
             return Outcome.FAILED
-        is_blown_up = not is_settled and left > _MOST_LEFT * given
+        is_settled &= change < _UNSETTLED or not now[STRICT]
+        # A replaced pivot keeps corrections small, however large x has grown along its direction.
+        is_settled &= not (factors.perturbed and now[LEFT] > _UNSETTLED * now[GIVEN])
+        is_blown_up = is_doubted and not is_settled and now[LEFT] > _MOST_LEFT * now[GIVEN]
         return Outcome.UNSETTLED if is_blown_up else Outcome.SOLVED
 
     def solve_block(self, B: np.ndarray, X: np.ndarray) -> np.ndarray:
@@ -113,7 +110,8 @@ class Refinement(Operator):
         peaks, measures = self._measure(B, X, R)
         is_doubted = measures[LEFT] > _MOST_LEFT * measures[GIVEN]
         wrong, change = np.where(is_doubted | self._polish, math.inf, 0.0), np.ones(B.shape[1])
-        is_active = (measures[ERROR] > _ROUNDING) | (wrong > _ACCURATE)
+        is_active = (measures[ERROR] > _ROUNDING) | (measures[STRICT] > _ACCEPTED)
+        is_active |= wrong > _ACCURATE
         for _ in range(_MOST_CORRECTIONS):
             if not is_active.any():
                 break
@@ -135,7 +133,12 @@ class Refinement(Operator):
         return np.sqrt(self._measure(B, X, None)[1][SQUARES])
 
     def _correct(self, r: Vector, reduction: float, steps: int) -> int:
-        """Overwrite r by GMRES's correction; return the steps left, or none if too few are."""
+        """Overwrite r by its correction; return GMRES's steps left, or none if too few are."""
+        if not (self._factors.is_single or self._factors.perturbed):
+            slices.pause("substitution", 0.0)
+            self._factors.solve(r, r, self._transposed)
+            return steps
+        reduction /= _MARGIN
         scaled, history = r * self._rows, [1.0]
         unit, r[:] = LOCAL.norm(scaled), 0
         A = _ScaledRows(self._A, self._rows)

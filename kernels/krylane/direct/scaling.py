@@ -105,12 +105,17 @@ def scale_by_matching(A: MatrixProperties, *, symmetric: bool) -> Scales:
         _, rows, columns = weighted_matching(A.A.without_zeros(), rounded=True)
         if symmetric:
             rows = columns = np.sqrt(rows) * np.sqrt(columns)
-        if are_safe(rows, columns):
+        if _are_safe(rows, columns):
             return rows, columns
     return scale_symmetric(A)[2:] if symmetric else equilibrate(A)
 
 
-def are_safe(*scales: np.ndarray) -> bool:
+def scaled_by(A: Csr, scales: Scales) -> Csr:
+    rows, columns, matrix = *scales, A.matrix
+    return A.with_values(A.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices])
+
+
+def _are_safe(*scales: np.ndarray) -> bool:
     return all(1 / _LARGEST_SCALE < each.min() <= each.max() < _LARGEST_SCALE for each in scales)
 
 
@@ -132,4 +137,6 @@ def _row_maxima(A: Csr, scales: np.ndarray) -> np.ndarray:
 
 
 def _reciprocal(sizes: np.ndarray) -> np.ndarray:
+    if sizes.min() > _LEAST_SIZE:
+        return 1 / sizes
     return 1 / np.where(sizes > 0, sizes.clip(_LEAST_SIZE), 1.0)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from krylane.analysis.matching import NO_MATCHING, structural_deficiency
 from krylane.analysis.properties import MatrixProperties
 from krylane.core.driver import Stop
 from krylane.core.interruptions import SetUpFailed
@@ -266,6 +267,10 @@ class DirectSolver:
             return Factors(
                 self.analysis, A, self.single_type if method is Method.SINGLE else A.A.dtype
             )
+        # Rows that no matching reaches may all be delayed into one front, unless they are empty.
+        unmatched = structural_deficiency(A) - np.count_nonzero(A.row_sizes == 0)
+        if unmatched**2 > self.own_analysis().entries:
+            raise SetUpFailed(NO_MATCHING)
         least = least_pivot(A.size) if method is Method.PINNED else 0.0
         return PivotedFactors(self.own_analysis(), A, least)
 

@@ -3,17 +3,16 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
-from krylane.analysis.matching import NO_MATCHING
+from krylane.analysis.matching import NO_MATCHING, structural_deficiency
 from krylane.analysis.properties import MatrixProperties
 from krylane.core.driver import Stop
 from krylane.core.interruptions import SetUpFailed
 from krylane.core.space import Vector
 from krylane.direct.base import Factorisation, LostPivot, by_rows
 from krylane.direct.probes import random_vector
-from krylane.direct.scaling import equilibrate, scale_by_matching
+from krylane.direct.scaling import equilibrate, scale_by_matching, scaled_by
 from krylane.inputs.checks import transpose_of_csr
 from krylane.krylov.cg import cg
 from krylane.operators.scaling import RowScaling
@@ -44,16 +43,14 @@ class SuperLU(Factorisation):
 
     def __init__(self, properties: MatrixProperties, *, matched: bool = False) -> None:
         A = properties.A.without_zeros() if matched else properties.A
-        if properties.zero and structural_rank(A.matrix) < A.shape[0]:
+        if structural_deficiency(properties):
             raise SetUpFailed(NO_MATCHING)
         has_dense_rows = A.dense_rows().any()
         is_strong = not (matched or has_dense_rows) and _has_strong_diagonal(properties)
-        rows, columns = self.scales = (
+        self.scales = (
             scale_by_matching(properties, symmetric=False) if matched else equilibrate(properties)
         )
-        A = A.with_values(
-            A.data * np.repeat(rows, np.diff(A.matrix.indptr)) * columns[A.matrix.indices]
-        )
+        A = scaled_by(A, self.scales)
         # A dense row fills everything once it is a pivot row, but a dense column is put last.
         self._holds_transpose = bool(has_dense_rows or is_strong)
         matrix = transpose_of_csr((A if self._holds_transpose else A.transposed()).matrix)

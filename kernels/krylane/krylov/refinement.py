@@ -2,15 +2,9 @@
 
 import numpy as np
 
-from krylane.core.driver import Step, Steps, Stop
+from krylane.core.driver import Step, Steps
 from krylane.core.space import LOCAL, Space, Vector
 from krylane.operators.base import Operator
-from krylane.result import Status
-
-SINGULAR = Stop(
-    Status.SINGULAR,
-    "A is singular to working precision. Give its nullspace, or use lstsq for a best fit.",
-)
 
 
 def refine(A: Operator, M: Operator | None, x: Vector, r: Vector, space: Space = LOCAL) -> Steps:

@@ -14,7 +14,7 @@ class Inverse(Preconditioner):
     def __init__(self, solver: DirectSolver, A: Csr, *, transposed: bool = False) -> None:
         self.shape, self.dtype = A.shape, A.dtype
         self.solver, self._A, self._transposed = solver, A, transposed
-        #: The share of the residual that it may leave; with zero it is accurate to rounding.
+        #: The componentwise backward error that it may leave; with zero it is accurate to rounding.
         self.rtol = 0.0
 
     @property

@@ -6,13 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.linalg import eigsh, splu
 
 import krylane
 from krylane import InputError, Status
-from krylane.analysis.dirichlet import penalty_rows
 from krylane.direct import solver as direct_solver
 from tests import corpus
 from tests.matrices import (
@@ -80,7 +79,6 @@ def matrices(draw, kinds=("definite", "hermitian", "hollow", "saddle", "symmetri
 def test_answers_are_those_of_lapack(drawn, trans, count):
     A, rows, columns = drawn
     solver = krylane.Solver(sp.csr_array(rows[:, None] * A * columns), method="direct")
-    assume(not len(penalty_rows(solver._system.state.matrix.original)))  # those only meet rtol
     if trans != "N":
         A, rows, columns = A.T if trans == "T" else A.conj().T, columns, rows
     B = normal(len(A), count)

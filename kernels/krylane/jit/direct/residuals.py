@@ -16,10 +16,9 @@ from krylane.jit.direct.layout import Lines
 from krylane.jit.direct.pivoting import magnitude
 from krylane.jit.pointers import at, bare_kernel, subroutine
 
-#: The rows of `measures`: the backward error, ‖r‖², and with the rows scaled, the largest of what
-#: rounding leaves of b, and of b itself.
-ERROR, SQUARES, LEFT, GIVEN = range(4)
-MEASURES = 4
+#: The rows of `measures`: the backward error, the same with no exception for tiny rows, ‖r‖², and
+#: with the rows scaled, the largest of what rounding leaves of b, and of b itself.
+ERROR, STRICT, SQUARES, LEFT, GIVEN, MEASURES = range(6)
 _EPSILON = float(np.finfo(float).eps)
 #: A denominator under this share of the largest that it could be counts as next to nothing.
 _TINY_ROW = 1e4 * _EPSILON
@@ -64,16 +63,23 @@ def _subtract(context: Any, total: Any, carry: Any, a: Any, x: Any) -> Any:
 
 
 @subroutine
-def _share(left: float, bound: float, peak: float) -> float:
-    """Return a scaled row's backward error. NaN is left to the sum of squares."""
-    share = left / (bound if bound > _TINY_ROW * peak else bound + peak)
-    return share if share > 0 else 0.0
+def _worse(error: float, left: float, bound: float, peak: float) -> float:
+    """Return the larger of `error` and a scaled row's own. NaN is left to the sum of squares."""
+    bound = bound if bound > _TINY_ROW * peak else bound + peak
+    return left / bound if left > error * bound else error
 
 
 @bare_kernel
 def peaks(start: int, stop: int, X: Array, scales: Array, out: Array) -> None:
     """Raise each entry of `out` to the largest |X[i]| / scales[i] in its column."""
     count, peak = X.shape[1], at(out, 0)
+    if count == 1:  # keeps the running maximum in a register
+        largest = 0.0
+        for i in range(start, stop):
+            if magnitude(at(X, i)[0]) > largest * at(scales, i)[0]:
+                largest = magnitude(at(X, i)[0]) / at(scales, i)[0]
+        peak[0] = max(peak[0], largest)
+        return
     for i in range(start, stop):
         x, unit = at(X, i * count), 1 / at(scales, i)[0]
         for c in range(count):
@@ -84,19 +90,22 @@ def peaks(start: int, stop: int, X: Array, scales: Array, out: Array) -> None:
 def residual(start: int, stop: int, A: Lines, equations: Equations, measures: Array) -> None:
     columns, values, x = at(A.indices, 0), at(A.data, 0), at(equations.X, 0)
     peak = at(equations.peaks, 0)[0]
-    error = squares = left = given = 0.0
+    error = strict = squares = left = given = 0.0
     for i in range(start, stop):
         total, scale = at(equations.B, i)[0], at(A.own_scales, i)[0]
         carry, bound = total - total, magnitude(total)
         given = max(given, scale * bound)
         for k in row(A.indptr, A.indices, A.data, i):
-            bound += magnitude(values[k] * x[columns[k]])
-            total, carry = _subtract(total, carry, values[k], x[columns[k]])
+            value, unknown = values[k], x[columns[k]]
+            bound += magnitude(value * unknown)
+            total, carry = _subtract(total, carry, value, unknown)
         r = at(equations.R, i)[0] = total + carry
         squares += (r * r.conjugate()).real
-        error = max(error, _share(scale * magnitude(r), scale * bound, peak))
+        error = _worse(error, scale * magnitude(r), scale * bound, peak)
+        strict = _worse(strict, magnitude(r), bound, 0.0)
         left = max(left, scale * (magnitude(r) + _EPSILON * bound))
     out = at(measures, 0)
+    out[STRICT] = strict
     out[ERROR], out[SQUARES], out[LEFT], out[GIVEN] = error, squares, left, given
 
 
@@ -107,6 +116,7 @@ def block_residual(
     """`measures` start as zeros, and have one more row for scratch."""
     (B, X, R, _), first, count = equations, at(A.indptr, 0), equations.B.shape[1]
     error, squares = at(measures, ERROR * count), at(measures, SQUARES * count)
+    strict = at(measures, STRICT * count)
     left, given = at(measures, LEFT * count), at(measures, GIVEN * count)
     bound, carry, peak = at(measures, MEASURES * count), at(carries, 0), at(equations.peaks, 0)
     for i in range(start, stop):
@@ -128,5 +138,7 @@ def block_residual(
             r[c] += carry[c]
             squares[c] += (r[c] * r[c].conjugate()).real
         for c in range(count):
-            error[c] = max(error[c], _share(scale * magnitude(r[c]), scale * bound[c], peak[c]))
+            strict[c] = _worse(strict[c], magnitude(r[c]), bound[c], 0.0)
+        for c in range(count):
+            error[c] = _worse(error[c], scale * magnitude(r[c]), scale * bound[c], peak[c])
             left[c] = max(left[c], scale * (magnitude(r[c]) + _EPSILON * bound[c]))
