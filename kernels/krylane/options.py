@@ -80,6 +80,12 @@ class Options:
         "approximation",
         "a matrix near the one that is solved with, not near its inverse, from which the "
         "preconditioner is built",
+        ("solve", "lstsq"),
+    )
+    sparsity: Any = _option(
+        None,
+        "approximation",
+        "a matrix whose pattern holds the entries of an operator, which are then found by probing",
         _SOLVE,
     )
     x0: Any = _option(None, "array", "the starting point, which is otherwise zero")
@@ -246,3 +252,12 @@ def nonnegative(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < 1e308:  # type: ignore[operator]
         raise InputError(f"{name} must be a finite number, zero or more, not {value!r:.80}")
     return float(value)
+
+
+def damping(value: Any) -> float | list[float]:
+    """Return `damp` as a float, or as a list of them, or refuse it."""
+    if isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
+        return nonnegative("damp", value)
+    if not len(value):
+        raise InputError("damp is an empty list")
+    return [nonnegative(f"damp[{k}]", each) for k, each in enumerate(value)]

@@ -41,8 +41,8 @@ class LeastSquares:
         The matrix. Like the rest, it is checked only when the problem is solved.
     b : array_like, shape (m,) or (m, k)
         The data to fit, or a column for each of several fits.
-    damp : float, default 0.0
-        The strength of Tikhonov regularisation.
+    damp : float or list of float, default 0.0
+        The strength of Tikhonov regularisation. A list gives x a column for each value.
     weights : array_like, shape (m,), optional
         A weight of zero or more for each row's square.
     bounds : scipy.optimize.Bounds, (lower, upper) or sequence of pairs, optional
@@ -60,7 +60,7 @@ class LeastSquares:
     A: Any
     b: Any
     _: KW_ONLY
-    damp: float = 0.0
+    damp: Any = 0.0
     weights: Any = None
     bounds: Any = None
 

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -35,6 +36,8 @@ class Decoder:
     def task(self, message: task_pb2.Task) -> tuple[Problem, Options]:
         field = which(message, "the task's problem")
         problem = self._record(PROBLEMS[field], getattr(message, field))
+        if message.least_squares.HasField("damps"):
+            problem = replace(problem, damp=self.array("damp", message.least_squares.damps))
         return problem, Options.checked(problem.call, self.options(message.options))
 
     def options(self, message: options_pb2.Options) -> dict[str, Any]:

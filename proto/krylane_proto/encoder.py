@@ -13,7 +13,7 @@ from krylane.errors import InputError
 from krylane.inputs import scipy_forms
 from krylane.inputs.checks import as_array, as_csr, is_matrix_free, is_sparse, number_type
 from krylane.operators.products import block_product
-from krylane.options import Options, nonnegative
+from krylane.options import Options, damping, nonnegative
 from krylane.problems import LeastSquares, LinearModel, Minimization, Problem
 from krylane_proto.arrays import DTYPE_CODES, MOST_AXES, Payload
 from krylane_proto.schema import OPERATORS, PROBLEMS, paired_fields, required_fields
@@ -52,6 +52,9 @@ class Encoder:
             problem = _in_plain_form(problem)
         elif isinstance(problem, LeastSquares):
             scipy_forms.warn_if_ambiguous(problem.bounds)
+            if isinstance(damps := damping(problem.damp), list):
+                self.array("damp", damps, message.least_squares.damps)
+                problem = replace(problem, damp=0.0)
         self._record(problem, getattr(message, _PROBLEM_FIELDS[type(problem)]))
         self.options(options, message.options)
         message.payload_size = self.payload.size

@@ -29,7 +29,8 @@ RECORDS = [
 @pytest.mark.parametrize(("record", "module"), RECORDS, ids=[r.__name__ for r, _ in RECORDS])
 def test_a_message_has_exactly_the_fields_of_its_record(record, module):
     wire = getattr(module, record.__name__).DESCRIPTOR.fields_by_name
-    assert set(wire) == {field.name.lower() for field in dataclasses.fields(record)}
+    lists = {"damps"} if record.__name__ == "LeastSquares" else set()  # the other form of damp
+    assert set(wire) == {field.name.lower() for field in dataclasses.fields(record)} | lists
 
 
 def test_every_problem_operator_and_status_can_travel():

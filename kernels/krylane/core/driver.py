@@ -167,11 +167,11 @@ class Driver:
         self._iterating += seconds
         self._record(step)
 
-    def confirm(self, residual_norm: float, x: np.ndarray) -> None:
+    def confirm(self, residual_norm: float, x: np.ndarray, fun: float | None = None) -> None:
         """Record the true norm for an iteration whose estimate passed, if there is one."""
         if self.unconfirmed:
             self.unconfirmed = False
-            self._record(Step(residual_norm))
+            self._record(Step(residual_norm, fun))
             self._checkpoint(lambda: x)
 
     def finish(

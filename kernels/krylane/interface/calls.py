@@ -100,7 +100,7 @@ class Calls(ABC):
         A: Any,
         b: Any,
         *,
-        damp: float = 0.0,
+        damp: Any = 0.0,
         weights: Any = None,
         bounds: Any = None,
         callback: Callback = None,
@@ -117,8 +117,9 @@ class Calls(ABC):
             Real or complex. A `LinearOperator` needs `rmatvec`.
         b : array_like, shape (m,) or (m, k)
             The data to fit, or a column for each of several fits.
-        damp : float, default 0.0
-            The strength of Tikhonov regularisation.
+        damp : float or list of float, default 0.0
+            The strength of Tikhonov regularisation. With a list, b must be one vector, and x has a
+            column for each value.
         weights : array_like, shape (m,), optional
             A weight of zero or more for each row's square.
         bounds : scipy.optimize.Bounds, (lower, upper) or sequence of pairs, optional

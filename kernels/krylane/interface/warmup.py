@@ -200,7 +200,10 @@ def _rare() -> Iterator[Task]:
     )
     line = operators.Stencil([-1.0, 2.0, -1.0], (30,))
     structured = operators.KroneckerSum((line, line)) + operators.LowRank(np.ones(900))
-    yield "operators", [*_solves(line, {}), *_solves(structured, {})]
+    yield (
+        "operators",
+        [line.tocsr, *_solves(line, {"preconditioner": "jacobi"}), *_solves(structured, {})],
+    )
     marks = np.zeros((2, 900), np.int32)
     yield "partitioning for MPI", [partial(spread_labels, 0, 900, *Csr(A).arrays[:2], *marks)]
     yield "large text files", [_read_a_large_file]

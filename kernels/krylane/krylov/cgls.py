@@ -17,7 +17,8 @@ def cgls(B: Design, y: Vector, r: Vector, s: Vector, inverse: Inverse | None = N
     p, q, old = np.zeros_like(s), np.empty_like(r), s.copy()
     # A preconditioner's directions do not show ‖B‖, but B's longest column is of about unit length.
     size, start, slope = 1.0 if inverse else 0.0, B.norm(r), 0.0
-    while (misfit := B.norm(r)) > NOISE * start:
+    misfit = start
+    while misfit > NOISE * start:
         z = inverse(s) if inverse else s
         beta = LOCAL.dot(z, s - old if inverse else s).real / slope if slope else 0.0
         length = LOCAL.update(1.0, z, beta, p)
@@ -33,5 +34,5 @@ def cgls(B: Design, y: Vector, r: Vector, s: Vector, inverse: Inverse | None = N
         LOCAL.update(-alpha, q, 1.0, r)
         old, s = s, old
         B.backward(r, s)
-        yield Step(LOCAL.norm(s / B.D))
+        yield Step(LOCAL.norm(s / B.D), (misfit := B.norm(r)) ** 2 / 2)
     return None

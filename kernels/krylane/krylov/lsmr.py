@@ -27,7 +27,7 @@ def lsmr(B: Design, y: Vector, u: Vector, v: Vector, observe: Observer | None = 
     h, h_bar, image = v.copy(), np.zeros_like(v), np.empty_like(v)
     gradient = v.copy()  # Bᴴ(u − B y) is ζ̄ times this unit vector
     rho = rho_bar = c_bar = 1.0
-    s_bar, k, misfit, start = 0.0, 0, beta, beta
+    s_bar, k, signed_misfit, start, excess = 0.0, 0, beta, beta, _Excess()
     while True:
         if k < len(basis):
             basis[k] = v
@@ -46,7 +46,8 @@ def lsmr(B: Design, y: Vector, u: Vector, v: Vector, observe: Observer | None = 
         rho_old, rho = rho, math.hypot(alpha_bar, beta)
         if not rho * c_bar > 0 and math.isfinite(rho):
             return None
-        theta, alpha_bar = beta / rho * alpha, alpha_bar / rho * alpha
+        cosine = alpha_bar / rho
+        theta, alpha_bar = beta / rho * alpha, cosine * alpha
         theta_bar, rho_bar_old, rho_bar = s_bar * rho, rho_bar, math.hypot(c_bar * rho, theta)
         c_bar, s_bar = c_bar * rho / rho_bar, theta / rho_bar
         zeta, zeta_bar = c_bar * zeta_bar, -s_bar * zeta_bar
@@ -57,8 +58,27 @@ def lsmr(B: Design, y: Vector, u: Vector, v: Vector, observe: Observer | None = 
         LOCAL.update(zeta / rho / rho_bar, h_bar, 1.0, y)
         LOCAL.update(1.0, v, -theta / rho, h)
         LOCAL.update(c_bar, v, -s_bar, gradient)
-        yield Step(abs(zeta_bar) * LOCAL.norm(gradient / B.D))
-        misfit *= beta / rho  # LSQR's ‖u − B y‖, a little below ours
+        gap = excess.after(cosine * signed_misfit, theta_bar, rho_bar, zeta)
+        signed_misfit *= -beta / rho
+        misfit = abs(signed_misfit)  # LSQR's ‖u − B y‖, a little below ours
+        yield Step(abs(zeta_bar) * LOCAL.norm(gradient / B.D), (misfit**2 + gap**2) / 2)
         # Past the level of rounding, steps go into directions that only rounding gives to B.
         if exhausted or abs(zeta_bar) <= NOISE * size * misfit or misfit <= NOISE * start:
             return None
+
+
+class _Excess:
+    """The distance from LSMR's residual to LSQR's, by a third sequence of rotations."""
+
+    def __init__(self) -> None:
+        self._rho, self._beta, self._theta, self._tau, self._zeta = 1.0, 0.0, 0.0, 0.0, 0.0
+
+    def after(self, beta_hat: float, theta_bar: float, rho_bar: float, zeta: float) -> float:
+        length = math.hypot(self._rho, theta_bar)
+        if not (self._rho * rho_bar > 0):
+            return 0.0
+        c, s = self._rho / length, theta_bar / length
+        self._tau = (self._zeta - self._theta * self._tau) / length
+        self._theta, self._rho, self._zeta = s * rho_bar, c * rho_bar, zeta
+        self._beta = c * beta_hat - s * self._beta
+        return self._beta - (zeta - self._theta * self._tau) / self._rho

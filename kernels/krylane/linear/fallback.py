@@ -47,13 +47,18 @@ class Fallback(ABC, Generic[R]):
         """Examine the problem further, and say whether the failed plan deserves another run."""
         return False
 
+    def reason_for(self, plan: Plan[R]) -> str:
+        return plan.reason
+
     def follow_plans(self) -> Stop | None:
         """Return None once a plan is done, or else the reason why none was. May be Interrupted."""
-        queue, failures = PlanQueue(self.planner), list[_Failure]()
+        planner, queue, failures = self.planner, PlanQueue(self.planner), list[_Failure]()
         while plan := queue.pop():
             if self.is_ruled_out(plan):
                 continue
             before, stop = self.outcome()[1], self._attempt(plan, queue)
+            if self.planner is not planner:  # the attempt has learnt of better plans
+                return self.follow_plans()
             if stop and stop.status not in LIMITS and self.learns_from_failure():
                 stop = self._attempt(plan, queue)
             if stop is None or stop.status in self.final:
@@ -64,6 +69,8 @@ class Fallback(ABC, Generic[R]):
             best = min(slow, key=lambda failure: failure.left).plan
             plan = replace(best, gives_way=False, reason="the best of the slow plans, resumed")
             stop = self._attempt(plan, queue)
+            if self.planner is not planner:
+                return self.follow_plans()
             if stop is None or stop.status in LIMITS or not singular:
                 return stop
         self.plan, stop, _ = (singular or failures)[-1]
@@ -84,7 +91,7 @@ class Fallback(ABC, Generic[R]):
             Attempt(
                 method=plan.method,
                 preconditioner=plan.preconditioner,
-                reason=plan.reason,
+                reason=self.reason_for(plan),
                 status=stop.status if stop else status,
                 iterations=iterations,
                 residual_norm=norm,

@@ -1,5 +1,6 @@
 """The matrix of a least-squares problem, with its weights, damping and column scales folded in."""
 
+import copy
 import math
 from functools import cached_property
 
@@ -10,11 +11,16 @@ from krylane.jit.operators import csr, dense
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.dense import Dense
+from krylane.operators.products import applied
 
 #: The share of ‖B‖ ‖r‖ below which Bᴴr is rounding error.
 NOISE = 2e-15
 _NONE = np.empty(0)
-_ROW_PROBES = 2
+_ROW_PROBES, _COLUMN_PROBES = 2, 6
+#: The standard deviation that chance gives the logarithm of a norm from six probes, with a margin.
+_CHANCE = 1.4 * 0.32
+#: By chance, hardly one in a million such norms is outside these multiples of their median.
+_LOWEST, _HIGHEST = 0.07, 2.8
 
 
 class Design:
@@ -26,18 +32,28 @@ class Design:
     def __init__(
         self, A: Operator, weights: Vector | None, damp: float, scale: bool, rows: Space = LOCAL
     ) -> None:
-        self.A, self.damp, self.rows = A, damp, rows
+        self.A, self.rows = A, rows
         self.roots = _NONE if weights is None else np.sqrt(weights)
-        m, n = A.shape
-        #: The length of B's columns in this process.
-        self.height = m + n if damp else m
-        norms = self._column_norms(np.ones(m) if weights is None else weights)
+        m = A.shape[0]
+        self._lengths = norms = self._column_norms(np.ones(m) if weights is None else weights)
         used = norms[norms > 0]
         self.equations = int(rows.total(m if weights is None else np.count_nonzero(weights)))
         # Scaling would change which of an underdetermined problem's solutions has least norm.
         self.is_scaled = scale and self.equations >= len(used) > 0 and used.max() > 4 * used.min()
+        self._set_damping(damp)
+
+    def damped(self, damp: float) -> "Design":
+        """Return the same with another damping. The estimates of the norms are kept."""
+        other = copy.copy(self)
+        other._set_damping(damp)
+        return other
+
+    def _set_damping(self, damp: float) -> None:
+        (m, n), self.damp = self.A.shape, float(damp)
+        #: The length of B's columns in this process.
+        self.height = m + n if damp else m
         #: The norms of the columns of B D⁻¹.
-        self.norms = norms = np.hypot(norms, damp)
+        self.norms = norms = np.hypot(self._lengths, damp)
         peak = power_of_two(norms.max(initial=0.0))
         self.D = 1 / (np.where(norms > 0, norms, peak) if self.is_scaled else np.full(n, peak))
 
@@ -134,9 +150,19 @@ class Design:
             squares = A.with_values(A.data / unit).column_squares(weights)
             return unit * np.sqrt(self.rows.total(squares))
         # The mean of |Aᴴz|² over random z, good to a small factor, which is all that scaling needs.
-        generator, probes = np.random.default_rng(0), 6
-        norms, image = np.zeros(A.shape[1]), np.empty(A.shape[1], A.dtype)
-        for _ in range(probes):
-            self._adjoint(generator.standard_normal(A.shape[0]).astype(A.dtype), image)
-            norms = np.hypot(norms, np.abs(image))
-        return np.nan_to_num(norms / math.sqrt(probes), nan=1.0, posinf=1.0)
+        Z = np.random.default_rng(0).standard_normal((A.shape[0], _COLUMN_PROBES))
+        Z = (Z * self.roots[:, None] if len(self.roots) else Z).astype(A.dtype)
+        norms = np.hypot.reduce(np.abs(self.rows.total(applied(A, True, Z))), axis=1)
+        return _without_chance(
+            np.nan_to_num(norms / math.sqrt(_COLUMN_PROBES), nan=1.0, posinf=1.0)
+        )
+
+
+def _without_chance(norms: Vector) -> Vector:
+    """Make estimates equal where they differ only by chance. Scaling by that doubles iterations."""
+    if not len(used := norms[norms > 0]):
+        return norms
+    ratios = norms / (median := np.median(used))
+    is_usual = (ratios > _LOWEST) & (ratios < _HIGHEST)
+    is_chance = np.log(used / median).std() < _CHANCE
+    return np.where(is_usual, median, norms) if is_chance else norms

@@ -8,12 +8,15 @@ from krylane.core.space import LOCAL, Vector
 from krylane.jit import vector
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
+from krylane.operators.structured import Scaled, Structured
 
 
 def scaled(A: Operator, factor: float) -> Operator:
     """Return factor · A."""
     if factor == 1:
         return A
+    if isinstance(A, Structured):
+        return Scaled(factor, A)
     return A.with_values(A.data * factor) if isinstance(A, Csr) else _Scaled(A, factor)
 
 

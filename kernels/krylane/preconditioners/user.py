@@ -3,6 +3,7 @@
 from krylane.errors import InputError
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
+from krylane.operators.structured import Structured
 from krylane.operators.wrapped import as_operator
 from krylane.options import Options
 from krylane.registry import KRYLOV_METHODS, PRECONDITIONERS, Recipe
@@ -21,7 +22,7 @@ def checked_approximation(A: Operator, options: Options) -> Operator | None:
     P = as_operator("approximation", options.approximation)
     if P.shape != A.shape:
         raise InputError(f"approximation has shape {P.shape}, but A has shape {A.shape}")
-    if not isinstance(P, Csr) and P.diagonal() is None:
+    if not isinstance(P, Csr | Structured) and P.diagonal() is None:
         raise InputError(
             "approximation is an operator that offers neither its entries nor a diagonal(), so no "
             "preconditioner can be built from it. If it is near the inverse of A, give it as "

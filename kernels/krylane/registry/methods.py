@@ -33,6 +33,8 @@ class Method:
     estimates: bool = False
     #: Its M is a complete factorisation, and no preconditioner of the user's choice.
     factorises: bool = False
+    #: The code of its form for a block of columns, which keeps its directions, if it has one.
+    block: str = ""
     #: An iteration's products with A, each with one by M, and its passes over vectors.
     products: int = 1
     passes: int = 20
@@ -43,10 +45,18 @@ class Method:
 
 KRYLOV_METHODS = {
     "cg": Method(
-        "krylov.cg:cg", {"sign": 0.0}, symmetric=True, definite=True, estimates=True, passes=10
+        "krylov.cg:cg",
+        {"sign": 0.0},
+        symmetric=True,
+        definite=True,
+        estimates=True,
+        passes=10,
+        block="krylov.block:block_cg",
     ),
     "minres": Method("krylov.minres:minres", symmetric=True, positive_preconditioner=True),
-    "gmres": Method("krylov.gmres:gmres", restarts=True, passes=30),
+    "gmres": Method(
+        "krylov.gmres:gmres", restarts=True, passes=30, block="krylov.block:block_gmres"
+    ),
     "bicgstab": Method("krylov.bicgstab:bicgstab", products=2),
     "direct": Method("krylov.refinement:refine", factorises=True),
 }

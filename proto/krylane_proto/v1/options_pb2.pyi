@@ -9,7 +9,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Options(_message.Message):
-    __slots__ = ("method", "preconditioner", "x0", "rtol", "atol", "max_iterations", "time_limit", "threads", "nullspace", "near_nullspace", "coordinates", "block_size", "restart", "memory", "beta", "step_rule", "step_size", "barrier", "penalty", "approximation")
+    __slots__ = ("method", "preconditioner", "x0", "rtol", "atol", "max_iterations", "time_limit", "threads", "nullspace", "near_nullspace", "coordinates", "block_size", "restart", "memory", "beta", "step_rule", "step_size", "barrier", "penalty", "approximation", "sparsity")
     METHOD_FIELD_NUMBER: _ClassVar[int]
     PRECONDITIONER_FIELD_NUMBER: _ClassVar[int]
     X0_FIELD_NUMBER: _ClassVar[int]
@@ -30,6 +30,7 @@ class Options(_message.Message):
     BARRIER_FIELD_NUMBER: _ClassVar[int]
     PENALTY_FIELD_NUMBER: _ClassVar[int]
     APPROXIMATION_FIELD_NUMBER: _ClassVar[int]
+    SPARSITY_FIELD_NUMBER: _ClassVar[int]
     method: str
     preconditioner: Preconditioner
     x0: _array_pb2.Array
@@ -50,7 +51,8 @@ class Options(_message.Message):
     barrier: str
     penalty: str
     approximation: Approximation
-    def __init__(self, method: _Optional[str] = ..., preconditioner: _Optional[_Union[Preconditioner, _Mapping]] = ..., x0: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., rtol: _Optional[float] = ..., atol: _Optional[float] = ..., max_iterations: _Optional[int] = ..., time_limit: _Optional[float] = ..., threads: _Optional[int] = ..., nullspace: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., near_nullspace: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., coordinates: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., block_size: _Optional[int] = ..., restart: _Optional[int] = ..., memory: _Optional[int] = ..., beta: _Optional[str] = ..., step_rule: _Optional[str] = ..., step_size: _Optional[float] = ..., barrier: _Optional[str] = ..., penalty: _Optional[str] = ..., approximation: _Optional[_Union[Approximation, _Mapping]] = ...) -> None: ...
+    sparsity: Approximation
+    def __init__(self, method: _Optional[str] = ..., preconditioner: _Optional[_Union[Preconditioner, _Mapping]] = ..., x0: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., rtol: _Optional[float] = ..., atol: _Optional[float] = ..., max_iterations: _Optional[int] = ..., time_limit: _Optional[float] = ..., threads: _Optional[int] = ..., nullspace: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., near_nullspace: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., coordinates: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., block_size: _Optional[int] = ..., restart: _Optional[int] = ..., memory: _Optional[int] = ..., beta: _Optional[str] = ..., step_rule: _Optional[str] = ..., step_size: _Optional[float] = ..., barrier: _Optional[str] = ..., penalty: _Optional[str] = ..., approximation: _Optional[_Union[Approximation, _Mapping]] = ..., sparsity: _Optional[_Union[Approximation, _Mapping]] = ...) -> None: ...
 
 class Approximation(_message.Message):
     __slots__ = ("matrix", "function")

@@ -25,18 +25,20 @@ class KeptSystem(_message.Message):
     def __init__(self, matrix_id: _Optional[str] = ..., b: _Optional[_Union[_array_pb2.Array, _Mapping]] = ...) -> None: ...
 
 class LeastSquares(_message.Message):
-    __slots__ = ("a", "b", "damp", "weights", "bounds")
+    __slots__ = ("a", "b", "damp", "weights", "bounds", "damps")
     A_FIELD_NUMBER: _ClassVar[int]
     B_FIELD_NUMBER: _ClassVar[int]
     DAMP_FIELD_NUMBER: _ClassVar[int]
     WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     BOUNDS_FIELD_NUMBER: _ClassVar[int]
+    DAMPS_FIELD_NUMBER: _ClassVar[int]
     a: _matrix_pb2.Matrix
     b: _array_pb2.Array
     damp: float
     weights: _array_pb2.Array
     bounds: Bounds
-    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., b: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., damp: _Optional[float] = ..., weights: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., bounds: _Optional[_Union[Bounds, _Mapping]] = ...) -> None: ...
+    damps: _array_pb2.Array
+    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., b: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., damp: _Optional[float] = ..., weights: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., bounds: _Optional[_Union[Bounds, _Mapping]] = ..., damps: _Optional[_Union[_array_pb2.Array, _Mapping]] = ...) -> None: ...
 
 class LinearModel(_message.Message):
     __slots__ = ("x", "y", "loss", "l2", "l1", "intercept", "sample_weights", "huber_delta")

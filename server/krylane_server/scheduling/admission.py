@@ -130,7 +130,7 @@ def admit_task(task: Any, limits: Limits, cached: Estimate | None = None) -> Est
     unknowns, columns, gram = math.prod(task.options.x0.shape), 1, 0
     if call in ("solve", "lstsq"):
         unknowns = _rows(problem.b) if cached else shape_of("A", problem.a)[1]
-        columns = _columns(problem.b)
+        columns = _answers(problem)
     elif call == "minimize" and problem.fun.HasField("model"):
         unknowns = shape_of("X", problem.fun.model.x)[1] + problem.fun.model.intercept
         gram = _gram_entries(problem.fun.model)
@@ -163,8 +163,8 @@ def check_shapes(task: Any) -> None:
     for name, array, length in (*arrays, ("x0", task.options.x0, unknowns)):
         if (shape := tuple(array.shape)) and shape[0] != length:
             raise InputError(f"{name} has shape {shape}, but must have {length} rows")
-    if call != "minimize" and (count := _columns(task.options.x0)) not in (1, _columns(problem.b)):
-        raise InputError(f"x0 has {count} columns, but b has {_columns(problem.b)}")
+    if call != "minimize" and (count := _columns(task.options.x0)) not in (1, _answers(problem)):
+        raise InputError(f"x0 has {count} columns, but b has {_answers(problem)}")
 
 
 def admit_set_up(set_up: Any, limits: Limits) -> Estimate:
@@ -226,6 +226,12 @@ def _allowed(memory: int, limits: Limits) -> int:
 
 def _rows(array: Any) -> int:
     return array.shape[0] if array.shape else 1
+
+
+def _answers(problem: Any) -> int:
+    """Count the columns of x: one for each of b, or for each value of damp."""
+    damps = math.prod(problem.damps.shape[:8]) if hasattr(problem, "damps") else 1
+    return _columns(problem.b) * damps
 
 
 def _columns(array: Any) -> int:

@@ -50,7 +50,7 @@ def test_published_matrices_need_no_options(path, method):
         (workloads.build("graph", 0.05)["A"], ("cg", "jacobi")),
         (sp.block_diag([poisson(40, 3), sp.eye_array(20_000)]), ("cg", "amg")),
         (convection(250, 0.5), ("gmres", "amg")),
-        (aslinearoperator(poisson(20)), ("cg", "none")),
+        (aslinearoperator(poisson(20) + 4 * sp.eye_array(400)), ("cg", "none")),
     ],
 )
 def test_the_first_plan_suits_the_matrix(A, expected):

@@ -70,13 +70,13 @@ def test_products_adjoints_and_diagonals(name):
 def test_solving_uses_the_diagonal():
     spread = np.logspace(0, 6, 900)
     A = Stencil([[0, -1, 0], [-1, 4, -1], [0, -1, 0]], (30, 30)) + Diagonal(spread)
-    result = krylane.solve(A, b := normal(900))
+    result = krylane.solve(A, b := normal(900), preconditioner="jacobi")
     assert_solved(poisson(30) + sp.diags_array(spread), b, result)
     assert (result.method, result.preconditioner, result.iterations < 40) == ("cg", "jacobi", True)
     with pytest.raises(InputError, match="needs the diagonal"):
         krylane.solve(A @ A, b, preconditioner="jacobi")
     with pytest.raises(InputError, match="needs the entries"):
-        krylane.solve(A, b, preconditioner="amg")
+        krylane.solve(A + aslinearoperator(poisson(30)), b, preconditioner="amg")
 
 
 @pytest.mark.parametrize(

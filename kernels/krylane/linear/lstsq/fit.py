@@ -5,17 +5,21 @@ import time
 
 import numpy as np
 
-from krylane.core.driver import Driver, Hooks, Step, Steps, Stop
+from krylane.core.driver import LIMITS, Driver, Hooks, Step, Steps, Stop
 from krylane.core.interruptions import Interrupted, SetUpFailed, observed_by
 from krylane.core.space import LOCAL, Space, Vector, power_of_two
 from krylane.errors import InputError
 from krylane.linear.columns import Columns
 from krylane.linear.fallback import Fallback
+from krylane.linear.lstsq.damping import SharedSpace
 from krylane.linear.lstsq.least_norm import NullSpace
+from krylane.linear.lstsq.matrix_free import NormalEquations
 from krylane.linear.lstsq.plans import KRYLOV_METHODS, Iteration, Plans
-from krylane.linear.lstsq.problem import check_least_squares
+from krylane.linear.lstsq.problem import check_least_squares, wrong_adjoint
 from krylane.linear.plan import Plan
 from krylane.linear.planner import Planner, PlanQueue
+from krylane.operators.csr import Csr
+from krylane.operators.dense import Dense
 from krylane.operators.design import NOISE, Design
 from krylane.options import Options
 from krylane.problems import LeastSquares
@@ -36,19 +40,32 @@ def solve_least_squares(
 ) -> Result:
     """Solve a problem without bounds, whose rows may be split across processes."""
     started = time.perf_counter()
-    if not isinstance(options.preconditioner, str):
-        raise InputError("the preconditioner of lstsq must be a name: auto, none or jacobi")
-    A, b, weights, damp = check_least_squares(problem)
-    columns = Columns(b, options.x0, A.shape[1], hooks, A.dtype)
+    A, b, weights, damps = check_least_squares(problem)
+    columns, results = Columns(b, options.x0, A.shape[1], hooks, A.dtype), dict[int, Result]()
     with np.errstate(all="ignore"):
-        B = Design(A, weights, damp, options.preconditioner != "none", rows)
-        plans, results = Plans(B, options), list[Result]()
-        null_space = NullSpace(B, plans) if plans.is_automatic and rows is LOCAL else None
-        planner = plans.planner()
-        for column, x0, its_hooks in columns:
+        is_tested = not isinstance(A, Csr | Dense) and rows is LOCAL and min(A.shape) > 0
+        doubt = wrong_adjoint(A) if is_tested else None
+        may_scale = isinstance(options.preconditioner, str) and options.preconditioner != "none"
+        least = Design(A, weights, damps.min(), may_scale, rows)
+        equations = NormalEquations(least, options, is_shared=b.shape[1] > 1)
+        path, B = SharedSpace(least, damps, options, equations), None
+        for k in path.order if len(damps) > 1 else range(b.shape[1]):
+            if B is None or (len(damps) > 1 and damps[k] != B.damp):
+                B = least if damps[k] == least.damp else least.damped(damps[k])
+                plans = Plans(B, options, equations)
+                if B is least and path.is_multishift:
+                    plans.share_space(path.steps)
+                null_space = NullSpace(B, plans) if plans.is_automatic and rows is LOCAL else None
+                planner = plans.planner()
+            column, x0, its_hooks = columns.column(k)
             driver = Driver(options, its_hooks, rows, started)
-            results.append(_Fit(B, column, x0, planner, driver).result(null_space))
-    return results[0] if np.ndim(problem.b) == 1 else columns.joined(results)
+            x0 = path.start(k, column, options.rtol) if x0 is None and B is not least else x0
+            if len(damps) == 1 or not results:
+                at_zero = least.residual(column, None)
+            results[k] = _Fit(B, column, at_zero, x0, planner, driver).result(null_space, doubt)
+    if np.ndim(problem.b) == 1 and not np.ndim(problem.damp):
+        return results[0]
+    return columns.joined([results[k] for k in sorted(results)])
 
 
 def _underflows(B: Design, b: Vector) -> bool:
@@ -85,11 +102,20 @@ class _Fit(Fallback[Iteration]):
     final = Fallback.final | {Status.NOT_FINITE}
 
     def __init__(
-        self, B: Design, b: Vector, x0: Vector | None, planner: Planner[Iteration], driver: Driver
+        self,
+        B: Design,
+        b: Vector,
+        at_zero: tuple[Vector, Vector],
+        x0: Vector | None,
+        planner: Planner[Iteration],
+        driver: Driver,
     ) -> None:
+        """`at_zero` holds the residual and the gradient there, which no damping changes."""
         super().__init__(planner, driver)
         self.B, self.b = B, b
-        self.x, (self.u, self.gradient) = np.zeros(len(B.D), b.dtype), B.residual(b, None)
+        self.x, (self.u, self.gradient) = np.zeros(len(B.D), b.dtype), at_zero
+        if len(self.u) < B.height:
+            self.u = np.append(self.u, self.x)
         self.norm = reference = LOCAL.norm(self.gradient)
         self.misfit = B.norm(self.u)
         if reference < 1e-290 and _underflows(B, b):
@@ -99,11 +125,14 @@ class _Fit(Fallback[Iteration]):
         if x0 is not None and reference > 0:
             self._stand_at(x0.astype(b.dtype))
         self.start = self.x
-        driver.start(reference, Step(self.norm), max(10 * min(len(B.D), B.equations), 20_000))
+        driver.start(
+            reference, Step(self.norm, self.fun), max(10 * min(len(B.D), B.equations), 20_000)
+        )
         #: Whether x is accurate, and its backward error over that allowed once its norm passes.
         self.accurate, self.excess = False, math.inf
 
-    def result(self, null_space: NullSpace | None) -> Result:
+    def result(self, null_space: NullSpace | None, doubt: Stop | None) -> Result:
+        """With a `doubt` of the adjoint, only an x that meets every equation is right."""
         driver, stop = self.driver, None if math.isfinite(self.norm) else _NOT_FINITE
         try:
             with observed_by(driver):
@@ -115,6 +144,10 @@ class _Fit(Fallback[Iteration]):
             stop = end.stop
         if stop:
             self._passes()
+        if doubt and self.misfit > driver.options.rtol * self.B.rows.norm(self.B.weighted(self.b)):
+            first = stop if stop and stop.status in LIMITS else None
+            stop = first._replace(message=f"{first.message} {doubt.message}") if first else doubt
+            self.accurate = False
         return driver.finish(
             self.x,
             self.norm,
@@ -122,9 +155,13 @@ class _Fit(Fallback[Iteration]):
             accurate=self.accurate,
             method=self.plan.method,
             preconditioner=self.plan.preconditioner,
-            fun=self.misfit * self.misfit / 2,
+            fun=self.fun,
             attempts=tuple(self.attempts),
         )
+
+    @property
+    def fun(self) -> float:
+        return self.misfit * self.misfit / 2
 
     def _stand_at(self, x: Vector) -> None:
         self.x, (self.u, self.gradient) = x, self.B.residual(self.b, x)
@@ -190,8 +227,9 @@ class _Fit(Fallback[Iteration]):
 
             # The driver closes what it is given, but this run may have to go on.
             aim = 0.0 if iteration.is_exact else max(target, floor)
+            in_units = (Step(size, fun and unit * unit * fun) for size, fun in steps)
             stop = driver.follow(
-                (step for step in steps), point, target=aim, unit=unit, watch=watch, estimated=True
+                in_units, point, target=aim, unit=unit, watch=watch, estimated=True
             )
             self._stand_at(point())
             new, new_misfit = self.norm, self.misfit
@@ -202,7 +240,7 @@ class _Fit(Fallback[Iteration]):
             if not (math.isfinite(new) and (new < norm or is_lower)):
                 self._stand_at(x)
                 gained = is_true = False
-            driver.confirm(self.norm, self.x)
+            driver.confirm(self.norm, self.x, self.fun)
             if stop or not math.isfinite(new):
                 return stop or _NOT_FINITE
             if B.is_noise(self.gradient, self.misfit):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from krylane.core.driver import Steps
@@ -13,7 +13,9 @@ from krylane.direct.solver import DirectSolver
 from krylane.krylov.cgls import cgls
 from krylane.krylov.lsmr import lsmr
 from krylane.linear.lstsq import lapack, sparse
+from krylane.linear.lstsq.matrix_free import NormalEquations, Preconditioner
 from krylane.linear.lstsq.refinement import Correction, refine
+from krylane.linear.lstsq.wide import WideSystem
 from krylane.linear.offers import Offers
 from krylane.linear.plan import Estimate, Plan
 from krylane.linear.planner import FEW_ITERATIONS, TRIAL_SHARE, Planner
@@ -67,11 +69,17 @@ class Iteration:
 Offer = Iterator[Estimate | Plan[Iteration]]
 
 
+def is_free(B: Design, options: Options) -> bool:
+    """Say whether the options leave the choice of a plan to us."""
+    is_named = isinstance(options.preconditioner, str)
+    return is_named and options.method == options.preconditioner == "auto" and B.rows is LOCAL
+
+
 class Plans:
     """Holds the planner, and what the offers have made."""
 
-    def __init__(self, B: Design, options: Options) -> None:
-        self._B, A = B, B.A
+    def __init__(self, B: Design, options: Options, equations: NormalEquations) -> None:
+        self._B, self._equations, A = B, equations, B.A
         self.entries = len(A.data) if isinstance(A, Csr | Dense) else _OPERATOR_ROW * max(A.shape)
         self._pass = self.entries + _ROW * B.height + _COLUMN * len(B.D) + _ITERATION
         self.is_automatic = options.method == "auto"
@@ -86,11 +94,19 @@ class Plans:
         reason = "needs no set-up" if self.is_automatic else "as asked"
         # LSMR seldom needs fewer iterations, so an offer that costs no more is taken at once.
         self.plain = Plan(name, plain, reason, FEW_ITERATIONS, 0.0, self._pass, resumes=True)
-        self._is_free = self.is_automatic and options.preconditioner == "auto" and B.rows is LOCAL
+        self._is_free = is_free(B, options)
 
     def planner(self) -> Planner[Iteration]:
         offers = Offers(self._all_offers) if self._is_free else Offers[Iteration]()
+        if self._equations.is_given:
+            offers = Offers(self._given)
         return Planner([self.plain], offers, patience=TRIAL_SHARE)
+
+    def share_space(self, steps: Callable[..., Steps]) -> None:
+        """Make the plain plan one that solves for other values of damp along the way."""
+        iteration = replace(self.plain.recipe, steps=steps)
+        reason = "all values of damp share one Krylov space"
+        self.plain = replace(self.plain, method="cgls", recipe=iteration, reason=reason)
 
     @cached_property
     def normal(self) -> sparse.NormalMatrix:
@@ -98,12 +114,13 @@ class Plans:
 
     def _all_offers(self) -> Offer:
         B = self._B
-        if not isinstance(B.A, Csr | Dense):
-            return
-        is_small = self._svd_cost() <= FEW_ITERATIONS * _ITERATION
         # A preconditioner would change which of an underdetermined problem's answers is found.
         is_tall = B.damp or B.equations >= (B.norms > 0).sum()
-        if is_small:
+        if not isinstance(B.A, Csr | Dense):
+            with suppress(SetUpFailed):
+                if is_tall and (found := (yield from self._equations.find(B, self._pass))):
+                    yield from self._preconditioned(found)
+        elif self._svd_cost() <= FEW_ITERATIONS * _ITERATION:
             yield from self._svd("A is small")
         elif isinstance(B.A, Dense):
             if is_tall:
@@ -112,6 +129,37 @@ class Plans:
         elif is_tall:
             yield from self._normal_equations()
             yield from self._augmented_system()
+        else:
+            yield from self._least_norm()
+            yield from self._svd("A is wide, and its equations contradict each other")
+
+    def _given(self) -> Offer:
+        with suppress(SetUpFailed):
+            yield from self._preconditioned(self._equations.given())
+
+    def _preconditioned(self, found: Preconditioner) -> Offer:
+        iteration = Iteration(found.name, partial(self._equations.steps, found), is_exact=False)
+        yield Plan("cgls", iteration, found.reason, FEW_ITERATIONS, 0.0, 2 * self._pass)
+        if found.factorable:
+            solver = sparse.solver_for(found.factorable.matrix)
+            yield Estimate(direct_costs.forecast(solver).of(FEW_ITERATIONS))
+            yield from self._preconditioned(found.by_factors())
+
+    def _least_norm(self) -> Offer:
+        yield Estimate(_SET_UP + _SPARSE * _EXAMINING * self._pass)
+        wide = WideSystem(self._B)
+        ways = [("augmented", wide.augmented_solver, float(_AUGMENTING * self._pass))]
+        if wide.multiplications < _AUGMENTING**2 * self.entries:  # no column fills A Aᴴ
+            ways.insert(0, ("cholesky", wide.normal_solver, wide.multiplications))
+        for method, solver_for, work in ways:
+            yield Estimate(_SET_UP + _SPARSE * work)
+            with suppress(SetUpFailed):
+                if self._fits(_AUGMENTED_COPIES * max(self._pass, work / _AUGMENTING)):
+                    solving = yield from _factor_estimates(solver := solver_for())
+                    steps = partial(refine, correction=wide.correction(solver))
+                    iteration = Iteration("none", steps, has_least_norm=True)
+                    reason = "A is wide, and factors give the solution of least norm"
+                    yield Plan(method, iteration, reason, _SOLVES, 0.0, self._pass + solving)
 
     def _svd_cost(self) -> float:
         """Three passes to copy and scale, and the multiplications of Golub and Van Loan's count."""

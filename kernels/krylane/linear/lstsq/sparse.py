@@ -27,7 +27,7 @@ _UPPER, _LOWER = 1e-8, 1e-14
 _SLICE = 3e7
 
 
-def _scaled(B: Design) -> sp.csr_array:
+def scaled_rows(B: Design) -> sp.csr_array:
     """Return √W A D."""
     A = B.A
     assert isinstance(A, Csr)
@@ -37,7 +37,7 @@ def _scaled(B: Design) -> sp.csr_array:
     return A.with_values(data).matrix
 
 
-def _solver(matrix: sp.sparray) -> DirectSolver:
+def solver_for(matrix: sp.sparray) -> DirectSolver:
     return DirectSolver(MatrixProperties(Csr(as_csr("A", matrix))))
 
 
@@ -62,7 +62,7 @@ class NormalMatrix:
             half = sp.csr_array((products, tuple(ends.T)), (n, n))
             half.data *= B.D[half.indices] * np.repeat(B.D, np.diff(half.indptr))
             return as_csr("A", half + half.T + sp.diags_array((B.norms * B.D) ** 2))
-        rows, diagonal = _scaled(B), (B.damp * B.D) ** 2
+        rows, diagonal = scaled_rows(B), (B.damp * B.D) ** 2
         if self._aside.any():
             rows, diagonal = rows[~self._aside], diagonal + _SHIFT_WITHOUT_ROWS
         columns = rows.T.conj(copy=False).tocsr()
@@ -135,21 +135,21 @@ class NormalMatrix:
         return lambda s: constant * L.solve(constant * s), L.entries
 
     def solver(self) -> DirectSolver:
-        return _solver(self.matrix + _SHIFT * sp.eye_array(len(self._B.D)))
+        return solver_for(self.matrix + _SHIFT * sp.eye_array(len(self._B.D)))
 
 
 def augmented_solver(B: Design) -> DirectSolver:
     """Return that for [αI B; Bᴴ −δI], whose condition number can be as low as B's."""
-    rows, n = _scaled(B), len(B.D)
+    rows, n = scaled_rows(B), len(B.D)
     if B.damp:
         rows = sp.vstack([rows, sp.diags_array(B.damp * B.D)])
     upper, lower = _UPPER * sp.eye_array(B.height), -_LOWER * sp.eye_array(n)
-    return _solver(sp.block_array([[upper, rows], [rows.T.conj(), lower]], format="csr"))
+    return solver_for(sp.block_array([[upper, rows], [rows.T.conj(), lower]], format="csr"))
 
 
-def _solve(solver: DirectSolver, b: Vector, *, refined: bool) -> Vector:
+def solve_with(solver: DirectSolver, b: Vector, *, refined: bool) -> Vector:
     if b.dtype != solver.A.A.dtype:
-        real, imaginary = (_solve(solver, v.copy(), refined=refined) for v in (b.real, b.imag))
+        real, imaginary = (solve_with(solver, v.copy(), refined=refined) for v in (b.real, b.imag))
         return real + 1j * imaginary
     x = np.zeros_like(b)
     if refined:
@@ -161,9 +161,9 @@ def _solve(solver: DirectSolver, b: Vector, *, refined: bool) -> Vector:
 
 def normal_inverse(solver: DirectSolver) -> Inverse:
     solver.factorise(once=False)
-    return lambda s: _solve(solver, s, refined=False)
+    return lambda s: solve_with(solver, s, refined=False)
 
 
 def augmented_correction(solver: DirectSolver) -> Correction:
     solver.factorise(once=False)
-    return lambda u, s: _solve(solver, np.append(u, 0 * s), refined=True)[len(u) :]
+    return lambda u, s: solve_with(solver, np.append(u, 0 * s), refined=True)[len(u) :]

@@ -15,9 +15,11 @@ from krylane.linear.plan import Plan
 from krylane.linear.planner import PlanQueue
 from krylane.linear.solve.iterate import Goal, Iterate, Point
 from krylane.linear.solve.monitor import STAGNATED, Monitor
+from krylane.linear.solve.set_up import SetUp
 from krylane.operators.base import Operator
 from krylane.options import default_restart
 from krylane.registry import KRYLOV_METHODS, Recipe
+from krylane.registry.methods import load
 from krylane.result import Estimates, Status
 
 ROUNDING = Stop(
@@ -47,8 +49,14 @@ class Corrections:
     """
 
     def __init__(
-        self, iterate: Iterate, plan: Plan[Recipe], M: Operator | None, queue: PlanQueue[Recipe]
+        self,
+        iterate: Iterate,
+        plan: Plan[Recipe],
+        M: Operator | None,
+        queue: PlanQueue[Recipe],
+        set_up: SetUp,
     ) -> None:
+        self._box, self._kept = set_up.box, set_up.subspace(plan, iterate.b.dtype)
         self._iterate, self._plan, self._M, self._queue = iterate, plan, M, queue
         self._driver, self._needs = iterate.driver, KRYLOV_METHODS[plan.method]
         self.estimates: Estimates | None = None
@@ -105,7 +113,11 @@ class Corrections:
             target = goal.target if monitor is None else min(goal.target, goal.norm) / 2
             least = EPSILON * iterate.free_reference
             monitor = monitor or Monitor(
-                self._plan, goal._replace(target=max(target, least)), iterate.size, self._queue
+                self._plan,
+                goal._replace(target=max(target, least)),
+                iterate.size,
+                self._queue,
+                self._box,
             )
             goal = goal._replace(target=max(target, reduction * goal.norm))
             has_halved, stop = self._correct(goal, monitor)
@@ -154,6 +166,8 @@ class Corrections:
 
     def _steps(self, d: Vector, r: Vector, record: Coefficients) -> Steps:
         needs, matrix, driver = self._needs, self._iterate.matrix, self._driver
+        if self._kept:
+            return load(needs.block)(matrix.W, self._M, d, r, self._kept)
         keywords: dict[str, Any] = {"record": record} if needs.estimates else {}
         if needs.restarts:
             restart = driver.options.restart or default_restart(self._iterate.size)

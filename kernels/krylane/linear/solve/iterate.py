@@ -45,6 +45,10 @@ class Goal(NamedTuple):
     rows: np.ndarray | None = None
 
 
+def default_iterations(unknowns: int) -> int:
+    return max(_ITERATIONS_PER_UNKNOWN * unknowns, _LEAST_ITERATIONS)
+
+
 class Iterate:
     """Keeps x true to the Dirichlet rows and out of the null space, and says what is left to do."""
 
@@ -69,8 +73,7 @@ class Iterate:
         if matrix.elimination or not self._at_zero:
             self.accept(self.evaluate(self.x))
         self.size = int(self.space.total(len(b)))
-        iterations = max(_ITERATIONS_PER_UNKNOWN * self.size, _LEAST_ITERATIONS)
-        driver.start(self.reference, Step(self.norm), iterations)
+        driver.start(self.reference, Step(self.norm), default_iterations(self.size))
         #: The norm of the right-hand side of the free rows. A penalty in b makes the tolerance so
         #: loose that it says nothing of those.
         self.free_reference = self.reference

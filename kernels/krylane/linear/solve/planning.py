@@ -1,6 +1,6 @@
 """The planner for a square system: its candidates, and the offer of a factorisation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -13,15 +13,23 @@ from krylane.linear.planner import FEW_ITERATIONS, Planner
 from krylane.linear.solve import plans
 from krylane.linear.solve.costs import Costs
 from krylane.linear.solve.preconditioning import Preconditioning
+from krylane.linear.solve.structure import FromStructure, recipes_for
 from krylane.options import Options
 from krylane.registry import KRYLOV_METHODS, Recipe
 from krylane.registry.recipes import Factorisation
 
 
 def planner_for(
-    A: Properties, near: Preconditioning, options: Options, recipe: Recipe | None
+    A: Properties,
+    near: Preconditioning,
+    options: Options,
+    recipe: Recipe | None,
+    found: Sequence[FromStructure] = (),
 ) -> Planner[Recipe]:
-    """Plan within what the options fix. `recipe` is the preconditioner that they ask for."""
+    """Plan within what the options fix. `recipe` is the preconditioner that they ask for.
+
+    The preconditioners that examining A has `found` come first, as those of its structure do.
+    """
     P, method = near.matrix.properties, options.method if options.method in KRYLOV_METHODS else None
     costs, offers = Costs(A, P), Offers[Recipe]()
     if recipe is not None:
@@ -29,11 +37,32 @@ def planner_for(
     else:
         has_modes = options.near_nullspace is not None or options.coordinates is not None
         candidates = plans.candidates(A, P, method, has_modes=has_modes)
+        candidates[:0] = _structured(A, method, found or recipes_for(P.A))
         if P is A and A.assembled and options.method == "auto":
             offers = Offers(partial(_factors, near, costs))
         elif P is not A and P.assembled and options.method != "iterative":
             offers = Offers(partial(_factors_of_approximation, A, near, method, costs))
     return Planner([costs.of(plan) for plan in candidates], offers)
+
+
+def _structured(
+    A: Properties, method: str | None, recipes: Sequence[FromStructure]
+) -> list[Plan[Recipe]]:
+    """List the best method for each recipe, each giving way to the next, and then the others."""
+    suited = [
+        plans.asked_for(A, method, recipe) if method else plans.methods_for(A, recipe)
+        for recipe in recipes
+    ]
+    best = [
+        replace(each[0], iterations=plans.STRONGER, gives_way=each is not suited[-1])
+        for each in suited
+    ]
+    others = suited[-1][1:] if suited else []
+    return [
+        replace(plan, reason=getattr(plan.recipe, "reason", ""))
+        for plan in (*best, *others)
+        if plans.can_use(plan)
+    ]
 
 
 def _estimates(near: Preconditioning) -> Iterator[Estimate]:

@@ -31,7 +31,7 @@ _SMOOTH_CONSTANTS_OF_HIGH_ORDER = 0.15
 #: The iterations expected of a plan of which nothing is known, and of one that is a last resort.
 _UNKNOWN, _LAST_RESORT = 1000, 2000
 #: Those of a preconditioner's stronger variant, which is reached only by hard problems.
-_STRONGER = 200
+STRONGER = 200
 
 
 def _definite(A: Properties) -> bool:
@@ -105,7 +105,7 @@ PLANS: tuple[tuple[Plan[Recipe], tuple[Callable[[Properties], bool], ...]], ...]
         (_definite, _easy)),
     (Plan("cg", Multigrid(), f"{_SPD}: {_SMOOTH}", iterations=0),
         (_definite, _suits_multigrid)),
-    (Plan("cg", *Multigrid().stronger(), iterations=_STRONGER),
+    (Plan("cg", *Multigrid().stronger(), iterations=STRONGER),
         (_definite, _suits_multigrid)),
     (Plan("cg", IncompleteCholesky(), f"{_SPD}, but hard for the plans before", iterations=500),
         (_definite, _assembled)),
@@ -144,7 +144,7 @@ def asked_for(A: Properties, method: str | None, recipe: Recipe) -> list[Plan[Re
         first, *others = methods_for(A, recipe)
     if not (stronger := recipe.stronger()):
         return [first, *others]
-    again = replace(first, recipe=stronger[0], reason=stronger[1], iterations=_STRONGER)
+    again = replace(first, recipe=stronger[0], reason=stronger[1], iterations=STRONGER)
     return [replace(first, gives_way=True), again, *others]
 
 

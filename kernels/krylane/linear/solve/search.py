@@ -6,6 +6,7 @@ from krylane.core.space import Vector
 from krylane.linear.fallback import Fallback
 from krylane.linear.plan import Plan
 from krylane.linear.planner import PlanQueue
+from krylane.linear.solve.black_box import EXAMINED
 from krylane.linear.solve.correction import Corrections
 from krylane.linear.solve.iterate import Iterate
 from krylane.linear.solve.set_up import SetUp
@@ -61,12 +62,20 @@ class Search(Fallback[Recipe]):
         if stop := self._set_up.refusal(plan) or self.driver.limit_reached():
             return stop
         M = self._set_up.preconditioner(plan, queue.set_up_budget(plan))
-        corrections = Corrections(self._iterate, plan, M, queue)
+        corrections = Corrections(self._iterate, plan, M, queue, self._set_up)
         stop = corrections.run()
         self._estimates = corrections.estimates or self._estimates
+        if stop is EXAMINED:
+            self._set_up.adopt_finding()
+            self.planner = self._set_up.planner
+            if self._set_up.nullspace:
+                self._iterate.exclude(self._set_up.nullspace)
         if stop and stop.status is Status.SINGULAR and self._iterate.matrix.has_unlike_rows:
             return _BADLY_SCALED
         return stop
+
+    def reason_for(self, plan: Plan[Recipe]) -> str:
+        return self._set_up.explained(plan.reason)
 
     def outcome(self) -> tuple[Status, float]:
         norm = self._iterate.norm

@@ -6,22 +6,29 @@ from dataclasses import replace
 import numpy as np
 
 from krylane.analysis.nullspace import NullSpace, Projected
+from krylane.analysis.probing import Copy
 from krylane.analysis.properties import MatrixProperties, Properties
+from krylane.analysis.sketch import Sketch
 from krylane.core.driver import Stop
 from krylane.core.space import LOCAL
 from krylane.direct.solver import DirectSolver
 from krylane.inputs.checks import as_columns, same_pattern
+from krylane.krylov.subspace import Subspace
 from krylane.linear.plan import Plan
 from krylane.linear.planner import FEW_ITERATIONS
+from krylane.linear.solve.black_box import BlackBox, probed_copy
 from krylane.linear.solve.costs import SCATTERED_MULTIPLICATION
 from krylane.linear.solve.planning import planner_for
 from krylane.linear.solve.preconditioning import Preconditioning, Request
 from krylane.linear.solve.reduced import ReducedMatrix
+from krylane.linear.solve.structure import Sketched, named_recipe, planned_form, recipes_for
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
+from krylane.operators.scaling import scaled
 from krylane.options import Options
 from krylane.preconditioners.hints import Hints
 from krylane.preconditioners.inverse import Inverse
+from krylane.preconditioners.low_rank import Nystrom
 from krylane.preconditioners.user import checked_approximation, chosen_recipe
 from krylane.registry import KRYLOV_METHODS, Recipe
 from krylane.registry.recipes import Factorisation, Given, Reused
@@ -37,6 +44,8 @@ _ROUGHLY_SYMMETRIC = 1e-5
 _BACKWARD_SHARE = 1e-4
 #: The backward error that is left to factors which only precondition an iteration.
 _PRECONDITIONING_ERROR = 1e-6
+_PROBED = "A was probed within its sparsity"
+_OUTSIDE_PATTERN = "probing showed that A has entries outside its sparsity"
 _INDEFINITE = Stop(
     Status.INDEFINITE,
     "A is indefinite, since its diagonal is not of one sign, and cg needs a definite matrix. "
@@ -52,13 +61,26 @@ class SetUp:
         space = A.halo.space if isinstance(A, Csr) else LOCAL
         hints = Hints.from_options(A.shape[0], options, space)
         P = near.matrix.A if near else checked_approximation(A, options)
-        self._options, self.recipe = options, chosen_recipe(P or A, options)
+        is_probed = options.sparsity is not None and not isinstance(A, Csr)
+        copy = probed_copy(A, options) if is_probed else None
+        P = (
+            Csr(copy.matrix)
+            if copy
+            else P and planned_form(P, replace(options, approximation=None))
+        )
+        self._options = options
+        self.recipe = named_recipe(P or A, options) or chosen_recipe(P or A, options)
         self.matrix = ReducedMatrix(A, penalties=not isinstance(self.recipe, Factorisation))
         self.near = near or Preconditioning(ReducedMatrix(P) if P else self.matrix, hints)
         if P and not near:
             self.near.exclude(_constants(self.near.matrix.properties))
         properties = self.matrix.properties
         self.planner = planner_for(properties, self.near, options, self.recipe)
+        self.box: BlackBox | None = None
+        if not isinstance(A, Csr):
+            is_known = bool(P or self.recipe or recipes_for(A))
+            note = _PROBED if copy else _OUTSIDE_PATTERN if is_probed else ""
+            self.box = BlackBox(properties, options, is_examined=not is_known, note=note)
         self._exact_direct: DirectSolver | None = None
         self._linear: tuple[Operator | None] | None = None
         self.nullspace: NullSpace | None = None
@@ -71,6 +93,8 @@ class SetUp:
             or properties.zero_sum_rows == properties.global_size
         ):
             self.search_null_space()
+        if copy and copy.is_exact:
+            self._multiply_by_copy()
 
     @property
     def is_approximated(self) -> bool:
@@ -96,23 +120,34 @@ class SetUp:
             self.matrix,
             self.is_approximated and self.near.matrix,
             self.M,
+            self.box and self.box.recycling,
             *(self._linear or ()),
         )
         return sum(getattr(each, "nbytes", 0) for each in held)
 
+    @property
+    def entries(self) -> MatrixProperties | None:
+        """The properties of A's entries, or of an exact copy of them, if there is either."""
+        A = self.near.matrix.original if self.box and self.box.is_copied else self.matrix.original
+        return A if isinstance(A, MatrixProperties) else None
+
     def exact_direct(self) -> DirectSolver:
         """Return a direct solver for A itself, which is the plans' own unless they change A."""
-        assert isinstance(self.matrix.original, MatrixProperties)
+        assert self.entries is not None
         is_changed = self.is_approximated or self.nullspace or self.near.shares_factors
         if (is_changed or self.matrix.W is not self.matrix.A) and self._exact_direct is None:
-            self._exact_direct = DirectSolver(self.matrix.original)
+            self._exact_direct = DirectSolver(self.entries)
         return self._exact_direct or self.direct
 
     def inherit(self, old: "SetUp") -> None:
         """Take over what a set-up for other values has learnt and built."""
         planner, proven = self.planner, old.planner.proven
-        if self.is_approximated:
-            if proven and self.matrix.properties.symmetric == old.matrix.properties.symmetric:
+        if self.is_approximated or old.is_approximated:
+            if (
+                self.near is old.near
+                and proven
+                and self.matrix.properties.symmetric == old.matrix.properties.symmetric
+            ):
                 planner.proven = proven
             return
         self.near.inherit_analysis(old.near)
@@ -128,6 +163,32 @@ class SetUp:
             expected = proven.iterations if proven and is_known else FEW_ITERATIONS
             afresh = replace(first, iterations=expected, reason="set up afresh for the new values")
             planner.candidates[:1] = replace(first, recipe=reused, gives_way=True), afresh
+
+    def adopt_finding(self) -> None:
+        """Plan afresh with what examining the operator has found."""
+        assert self.box is not None and self.box.finding is not None
+        found, self.box.finding, earlier = self.box.finding.what, None, self.near
+        recipes = [Sketched(Nystrom(found))] if isinstance(found, Sketch) else []
+        if not isinstance(found, Sketch):
+            P = Csr(found.matrix) if isinstance(found, Copy) else found
+            hints = replace(earlier.hints, nullspace=None)
+            self.near = Preconditioning(ReducedMatrix(scaled(P, 1 / self.matrix.scale)), hints)
+            self.near.is_used_once = earlier.is_used_once
+            self.near.exclude(_constants(self.near.matrix.properties))
+        if isinstance(found, Copy) and found.is_exact:
+            self._multiply_by_copy()
+        coming, self._linear = self.planner.coming, None
+        self.planner = planner_for(self.matrix.properties, self.near, self._options, None, recipes)
+        self.planner.coming = coming
+
+    def subspace(self, plan: Plan[Recipe], dtype: np.dtype) -> Subspace | None:
+        """Return the subspace in which the plan keeps its directions for one column, if any."""
+        once = self.near.is_used_once
+        return self.box.subspace(plan, dtype, 1, is_used_once=once) if self.box else None
+
+    def explained(self, reason: str) -> str:
+        """Add to a plan's reason what has been learnt of an operator."""
+        return f"{reason}; {self.box.note}" if self.box and self.box.note else reason
 
     def search_null_space(self) -> NullSpace | None:
         """Look, once, for components that are Neumann problems; return what is new."""
@@ -174,6 +235,14 @@ class SetUp:
                 M = self.near.matrix.restored(M, positive=False)
             self._linear = (Projected(M, self.nullspace) if M and self.nullspace else M,)
         return self._linear[0]
+
+    def _multiply_by_copy(self) -> None:
+        """Iterate with the probed entries. Residuals still come from the operator itself."""
+        assert self.box is not None
+        self.box.is_copied, self.box.recycling.held = True, None
+        self.matrix.fastest = scaled(self.near.matrix.A, self.matrix.scale)
+        if not self.nullspace and not self.near.matrix.elimination:
+            self.nullspace = self.near.hints.nullspace
 
     def _exclude(self, nullspace: NullSpace | None) -> None:
         self.nullspace = nullspace

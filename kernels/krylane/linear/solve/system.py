@@ -1,7 +1,7 @@
 """What `solve` does, split at the point where b is first needed."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
@@ -12,16 +12,19 @@ from krylane.analysis.properties import MatrixProperties
 from krylane.core.driver import Driver, Hooks
 from krylane.core.interruptions import Interrupted, SetUpFailed, observed_by
 from krylane.direct import determinant
-from krylane.direct.solver import DirectSolver
 from krylane.errors import InputError
 from krylane.inputs.checks import as_array, as_columns, copy_of_csr, same_pattern
 from krylane.linear.columns import Columns
+from krylane.linear.solve import structured_determinant
 from krylane.linear.solve.block import solve_block
+from krylane.linear.solve.block_krylov import WIDEST_BLOCK, BlockSearch
 from krylane.linear.solve.search import Search
 from krylane.linear.solve.set_up import SetUp
+from krylane.linear.solve.structure import planned_form
 from krylane.linear.solve.transpose import transposed_set_up
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
+from krylane.operators.structured import Structured
 from krylane.operators.wrapped import as_operator
 from krylane.options import Options, checked_trans
 from krylane.preconditioners.base import Preconditioner
@@ -45,7 +48,7 @@ class PreparedSystem:
         self._created = time.perf_counter()
         self.options, self._copy, self._strict = options, copy, strict
         with _computing(options):
-            operator = as_operator("A", A)
+            operator = planned_form(as_operator("A", A), options)
             if operator.shape[0] != operator.shape[1]:
                 raise InputError(f"A has shape {operator.shape}, which is not square; use lstsq")
             self.shape = operator.shape
@@ -72,7 +75,7 @@ class PreparedSystem:
     def update(self, A: Any, hooks: Hooks | None = None) -> None:
         """Take a new matrix of the same shape, reusing the set-up if its pattern is the same."""
         with _computing(self.options):
-            new, old = as_operator("A", A), self.state.matrix.A
+            new, old = planned_form(as_operator("A", A), self.options), self.state.matrix.A
             if new.shape != self.shape:
                 raise InputError(f"A has shape {new.shape}, but was {self.shape} until now")
             if (
@@ -83,9 +86,8 @@ class PreparedSystem:
                 new = old.with_values(new.data.copy() if self._copy else new.data)
             elif self._copy:
                 new = _copied(new)
-            state = SetUp(
-                new, self.options, self.state.near if self.state.is_approximated else None
-            )
+            near = None if self.options.approximation is None else self.state.near
+            state = SetUp(new, self.options, near)
             self._transposed = None
             state.inherit(self.state)
             self.state = state
@@ -133,12 +135,12 @@ class PreparedSystem:
         return (R.conj() if conjugate else R).reshape(np.shape(r))
 
     def slogdet(self, hooks: Hooks | None = None) -> tuple[Any, float]:
-        return self._from_factors(determinant.slogdet, hooks)
+        return self._from_factors("slogdet", hooks)
 
     def inertia(self, hooks: Hooks | None = None) -> tuple[int, int, int]:
         if not self.state.matrix.original.symmetric:
             raise InputError("inertia needs a symmetric or Hermitian A, whose eigenvalues are real")
-        return self._from_factors(determinant.inertia, hooks)
+        return self._from_factors("inertia", hooks)
 
     def _state_for(self, trans: str) -> tuple[SetUp, bool]:
         """Return the set-up, and whether vectors are to be conjugated: Aᴴx = b is Aᵀx̄ = b̄."""
@@ -147,12 +149,15 @@ class PreparedSystem:
         self._transposed = self._transposed or transposed_set_up(self.state, self.options)
         return self._transposed, trans == "H" and self.state.dtype.kind == "c"
 
-    def _from_factors(self, function: Callable[[DirectSolver], Any], hooks: Hooks | None) -> Any:
-        if not isinstance(self.state.matrix.A, Csr):
-            raise InputError(f"{function.__name__} needs the entries of A, not an operator")
+    def _from_factors(self, name: str, hooks: Hooks | None) -> Any:
+        state = self.state
+        if not (state.entries or isinstance(state.matrix.A, Structured)):
+            raise InputError(f"{name} needs the entries of A, not an operator")
         try:
             with _computing(self.options), observed_by(Driver(Options(), hooks or Hooks())):
-                return function(self.state.exact_direct())
+                if state.entries:
+                    return getattr(determinant, name)(state.exact_direct())
+                return getattr(structured_determinant, name)(state.matrix.A)
         except SetUpFailed as failure:
             raise MemoryError(failure.stop.message) from None
 
@@ -192,6 +197,13 @@ class PreparedSystem:
                         X[:, k] = (result := alone(k)).x
                         solved[k] = replace(result, x=X[:, k])
                     return columns.joined([result for result in solved if result], X)
+        if B.shape[1] > 1 and len(B) and is_plain and state.box:
+            results, quiet = list[Result](), replace(hooks, checkpoint=None)
+            for first in range(0, B.shape[1], WIDEST_BLOCK):
+                block = np.ascontiguousarray(columns.whole()[:, first : first + WIDEST_BLOCK])
+                search = BlockSearch(state, block, Driver(options, quiet, started=started))
+                results += [each or alone(k) for k, each in enumerate(search.results(), first)]
+            return columns.joined(results)
         return columns.joined([alone(k) for k in range(B.shape[1])])
 
     def describe(self) -> str:

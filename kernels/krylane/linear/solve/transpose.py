@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from krylane.inputs.checks import same_pattern
+from krylane.inputs.checks import as_csr, same_pattern
 from krylane.linear.solve.set_up import SetUp
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.structured import Transposed
+from krylane.operators.wrapped import Wrapped
 from krylane.options import Options
 from krylane.registry.recipes import Given
 
@@ -21,7 +22,9 @@ def transposed_set_up(original: SetUp, options: Options) -> SetUp:
         return original
     if isinstance(original.recipe, Given):
         options = replace(options, preconditioner=_transposed(original.recipe.M))
-    if original.is_approximated:
+    if options.sparsity is not None:
+        options = replace(options, sparsity=as_csr("sparsity", options.sparsity).T)
+    if options.approximation is not None:
         options = replace(options, approximation=_transposed(original.near.matrix.A))
     if options.nullspace is not None:
         is_shared = nullspace is not None and nullspace.two_sided
@@ -33,7 +36,9 @@ def transposed_set_up(original: SetUp, options: Options) -> SetUp:
 
 
 def _transposed(A: Operator) -> Operator:
-    return A.transposed() if isinstance(A, Csr) else Transposed(A)
+    if isinstance(A, Csr):
+        return A.transposed()
+    return Transposed(A.operator if isinstance(A, Wrapped) else A)
 
 
 def _are_equal(A: Csr, B: Csr) -> bool:

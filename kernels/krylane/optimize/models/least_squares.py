@@ -74,9 +74,14 @@ def minimize_misfit(
     started = time.perf_counter()
     if options.method in KRYLOV_METHODS:
         raise InputError(f"{options.method} cannot take bounds; use newton-cg or lbfgs")
-    if not isinstance(options.preconditioner, str):
-        raise InputError("the preconditioner of lstsq must be a name: auto, none or jacobi")
-    A, b, weights, damp = check_least_squares(problem)
+    if not isinstance(options.preconditioner, str) or options.approximation is not None:
+        raise InputError(
+            "with bounds, newton-cg or lbfgs, the preconditioner of lstsq must be a name (auto, "
+            "none or jacobi), and there is no approximation"
+        )
+    if np.ndim(problem.damp):
+        raise InputError("with bounds, newton-cg or lbfgs, damp must be one number")
+    A, b, weights, (damp,) = check_least_squares(problem)
     warn_if_ambiguous(problem.bounds)
     bounds = None if problem.bounds is None else check_bounds(problem.bounds, A.shape[1])
     columns = Columns(b, options.x0, A.shape[1], hooks, A.dtype)
