@@ -1,6 +1,6 @@
 """Fields on a smaller scale than the rest, which the norm of the whole residual does not see.
 
-A field is a set of equations that depend on one another and whose sizes change gradually. So a
+A field is a set of equations of like size that are linked by couplings of some strength. So a
 concentration beside a pressure is one, as are the cells behind a tight layer, while the tail of a
 solution that dies away belongs to the field that it comes from.
 """
@@ -21,8 +21,8 @@ from krylane.runtime import threads
 EPSILON = float(np.finfo(float).eps)
 #: A residual up to this share of its equation's terms is the rounding of x and of the sum.
 ROUNDING = 10 * EPSILON
-#: Where b is zero, unknowns under this share of the typical ones are taken for zero too, or a tail
-#: that falls in steep steps would be followed until it underflows.
+#: Unknowns under this share of the typical ones are taken for zero, or a tail that falls
+#: in steep steps would be followed until it underflows.
 _NEGLIGIBLE = EPSILON**2
 #: A row sum above this share of the row bounds a constant error by a million times the residual.
 _FLOATING = 1e-6
@@ -71,8 +71,7 @@ def unsolved_fields(
     is_small = terms < fields.SCALE_GAP * unit
     small = np.flatnonzero(is_small if floating is None else is_small | floating)
     sizes = A.row_sizes[small]
-    is_negligible = terms[small] * A.magnitude <= _NEGLIGIBLE * unit * sizes
-    is_counted = (sizes > 0) & ~(is_negligible & (b[small] == 0))
+    is_counted = (sizes > 0) & (terms[small] * A.magnitude > _NEGLIGIBLE * unit * sizes)
     rows, ignored = small[is_counted], small[~is_counted]
     if not space.count(is_open := np.abs(r[rows]) > ROUNDING * terms[rows]):
         return None

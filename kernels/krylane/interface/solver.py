@@ -73,6 +73,7 @@ class Solver:
 
         self._options = Options.checked("solve", options)
         self._system = PreparedSystem(A, self._options, copy=True)
+        self._options = self._system.options  # with its own copy of an approximation
         warn_if_approximation(A, self._options)
         self._system.set_up()
         self._turn = RLock()

@@ -18,6 +18,7 @@ from krylane.distributed.calls import execute
 from krylane.distributed.ranks import Ranks
 from krylane.jit import target
 from tests import elements
+from tests.fields import assert_right_by_field, sealed, two_fields
 from tests.matrices import assert_near, convection, neumann, normal, poisson
 
 WORLD = MPI.COMM_WORLD
@@ -102,6 +103,25 @@ def finite_elements():
         as_in_one_process(elements.solid(8, order=2, components=1, hierarchical=hierarchical)[0])
     A, points = elements.solid(5, order=2)
     as_in_one_process(A, near_nullspace=elements.rigid_body_modes(points))
+
+
+def small_fields():
+    for A, b, parts in (two_fields(50, 1e-10), two_fields(50, 1e-22, "symmetric", driven=True)):
+        assert_right_by_field(A, b, solve(A, b)[1], parts)
+    for preconditioner in ("amg", "jacobi"):
+        x = solve(*sealed(60, 1e-9), preconditioner=preconditioner, x0=np.full(3600, 0.5))[1]
+        assert_near(x, np.ones(3600), 1e-2)
+    A, source = sp.eye_array(900) + poisson(30, line=neumann), 1e-7 * normal(900)
+    x = solve(A, 293 + source, x0=np.full(900, 293.0))[1]
+    assert_near(x - 293, spsolve(A.tocsc(), source), 1e-2)
+
+
+def an_approximation():
+    near, rows = poisson(60), mine(3600)
+    A, b = near - near @ near / 16, normal(3600)
+    result, x = solve(A, b, approximation=near[rows])
+    assert (result.preconditioner, result.iterations < 25) == ("amg", True)
+    assert_near(x, spsolve(A.tocsc(), b), 1e-6)
 
 
 def saddle_points():

@@ -39,6 +39,8 @@ def scenario(name, ranks):
         ("scalar_problems", 5),
         ("finite_elements", 4),
         ("saddle_points", 4),
+        ("small_fields", 3),
+        ("an_approximation", 3),
         ("the_coarsest_level_is_factorised", 2),
         ("a_poor_numbering_costs_no_messages", 4),
         ("singular_systems", 3),

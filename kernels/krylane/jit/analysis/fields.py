@@ -25,11 +25,6 @@ def _size(value: Any) -> float:
     return abs(value.real) + abs(value.imag)
 
 
-@inline
-def _are_alike(a: float, b: float) -> bool:
-    return SCALE_GAP * max(a, b) <= min(a, b)
-
-
 @kernel
 def residual(
     start: int,
@@ -56,22 +51,20 @@ def residual(
 def list_ties(
     equations: Equations, rows: Array, places: Array, ends: Array, ties: Array, is_main: Array
 ) -> None:
-    """List for each of `rows` the `places` of the unknowns on its own scale that it depends on.
+    """List for each of `rows` the `places` of the unknowns that it is tied to.
 
+    That takes rows of like size, and both a coefficient and a term of some size within the row.
     A place of −1 marks the main field, to which a tie sets `is_main`, and a lower one is ignored.
     """
     indptr, indices, data, x, row_sizes, magnitudes = equations
     count = 0
     for s in span(0, len(rows)):
         i = rows[s]
-        least = SCALE_GAP * row_sizes[i] * magnitudes[i]
+        least, size = SCALE_GAP * row_sizes[i], row_sizes[i]
         for k in span(indptr[i], indptr[i + 1]):
             j = indices[k]
-            if (
-                _size(data[k] * x[j]) >= least
-                and _are_alike(row_sizes[i], row_sizes[j])
-                and _are_alike(magnitudes[i], magnitudes[j])
-            ):
+            is_strong = _size(data[k]) >= least and _size(data[k] * x[j]) >= least * magnitudes[i]
+            if is_strong and least <= row_sizes[j] and SCALE_GAP * row_sizes[j] <= size:
                 is_main[s] |= places[j] == -1
                 ties[count] = places[j]
                 count += places[j] >= 0

@@ -191,17 +191,15 @@ def can_use(plan: Plan[Recipe]) -> bool:
 def _for_operator(A: Properties, plans: list[Plan[Recipe]]) -> list[Plan[Recipe]]:
     """Carry an approximation's plans over to A, whose products may be dear.
 
-    So the diagonal comes last, and where cg may find A indefinite, gmres follows it.
+    So the diagonal comes last, and gmres follows with the others, in case cg finds A indefinite.
     """
+    plans = [replace(plan, reason=f"for the approximation, {plan.reason}") for plan in plans]
+    general = [replace(plan, method="gmres") for plan in plans]
     kept: dict[object, Plan[Recipe]] = {}
-    for plan in sorted(plans, key=lambda plan: plan.recipe.reads != "entries"):
+    for plan in sorted(plans + general, key=lambda plan: plan.recipe.reads != "entries"):
         needs = KRYLOV_METHODS[plan.method]
-        plan = replace(plan, reason=f"by the approximation: {plan.reason}")
         if (A.symmetric or not needs.symmetric) and (_definite(A) or not needs.definite):
             kept.setdefault(plan.key, plan)
-        if needs.symmetric:
-            general = replace(plan, method="gmres")
-            kept.setdefault(general.key, general)
     return list(kept.values())
 
 

@@ -54,7 +54,9 @@ class PreparedSystem:
             self.shape = operator.shape
             if copy and options.approximation is not None:
                 P = _copied(as_operator("approximation", options.approximation))
-                self.options = options = replace(options, approximation=P)
+                self.options = options = replace(
+                    options, approximation=P.matrix if isinstance(P, Csr) else options.approximation
+                )
             self.state = SetUp(_copied(operator) if copy else operator, options)
         self.space = self.state.matrix.original.space
         self._transposed: SetUp | None = None
