@@ -5,7 +5,9 @@ COPY kernels /source/kernels
 COPY proto /source/proto
 COPY client /source/client
 COPY server /source/server
-RUN python -m venv /opt/krylane && /opt/krylane/bin/pip install --no-cache-dir /source
+# With --build-arg EXTRAS=[cluster], the image also serves as Dask's scheduler and workers.
+ARG EXTRAS=""
+RUN python -m venv /opt/krylane && /opt/krylane/bin/pip install --no-cache-dir "/source$EXTRAS"
 
 FROM python:3.12-slim
 COPY --from=build /opt/krylane /opt/krylane
@@ -15,7 +17,7 @@ USER 10001:10001
 ENV PATH=/opt/krylane/bin:$PATH NUMBA_CACHE_DIR=/var/cache/krylane
 
 # Kernels are compiled for the processor of the machine that builds the image. On another model
-# they are compiled again, once for each container, so the cache stays writable.
+# they are compiled again, once for each container if the cache is writable.
 RUN krylane warmup
 
 VOLUME /var/lib/krylane

@@ -6,6 +6,7 @@ with Server(folder, "--max-queue", "3") as server, Client(server.address) as cli
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -44,6 +45,12 @@ def is_alive(process):
     return False
 
 
+def _is_local(process):
+    with suppress(psutil.Error):
+        return "krylane_server.worker" in process.cmdline()
+    return False
+
+
 class Server:
     """A `krylane-server` process with its data folder and its log under `folder`."""
 
@@ -60,6 +67,9 @@ class Server:
     def __exit__(self, *_):
         if self.process.poll() is None:
             self.kill()
+        # Ranks outlive a front that is killed, until their folder is taken away.
+        for attempt in self.data.glob("jobs/*/attempt-*"):
+            shutil.rmtree(attempt, ignore_errors=True)
 
     def start(self):
         """Start and wait until ready. A restart takes the same port and data folder."""
@@ -133,7 +143,7 @@ class Server:
         return [*self.data.glob("jobs/*"), *self.data.glob("scratch/*")]
 
     def _end(self, number):
-        workers = [*self.fork_servers(), *self.workers()]
+        workers = list(filter(_is_local, [*self.fork_servers(), *self.workers()]))
         self.process.send_signal(number)
         status = self.process.wait()
         wait_until(lambda: not any(map(is_alive, workers)))

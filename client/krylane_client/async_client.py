@@ -87,9 +87,12 @@ class AsyncClient(Connected):
         request_id: str | None = None,
         name: str = "",
         priority: int = 0,
+        ranks: int | None = None,
         **options: Any,
     ) -> AsyncJob:
-        job = operations.submit(self._connection, problem, request_id, name, priority, options)
+        job = operations.submit(
+            self._connection, problem, request_id, name, priority, ranks, options
+        )
         return AsyncJob(self._connection, await job)
 
     async def job(self, id: str) -> AsyncJob:

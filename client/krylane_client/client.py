@@ -118,6 +118,7 @@ class Client(Connected, Calls):
         request_id: str | None = None,
         name: str = "",
         priority: int = 0,
+        ranks: int | None = None,
         **options: Any,
     ) -> Job:
         """Leave a problem on the server as a job, and return once it is safely stored.
@@ -132,6 +133,8 @@ class Client(Connected, Calls):
             A name for people, by which jobs can be listed.
         priority : int, default 0
             Among your waiting jobs, a higher priority goes first.
+        ranks : int, optional
+            Run it across this many MPI ranks, each of which holds only its share of the rows.
         **options
             Those of the call that solves such a problem, such as `rtol`.
 
@@ -155,7 +158,9 @@ class Client(Connected, Calls):
         >>> job.result().converged
         True
         """
-        job = operations.submit(self._connection, problem, request_id, name, priority, options)
+        job = operations.submit(
+            self._connection, problem, request_id, name, priority, ranks, options
+        )
         return Job(self._connection, run(job))
 
     def job(self, id: str) -> Job:

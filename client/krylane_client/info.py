@@ -89,6 +89,8 @@ class JobInfo:
         That of its result, or why it failed.
     crashes : int
         How often the process that ran it was lost.
+    location : str
+        Where it runs, or the scheduler that it waits for. It is empty at other times.
     priority, unknowns, input_bytes : int
         Its priority and its size.
     queue_position : int or None
@@ -122,6 +124,7 @@ class JobInfo:
     queue_position: int | None = None
     progress: Progress | None = None
     phase: tuple[str, float] | None = None
+    location: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -193,6 +196,7 @@ def job_info(job: job_service_pb2.Job) -> JobInfo:
         name=job.name,
         priority=job.priority,
         input_bytes=job.input_bytes,
+        location=job.location,
         **_shared_fields(job),
     )
 

@@ -1,20 +1,15 @@
 """A problem in files, solved across the ranks of an MPI job."""
 
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from krylane import InputError, Result
+from krylane.distributed import shares
 from krylane.distributed.calls import execute
 from krylane.distributed.ranks import Ranks, mpi
 from krylane.interface.calls import Callback
 from krylane.io.reading import Reader
 from krylane.io.rows import holds_rhs, read_matrix_share, read_vector_share, share
 from krylane_client import from_files
-
-#: The options of `solve` that have a row for each unknown.
-_BY_ROW = ("x0", "nullspace", "near_nullspace", "approximation")
 
 
 def is_root() -> bool:
@@ -34,24 +29,16 @@ def run(
 
     If one rank meets bad input, all raise the same InputError.
     """
-    ranks, arguments, options = Ranks(), dict(arguments), dict(options)
+    ranks = Ranks()
     with ranks.together():
         A, b, count = _read(kind, matrix, rhs, reader or Reader(), ranks)
         rows = share(count, ranks.rank, ranks.size)
-        if (points := options.get("coordinates")) is not None:
-            if len(points) == 0 or count % len(points):
-                raise InputError(f"coordinates has {len(points)} rows, for {count} unknowns")
-            size = count // len(points)
-            options["coordinates"] = points[rows.start // size : rows.stop // size]
-        for values, names in ((arguments, ("weights", "sample_weights")), (options, _BY_ROW)):
-            for name in values.keys() & (names if values is arguments or kind == "solve" else ()):
-                if values[name].shape[0] != count:
-                    raise InputError(f"{name} has {values[name].shape[0]} rows, not {count}")
-                values[name] = values[name][rows]
+        arguments = shares.own_arguments(arguments, rows, count)
+        options = shares.own_options(options, rows, count) if kind == "solve" else options
         result = execute(from_files.build(kind, A, b, arguments), options, ranks, callback)
         if kind == "solve":
             del A, b
-            result = _gathered(result, ranks)
+            result = shares.gathered(result, ranks)
     return result if ranks.rank == 0 else None
 
 
@@ -75,12 +62,3 @@ def _read(
             raise InputError(f"{rhs}: it has {len(whole)} rows, but the matrix has {count}")
         b = whole[rows].copy()
     return A, b, count
-
-
-def _gathered(result: Result, ranks: Ranks) -> Result:
-    counts = ranks.counts(result.x.size)
-    x = np.empty(counts.sum() if ranks.rank == 0 else 0, result.x.dtype)
-    ranks.comm.Gatherv(np.ascontiguousarray(result.x), (x, counts) if ranks.rank == 0 else None)
-    x = x.reshape(-1, *result.x.shape[1:])
-    columns = tuple(replace(each, x=x[:, k]) for k, each in enumerate(result.columns))
-    return replace(result, x=x, columns=columns)

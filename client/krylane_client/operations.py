@@ -30,6 +30,7 @@ async def submit(
     request_id: str | None,
     name: str,
     priority: int,
+    ranks: int | None,
     options: dict[str, Any],
 ) -> Job:
     if isinstance(problem, LinearModel):
@@ -44,6 +45,8 @@ async def submit(
         name=checked_text("name", name),
         priority=checked_integer("priority", priority, -(2**31), 2**31 - 1),
     )
+    if ranks is not None and checked_integer("ranks", ranks, 1, 2**31 - 1) > 1:
+        request.task.ranks = ranks
     encoder, checked = Encoder(), Options.checked(problem.call, options)
     await connection.offload(encoder.task, problem, checked, request.task)
     return (await send(connection, connection.jobs.SubmitJob, request, encoder.payload)).job

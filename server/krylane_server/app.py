@@ -18,10 +18,14 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from krylane import __version__
+from krylane.runtime.slurm import Slurm
 from krylane_proto.arrays import CHUNK_BYTES
 from krylane_proto.transport import KEEPALIVE
 from krylane_server import metrics
+from krylane_server.executors.launchers import Launcher
 from krylane_server.executors.local import Pool
+from krylane_server.executors.routing import Executors
+from krylane_server.executors.slurm import SlurmLauncher
 from krylane_server.faults import StartError
 from krylane_server.front.handlers import handlers_for
 from krylane_server.front.job_service import JobService
@@ -29,6 +33,7 @@ from krylane_server.front.matrix_cache import MatrixCache
 from krylane_server.front.security import Address, Security
 from krylane_server.front.solver_service import SolverService
 from krylane_server.limits import Limits
+from krylane_server.scheduling.fair_queue import Owners
 from krylane_server.scheduling.jobs import Jobs
 from krylane_server.store.folder import DataFolder
 
@@ -48,6 +53,9 @@ class Settings:
     health_listen: Address | None
     metrics_listen: Address | None
     data_dir: Path
+    shared_dir: Path | None
+    scheduler: str | None
+    slurm: Slurm | None
     workers: int
     log_level: str
     security: Security
@@ -60,15 +68,17 @@ async def serve(settings: Settings) -> None:
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, _reload, settings.security)
     _reuse_chunk_memory()
     limits = settings.limits
-    folder = DataFolder(settings.data_dir, limits)
+    folder = DataFolder(settings.data_dir, limits, settings.shared_dir)
     metrics.DISK_BYTES.set_function(lambda: folder.used)
-    pool = Pool(settings.workers, limits, _worker_settings(settings))
-    jobs, cached = Jobs(pool, folder, limits), MatrixCache(folder, pool.set_ups, limits)
+    owners, launcher = Owners(), _launcher(settings)
+    pool = Pool(settings.workers, limits, _worker_settings(settings), owners)
+    executors = Executors(pool, launcher, limits, owners)
+    jobs, cached = Jobs(executors, folder, limits), MatrixCache(folder, pool.set_ups, limits)
     status = health.aio.HealthServicer()
     await _set_status(status, "NOT_SERVING")
     services = (
         SolverService(pool, cached, folder, limits),
-        JobService(jobs, folder, limits, settings.security),
+        JobService(jobs, folder, executors, settings.security),
     )
     servers, addresses = _listen(settings, status, services)
 
@@ -76,13 +86,16 @@ async def serve(settings: Settings) -> None:
     async with AsyncExitStack() as stack:
         stack.callback(folder.clear_scratch)
         stack.push_async_callback(jobs.close)
+        if launcher:
+            stack.push_async_callback(launcher.close)
+            await launcher.open()
         await jobs.recover()
         for server in servers:
             await server.start()
             stack.push_async_callback(server.stop, _GRACE_SECONDS)
         stack.push_async_callback(pool.close)
         background = [
-            asyncio.create_task(pool.supervise()),
+            asyncio.create_task(executors.supervise()),
             asyncio.create_task(_expire(jobs, cached, limits)),
             asyncio.create_task(_announce(pool, status, addresses)),
         ]
@@ -95,8 +108,16 @@ async def serve(settings: Settings) -> None:
         for task in background:
             if task.done():
                 task.result()
-        await pool.drain()
+        await executors.drain()
     _log.info("stopped")
+
+
+def _launcher(settings: Settings) -> Launcher | None:
+    if settings.scheduler is not None:
+        from krylane_server.executors.dask import DaskLauncher  # loads Dask
+
+        return DaskLauncher(settings.scheduler, settings.limits)
+    return SlurmLauncher(settings.slurm, settings.limits) if settings.slurm else None
 
 
 def _reuse_chunk_memory() -> None:

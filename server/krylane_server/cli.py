@@ -10,7 +10,8 @@ from pathlib import Path
 import platformdirs
 
 from krylane import __version__
-from krylane.runtime import threads
+from krylane.errors import InputError
+from krylane.runtime import slurm, threads
 from krylane_server import logs
 from krylane_server.faults import StartError
 from krylane_server.limits import Limits, count
@@ -33,6 +34,14 @@ def parser() -> argparse.ArgumentParser:
     add("--metrics-listen", metavar="HOST:PORT", help="serve Prometheus metrics over HTTP")
     add("--health-listen", metavar="HOST:PORT", help="also serve health checks here, without TLS")
     add("--log-level", choices=("debug", "info", "warning", "error"), default="info")
+
+    group = parser.add_argument_group("jobs on a cluster")
+    group.add_argument("--shared-dir", type=Path, metavar="FOLDER",
+        help="for the jobs' files; every node must see it under this path")  # fmt: skip
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--scheduler", metavar="ADDRESS", help="run jobs on this Dask cluster")
+    add("--slurm", action="store_true", help="run each job as a Slurm job")
+    slurm.add_flags(parser.add_argument_group("each Slurm job or rank, at most"))
 
     add = parser.add_argument_group("security").add_argument
     add("--tls-certificate", type=Path, metavar="PEM", help="the server's certificate chain")
@@ -65,7 +74,7 @@ def main(argv: list[str] | None = None) -> int:
     logs.configure(arguments.log_level)
     try:
         _serve(arguments)
-    except StartError as error:
+    except (StartError, InputError) as error:
         print(f"krylane-server: {error}", file=sys.stderr)
         return 2
     return 0
@@ -74,6 +83,8 @@ def main(argv: list[str] | None = None) -> int:
 def _serve(arguments: argparse.Namespace) -> None:
     if os.name != "posix":
         raise StartError("the server runs on Linux and macOS; on Windows, use WSL or a container")
+    if (arguments.scheduler is not None or arguments.slurm) and not arguments.shared_dir:
+        raise StartError("jobs on a cluster need --shared-dir, a folder that every node can reach")
     if os.getpid() == 1:
         from krylane_server.init import leave_process_1
 
@@ -99,6 +110,9 @@ def _serve(arguments: argparse.Namespace) -> None:
         health_listen=arguments.health_listen and Address.resolved(arguments.health_listen),
         metrics_listen=arguments.metrics_listen and Address.resolved(arguments.metrics_listen),
         data_dir=arguments.data_dir,
+        shared_dir=arguments.shared_dir,
+        scheduler=arguments.scheduler,
+        slurm=slurm.from_flags(arguments),
         workers=arguments.workers,
         log_level=arguments.log_level,
         security=security,

@@ -1,8 +1,10 @@
 """What the front and a worker say to each other, over a socket pair that nobody else holds.
 
 The records below are pickled. What a client sent lies in them only as the bytes of a header.
+A worker on another machine writes the few that a job needs to a file instead, as JSON.
 """
 
+import base64
 import math
 import pickle
 import signal
@@ -11,7 +13,7 @@ from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from krylane.result import Status
-from krylane_server.faults import Fault
+from krylane_server.faults import Fault, Shortage
 from krylane_server.store.folder import JobFiles
 from krylane_server.store.message_files import MessageFile
 
@@ -83,6 +85,12 @@ class Ready(NamedTuple):
     pid: int
 
 
+class Began(NamedTuple):
+    """From a worker away from the front: it has claimed its attempt."""
+
+    host: str
+
+
 class Exited(NamedTuple):
     """From the fork server: how a worker ended. Workers are numbered as they were asked for."""
 
@@ -142,3 +150,34 @@ class Done(NamedTuple):
 def frame(message: Any) -> bytes:
     body = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
     return LENGTH.pack(len(body)) + body
+
+
+Event = Began | ProgressUpdate | PhaseUpdate | MemoryRequest | Done
+
+
+def as_json(event: Event) -> dict[str, Any]:
+    fields = event._asdict()
+    if isinstance(event, ProgressUpdate):
+        fields["records"] = base64.b64encode(event.records).decode()
+    elif isinstance(event, Done):
+        fault, outcome = event.fault, event.outcome
+        fields["fault"] = fault and [fault.code, fault.message, isinstance(fault, Shortage)]
+        fields["outcome"] = outcome and outcome.checksum
+    return {type(event).__name__: fields}
+
+
+def from_json(content: dict[str, Any], outcome: MessageFile) -> Event:
+    """`outcome` is where the reader expects a result. No path is taken from the content."""
+    ((name, fields),) = content.items()
+    event = {kind.__name__: kind for kind in Event.__args__}[name](**fields)
+    if isinstance(event, ProgressUpdate):
+        return event._replace(records=base64.b64decode(event.records))
+    if not isinstance(event, Done):
+        return event
+    if fault := fields["fault"]:
+        code, message, is_shortage = fault
+        event = event._replace(fault=Shortage(message) if is_shortage else Fault(code, message))
+    if checksum := fields["outcome"]:
+        stored = outcome._replace(checksum=checksum)
+        event = event._replace(outcome=stored, status=Status(fields["status"]))
+    return event

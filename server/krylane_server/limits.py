@@ -62,6 +62,8 @@ class Limits:
     max_memory: int = _limit("60%", size, "memory of the running solves together")
     max_queue: int = _limit("1000", count, "one owner's waiting jobs, and likewise calls")
     max_owner_workers: float = _limit("none", count, "workers that one owner has at a time")
+    max_ranks: int = _limit("16", count, "MPI ranks of one job")
+    max_slurm_jobs: int = _limit("32", count, "jobs that are with Slurm at a time")
     max_paused_calls: int = _limit("8", count, "extra workers, for calls that wait on a client")
     max_disk: int = _limit("100GiB", size, "uploads, jobs and results in the data folder")
     max_owner_disk: float = _limit("none", size, "one owner's part of --max-disk")

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from krylane import InputError, LinearModel, LinearSystem, Status, operators
+from krylane import ConvergenceWarning, InputError, LinearModel, LinearSystem, Status, operators
 from krylane_client import Client
 from tests.servers import Server, assert_solves, command_after, tridiagonal
 
@@ -91,7 +91,8 @@ def assert_opens_whole(server):
             assert client.submit(problem, request_id=name, **options).id == jobs[name].id
         with pytest.raises(InputError, match=re.escape(recorded["failed"]["message"])):
             jobs["failed"].result()
-        assert jobs["cancelled"].result().status is Status.CANCELLED
+        with pytest.warns(ConvergenceWarning):
+            assert jobs["cancelled"].result().status is Status.CANCELLED
         resumed = jobs["running"].result()
         assert resumed.converged and "saved iterate" in resumed.message
         ridge = np.linalg.solve((A.T @ A).toarray() + np.eye(20), A.T @ B)

@@ -12,6 +12,7 @@ from tests import corpus
 
 @pytest.mark.parametrize("preconditioner", ["jacobi", "pyamg-sa"])
 @pytest.mark.parametrize("path", corpus.files("spd"))
+@pytest.mark.filterwarnings("ignore:max-iterations:krylane.ConvergenceWarning")
 def test_positive_definite_systems(client, path, preconditioner):
     A = krylane.read_matrix(path)
     b, seen = A @ np.ones(A.shape[0]), []

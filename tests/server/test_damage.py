@@ -160,6 +160,7 @@ def test_a_lost_table_is_rebuilt(start):
         assert_solves(job.result(), k * A, B)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_cancel_and_a_crash_outlast_a_table_that_forgets_them(start):
     server, client = start()
     matrix, b, options = endless()
@@ -194,6 +195,7 @@ def test_a_job_waits_for_the_quota_that_others_hold(start):
     assert_solves(job.result(), matrix, b, 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_what_a_restart_finds(start):
     server, client = start("--checkpoint-interval", "0.05s", "--drain-timeout", "0s")
     ended = [client.submit(LinearSystem(A, B)) for _ in range(5)]

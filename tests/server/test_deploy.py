@@ -80,6 +80,33 @@ def test_the_kubernetes_manifests():
     assert template["spec"]["terminationGracePeriodSeconds"] > SHUTDOWN_SECONDS
 
 
+def test_the_kubernetes_manifests_with_dask():
+    from distributed.cli import dask_scheduler, dask_worker
+
+    listed = list(yaml.safe_load_all((DEPLOY / "kubernetes-dask.yaml").read_text()))
+    specs = {(each["kind"], each["metadata"]["name"]): each["spec"] for each in listed}
+    templates = {name: spec["template"] for (_, name), spec in specs.items() if "template" in spec}
+    containers = {name: each["spec"]["containers"][0] for name, each in templates.items()}
+    front = image_arguments(containers["krylane"]["args"])
+    scheduler, worker = (
+        module.main.make_context("dask", containers[name]["command"][2:]).params
+        for module, name in ((dask_scheduler, "krylane-scheduler"), (dask_worker, "krylane-worker"))
+    )
+    (port,) = specs["Service", "krylane-scheduler"]["ports"]
+    assert front.scheduler == worker["scheduler"] == f"tcp://krylane-scheduler:{port['port']}"
+    assert int(scheduler["port"]) == port["port"]
+    for name in ("krylane", "krylane-worker"):
+        (mount,) = (m for m in containers[name]["volumeMounts"] if m["name"] == "shared")
+        (volume,) = (v for v in templates[name]["spec"]["volumes"] if v["name"] == "shared")
+        claim = specs["PersistentVolumeClaim", volume["persistentVolumeClaim"]["claimName"]]
+        assert front.shared_dir.is_relative_to(mount["mountPath"])
+        assert claim["accessModes"] == ["ReadWriteMany"]
+    policy = specs["NetworkPolicy", "krylane-dask"]
+    assert {*policy["podSelector"]["matchExpressions"][0]["values"], "krylane"} == templates.keys()
+    allowed = policy["ingress"][0]["from"][0]["podSelector"]["matchLabels"]
+    assert all(allowed.items() <= each["metadata"]["labels"].items() for each in templates.values())
+
+
 def test_the_units_command():
     arguments = parser().parse_args(
         re.search(r"^ExecStart=\S+ (.*)", UNIT, re.MULTILINE)[1].split()

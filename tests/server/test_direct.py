@@ -27,6 +27,7 @@ def test_a_kept_solver_answers_as_lapack_does(client):
         assert solver.inertia() == ((values > 0).sum(), (values < 0).sum(), 0)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_long_factorisation_shows_its_progress_and_can_be_cancelled(client, caplog):
     A, b = poisson(75, 3), np.ones(75**3)
     job = client.submit(LinearSystem(A, b), method="direct", threads=1)
@@ -39,6 +40,7 @@ def test_a_long_factorisation_shows_its_progress_and_can_be_cancelled(client, ca
     assert {record.phase for record in caplog.records} & {"ordering", "factorisation"}
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_factors_are_admitted_by_their_exact_bytes(tmp_path):
     with (
         Server(tmp_path, "--max-memory", "330MB", "--workers", "2") as server,

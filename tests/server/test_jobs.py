@@ -152,6 +152,7 @@ def test_listing_is_paged_and_newest_first(client, monkeypatch):
     assert [job.id for job in client.jobs(limit=4)] == ids[:4]
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_cancelled_job_keeps_its_best_point(client):
     running, queued = submit_endless(client), submit_endless(client)
     list(islice(running.watch(), 20))
@@ -163,6 +164,7 @@ def test_a_cancelled_job_keeps_its_best_point(client):
     assert_is_a_gain(running.result())
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_job_that_is_stuck_can_be_cancelled(start):
     _, client = start("--stop-timeout", "0.2s")
     matrix, b, options = stuck()
@@ -173,6 +175,7 @@ def test_a_job_that_is_stuck_can_be_cancelled(start):
 
 
 @reads_memory_maps
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_job_goes_on_from_its_saved_iterate_through_every_kind_of_end(start):
     server, client = start("--checkpoint-interval", "0.05s", "--drain-timeout", "0s")
     job = submit_endless(client)
@@ -252,6 +255,7 @@ def test_filters_hold_on_a_server_that_ignores_them(start):
     assert client.jobs(name="plate") == client.jobs(id_prefix="z") == []
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_sigterm_lets_running_solves_finish_and_keeps_the_queue(start):
     server, client = start("--drain-timeout", "5m")
     matrix, b, options = endless()

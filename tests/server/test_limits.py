@@ -77,6 +77,7 @@ def test_nesting(client):
         client.solve(operators.Transposed(A).T.T.T, B)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_options_count_towards_memory(client):
     matrix, b = tridiagonal(20_000), np.ones(20_000)
     assert client.solve(matrix, b, method="gmres", max_iterations=1).iterations == 1
@@ -131,6 +132,7 @@ def test_the_disk(client):
     client.submit(LinearSystem(matrix, b), **options)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_run_time_and_silence(start):
     server, client = start("--max-run-time", "1s", "--stop-timeout", "2s", "--client-timeout", "1s")
     for matrix, b, options in (endless(), stuck()):
@@ -156,6 +158,7 @@ def test_a_solve_is_ended_before_the_container_is(start):
     assert_solves(client.solve(A, B), A, B)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_memory_that_workers_share_counts_once(start):
     patch = "from krylane.runtime import memory; memory.total = lambda: 768 * 2**20"
     _, client = start("--max-memory", "100GB", workers=12, command=command_after(patch))

@@ -49,6 +49,7 @@ def test_the_front_loads_no_solver():
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_reader_that_stalls_holds_up_no_solve(server, client):
     solved, seen = server.metric("krylane_solves_total"), []
 
@@ -63,6 +64,7 @@ def test_a_reader_that_stalls_holds_up_no_solve(server, client):
     wait_until(lambda: not server.files())
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_client_that_is_killed_frees_its_worker(server):
     program = (
         "import sys; from krylane_client import Client; from tests.servers import endless\n"
@@ -155,6 +157,7 @@ def test_short_solves_pass_long_ones(client):
         job.delete()
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_call_that_proves_long_goes_back_to_its_turn_unnoticed(server, client):
     matrix, b, options = endless()
     first = client.submit(LinearSystem(matrix, b), **options)

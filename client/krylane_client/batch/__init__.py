@@ -10,10 +10,10 @@ from typing import Any
 
 from krylane import ConvergenceWarning, InputError
 from krylane.io.source import FilePath
+from krylane.runtime.slurm import Slurm
 from krylane_client.batch.folder import SUMMARY, Folder, Outcome
 from krylane_client.batch.runner import sharing_key
 from krylane_client.batch.servers import run_on_servers
-from krylane_client.batch.slurm import Slurm
 from krylane_client.batch.table import Row, read_rows
 
 __all__ = ["Outcome", "Slurm", "run_batch"]

@@ -6,7 +6,6 @@ import signal
 import warnings
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from threading import Lock
 from typing import Any
 
 try:
@@ -16,6 +15,7 @@ except ImportError:
     raise ImportError("batches need Dask: pip install 'krylane[cluster]'") from None
 
 from krylane import ConvergenceWarning, InputError
+from krylane.runtime.dask_worker import whole_worker
 from krylane.runtime.threads import usable_cores
 from krylane_client.batch.folder import Folder, Outcome
 from krylane_client.batch.runner import Runner
@@ -25,8 +25,8 @@ from krylane_client.batch.table import Row
 # A set-up that holds the GIL silences a worker for a while, which is no reason to kill it.
 _CONFIGURATION = {"distributed.scheduler.worker-ttl": None, "distributed.admin.tick.limit": "1d"}
 
-# Each worker process has its own. Rows take turns in it, each with all the worker's threads.
-_runner, _turn = Runner(), Lock()
+# Each worker process has its own.
+_runner = Runner()
 
 
 def run_on_dask(
@@ -68,13 +68,14 @@ def _submitted(
 
 
 def solve_row(row: Row, folder: Folder, threads: int | None) -> Outcome:
-    allocation = threads or min(distributed.get_worker().state.nthreads, usable_cores())
-    with _turn, warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    quiet = warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
+    with whole_worker() as its_threads, quiet:
+        allocation = threads or its_threads
         return _runner.run(row, folder, min(allocation, row.settings.get("threads", allocation)))
 
 
 def release_matrix() -> None:
-    with _turn:
+    with whole_worker():
         _runner.release()
 
 

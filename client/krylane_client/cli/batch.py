@@ -1,12 +1,11 @@
 """`krylane batch`."""
 
 from argparse import Namespace
-from dataclasses import fields
 from pathlib import Path
 
-from krylane import InputError
 from krylane.interface.display import counted, duration, printable
-from krylane_client.batch import Outcome, Slurm, run_batch
+from krylane.runtime import slurm
+from krylane_client.batch import Outcome, run_batch
 from krylane_client.batch.folder import SUMMARY
 from krylane_client.cli import connection
 from krylane_client.cli.exits import Exit
@@ -33,7 +32,7 @@ def batch(arguments: Namespace) -> Exit:
             arguments.out,
             workers=arguments.workers,
             scheduler=arguments.scheduler,
-            slurm=_slurm(arguments),
+            slurm=slurm.from_flags(arguments),
             servers=[each for given in servers for each in given.split(",")],
             connection=connection.credentials(arguments),
             on_row=show,
@@ -45,14 +44,6 @@ def batch(arguments: Namespace) -> Exit:
     if any(outcome.status == "failed" for outcome in outcomes):
         return Exit.BAD_INPUT
     return Exit.DONE if all(outcome.converged for outcome in outcomes) else Exit.NOT_CONVERGED
-
-
-def _slurm(arguments: Namespace) -> Slurm | None:
-    values = ((field.name, getattr(arguments, field.name)) for field in fields(Slurm))
-    given = {name: value for name, value in values if value is not None}
-    if given and not arguments.slurm:
-        raise InputError(f"--{next(iter(given))} describes a Slurm job; add --slurm")
-    return Slurm(**given) if arguments.slurm else None
 
 
 def _summarise(outcomes: list[Outcome], folder: Path) -> None:

@@ -19,6 +19,8 @@ def check_arguments(arguments: Namespace, *, remote: bool) -> None:
         raise InputError("--submit needs a server: give --server HOST:PORT")
     if not arguments.submit and (arguments.name, arguments.priority) != (None, None):
         raise InputError("--name and --priority describe a job; add --submit")
+    if not arguments.submit and arguments.ranks is not None:
+        raise InputError("--ranks describes a job; add --submit, or run mpiexec with --mpi")
     if arguments.submit and (arguments.output or arguments.plot):
         raise InputError("--submit does not wait for x; use 'krylane jobs fetch ID -o FILE' later")
     results.check_outputs(arguments)

@@ -170,6 +170,7 @@ def _facts(job: JobInfo) -> list[tuple[str, str]]:
         "size": job.unknowns and size,
         "priority": job.priority,
         "submitted": _local(job.submitted),
+        "where": job.location,
         "progress": _progress(job),
         "ended": job.ended and _local(job.ended),
         "status": job.status,

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from krylane import __version__
 from krylane.errors import unknown_name
-from krylane.runtime import launcher
+from krylane.runtime import launcher, slurm
 from krylane_client import from_files
 from krylane_client.cli.exits import Exit
 
@@ -194,6 +194,7 @@ def _add_solver(commands: Any, kind: str) -> None:
     group.add_argument(
         "--priority", type=int, metavar="N", help="among your jobs, higher goes first"
     )
+    group.add_argument("--ranks", type=int, metavar="N", help="run that job across N MPI ranks")
 
 
 def _add_inspect(commands: Any) -> None:
@@ -302,10 +303,4 @@ def _add_batch(commands: Any) -> None:
     place.add_argument("--scheduler", metavar="ADDRESS", help="on a running Dask cluster")
     place.add_argument("--slurm", action="store_true", help="on Dask workers that Slurm starts")
     _add_connection(group, place, action="append", help="on Krylane servers; repeat for several")
-    slurm = command.add_argument_group("each Slurm job")
-    slurm.add_argument("--cores", type=int, metavar="N", help="its cores (default: 1)")
-    slurm.add_argument("--memory", metavar="SIZE", help="its memory (default: 2GB)")
-    slurm.add_argument("--walltime", metavar="TIME", help="its time limit (default: 01:00:00)")
-    slurm.add_argument("--partition", metavar="NAME", help="its partition")
-    slurm.add_argument("--account", metavar="NAME", help="the account to charge")
-    slurm.add_argument("--interface", metavar="NAME", help="the network to use, such as ib0")
+    slurm.add_flags(command.add_argument_group("each Slurm job"))

@@ -37,7 +37,9 @@ def solve(arguments: Namespace) -> Exit:
             with connection.connect(arguments, view) as client:
                 if arguments.submit:
                     name, priority = arguments.name or "", arguments.priority or 0
-                    job = client.submit(problem, name=name, priority=priority, **options)
+                    job = client.submit(
+                        problem, name=name, priority=priority, ranks=arguments.ranks, **options
+                    )
                 else:
                     result = from_files.run(client, problem, callback=view.iteration, **options)
     if not arguments.submit:

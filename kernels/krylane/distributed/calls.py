@@ -34,7 +34,8 @@ DistributedProblem = LinearSystem | LeastSquares | Minimization
 def solve(A: Any, b: Any, *, comm: Any = None, callback: Callback = None, **options: Any) -> Result:
     """Solve A x = b across MPI ranks, which all make this call.
 
-    `x0`, `nullspace` and `near_nullspace` hold this rank's rows too, and `coordinates` its nodes.
+    `x0`, `approximation`, `nullspace` and `near_nullspace` hold this rank's rows too, and
+    `coordinates` its nodes.
 
     Parameters
     ----------
@@ -279,10 +280,18 @@ def _call(
 
 
 def execute(
-    problem: DistributedProblem, given: dict[str, Any], ranks: Ranks, callback: Callback
+    problem: DistributedProblem,
+    given: dict[str, Any],
+    ranks: Ranks,
+    callback: Callback,
+    hooks: Hooks | None = None,
 ) -> Result:
-    """Solve this rank's part of a problem, inside `ranks.together()`."""
-    started, hooks, arguments = time.perf_counter(), _hooks(callback, ranks), vars(problem)
+    """Solve this rank's part of a problem, inside `ranks.together()`.
+
+    Of further `hooks`, `checkpoint` must be given on all ranks or on none.
+    """
+    started, arguments = time.perf_counter(), vars(problem)
+    hooks = replace(hooks or Hooks(), callback=_hooks(callback, ranks).callback)
     if isinstance(problem, Minimization):
         if not isinstance(problem.fun, LinearModel):
             raise InputError("across MPI ranks, the objective must be a LinearModel")

@@ -155,12 +155,16 @@ class Ranks(Space):
 
     def fair_threads(self) -> int:
         """Share this rank's cores with the ranks on its machine that may run on them too."""
+        first = min(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
+        return max(1, threads.usable_cores() // self.count_on_this_machine(first))
+
+    def count_on_this_machine(self, mark: int = 0) -> int:
+        """Count the ranks on this rank's machine that give the same mark."""
         self._share_errors()
         machine = self.comm.Split_type(self._mpi.COMM_TYPE_SHARED)
-        first = min(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
-        machine.Allgather(np.array([first], np.int64), firsts := np.empty(machine.size, np.int64))
+        machine.Allgather(np.array([mark], np.int64), marks := np.empty(machine.size, np.int64))
         machine.Free()
-        return max(1, threads.usable_cores() // int((firsts == first).sum()))
+        return int((marks == mark).sum())
 
     def _reduce(self, local: Any, operation: Any) -> Any:
         self._share_errors()

@@ -29,16 +29,25 @@ _VERSIONS = (
         ("total_active_file", "total_inactive_file"),
     ),
 )
-_allowance: ContextVar[tuple[float, Callable[[int], bool] | None]] = ContextVar(
-    "krylane_memory", default=(math.inf, None)
-)
+
+
+class _Allowance(NamedTuple):
+    nbytes: float = math.inf
+    reserve: Callable[[int], bool] | None = None
+    elsewhere: bool = False
+
+
+_UNLIMITED = _Allowance()
+_allowance: ContextVar[_Allowance] = ContextVar("krylane_memory", default=_UNLIMITED)
 
 
 def available() -> float:
     """Return the bytes left by the machine, our cgroups, `ulimit` and `limited_to`."""
     import psutil
 
-    room = min(psutil.virtual_memory().available, _allowance.get()[0], cgroup_room())
+    if (allowance := _allowance.get()).elsewhere:
+        return max(allowance.nbytes, 0)
+    room = min(psutil.virtual_memory().available, allowance.nbytes, cgroup_room())
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         used = process.memory_info()
@@ -76,9 +85,15 @@ def _limits(root: Path) -> Iterator[tuple[int, Path, _Files]]:
 
 
 @contextmanager
-def limited_to(nbytes: float, reserve: Callable[[int], bool] | None = None) -> Iterator[None]:
-    """Let the factors of the calls inside take no more than this, once `reserve` has agreed."""
-    token = _allowance.set((nbytes, reserve))
+def limited_to(
+    nbytes: float, reserve: Callable[[int], bool] | None = None, *, elsewhere: bool = False
+) -> Iterator[None]:
+    """Let the factors of the calls inside take no more than this, once `reserve` has agreed.
+
+    With `elsewhere`, this much counts as available even if this process cannot have it, since
+    `reserve` can end the call and have it started again in a larger allocation.
+    """
+    token = _allowance.set(_Allowance(nbytes, reserve, elsewhere))
     try:
         yield
     finally:
@@ -87,7 +102,7 @@ def limited_to(nbytes: float, reserve: Callable[[int], bool] | None = None) -> I
 
 def reserve(nbytes: int) -> bool:
     """Say whether this much may be taken now. If not, others hold it, and will let go."""
-    ask = _allowance.get()[1]
+    ask = _allowance.get().reserve
     return ask is None or ask(nbytes)
 
 

@@ -26,45 +26,45 @@ from krylane_proto.v1 import result_pb2 as krylane__proto_dot_v1_dot_result__pb2
 from krylane_proto.v1 import task_pb2 as krylane__proto_dot_v1_dot_task__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"krylane_proto/v1/job_service.proto\x12\nkrylane.v1\x1a\x1dkrylane_proto/v1/result.proto\x1a\x1bkrylane_proto/v1/task.proto\"\x97\x03\n\x03Job\x12\n\n\x02id\x18\x01 \x01(\t\x12#\n\x05state\x18\x02 \x01(\x0e\x32\x14.krylane.v1.JobState\x12\x0c\n\x04\x63\x61ll\x18\x03 \x01(\t\x12\x11\n\tsubmitted\x18\x04 \x01(\x01\x12\x12\n\x05\x65nded\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x0f\n\x07message\x18\x06 \x01(\t\x12\'\n\x06status\x18\x07 \x01(\x0e\x32\x12.krylane.v1.StatusH\x01\x88\x01\x01\x12\x0f\n\x07\x63rashes\x18\x08 \x01(\r\x12\x12\n\nrequest_id\x18\t \x01(\t\x12\x0c\n\x04name\x18\n \x01(\t\x12\x10\n\x08priority\x18\x0b \x01(\x05\x12\r\n\x05owner\x18\x0c \x01(\t\x12\x10\n\x08unknowns\x18\r \x01(\x04\x12\x13\n\x0binput_bytes\x18\x0e \x01(\x04\x12\x16\n\x0equeue_position\x18\x0f \x01(\r\x12&\n\x08progress\x18\x10 \x01(\x0b\x32\x14.krylane.v1.Progress\x12 \n\x05phase\x18\x11 \x01(\x0b\x32\x11.krylane.v1.PhaseB\x08\n\x06_endedB\t\n\x07_status\"\x81\x01\n\x10SubmitJobRequest\x12 \n\x04task\x18\x01 \x01(\x0b\x32\x10.krylane.v1.TaskH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x12\x12\n\nrequest_id\x18\x03 \x01(\t\x12\x0c\n\x04name\x18\x04 \x01(\t\x12\x10\n\x08priority\x18\x05 \x01(\x05\x42\x06\n\x04kind\"1\n\x11SubmitJobResponse\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.krylane.v1.Job\"\x1f\n\rGetJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\".\n\x0eGetJobResponse\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.krylane.v1.Job\"\x93\x01\n\x0fListJobsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\r\x12\x12\n\npage_token\x18\x02 \x01(\t\x12$\n\x06states\x18\x03 \x03(\x0e\x32\x14.krylane.v1.JobState\x12\x0c\n\x04name\x18\x04 \x01(\t\x12\x11\n\tid_prefix\x18\x05 \x01(\t\x12\x12\n\nall_owners\x18\x06 \x01(\x08\"J\n\x10ListJobsResponse\x12\x1d\n\x04jobs\x18\x01 \x03(\x0b\x32\x0f.krylane.v1.Job\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"M\n\x0fWatchJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x13\n\x0b\x66irst_index\x18\x02 \x01(\x04\x12\x15\n\romit_progress\x18\x03 \x01(\x08\"i\n\x10WatchJobResponse\x12-\n\x08progress\x18\x01 \x01(\x0b\x32\x19.krylane.v1.ProgressBatchH\x00\x12\x1e\n\x03job\x18\x02 \x01(\x0b\x32\x0f.krylane.v1.JobH\x00\x42\x06\n\x04kind\"$\n\x12\x46\x65tchResultRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"V\n\x13\x46\x65tchResultResponse\x12&\n\x07outcome\x18\x01 \x01(\x0b\x32\x13.krylane.v1.OutcomeH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04kind\"\"\n\x10\x43\x61ncelJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"1\n\x11\x43\x61ncelJobResponse\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.krylane.v1.Job\"\"\n\x10\x44\x65leteJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x13\n\x11\x44\x65leteJobResponse*\x99\x01\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x14\n\x10JOB_STATE_QUEUED\x10\x01\x12\x15\n\x11JOB_STATE_RUNNING\x10\x02\x12\x16\n\x12JOB_STATE_FINISHED\x10\x03\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x04\x12\x14\n\x10JOB_STATE_FAILED\x10\x05\x32\x8f\x04\n\nJobService\x12J\n\tSubmitJob\x12\x1c.krylane.v1.SubmitJobRequest\x1a\x1d.krylane.v1.SubmitJobResponse(\x01\x12?\n\x06GetJob\x12\x19.krylane.v1.GetJobRequest\x1a\x1a.krylane.v1.GetJobResponse\x12\x45\n\x08ListJobs\x12\x1b.krylane.v1.ListJobsRequest\x1a\x1c.krylane.v1.ListJobsResponse\x12G\n\x08WatchJob\x12\x1b.krylane.v1.WatchJobRequest\x1a\x1c.krylane.v1.WatchJobResponse0\x01\x12P\n\x0b\x46\x65tchResult\x12\x1e.krylane.v1.FetchResultRequest\x1a\x1f.krylane.v1.FetchResultResponse0\x01\x12H\n\tCancelJob\x12\x1c.krylane.v1.CancelJobRequest\x1a\x1d.krylane.v1.CancelJobResponse\x12H\n\tDeleteJob\x12\x1c.krylane.v1.DeleteJobRequest\x1a\x1d.krylane.v1.DeleteJobResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"krylane_proto/v1/job_service.proto\x12\nkrylane.v1\x1a\x1dkrylane_proto/v1/result.proto\x1a\x1bkrylane_proto/v1/task.proto\"\xa9\x03\n\x03Job\x12\n\n\x02id\x18\x01 \x01(\t\x12#\n\x05state\x18\x02 \x01(\x0e\x32\x14.krylane.v1.JobState\x12\x0c\n\x04\x63\x61ll\x18\x03 \x01(\t\x12\x11\n\tsubmitted\x18\x04 \x01(\x01\x12\x12\n\x05\x65nded\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x0f\n\x07message\x18\x06 \x01(\t\x12\'\n\x06status\x18\x07 \x01(\x0e\x32\x12.krylane.v1.StatusH\x01\x88\x01\x01\x12\x0f\n\x07\x63rashes\x18\x08 \x01(\r\x12\x12\n\nrequest_id\x18\t \x01(\t\x12\x0c\n\x04name\x18\n \x01(\t\x12\x10\n\x08priority\x18\x0b \x01(\x05\x12\r\n\x05owner\x18\x0c \x01(\t\x12\x10\n\x08unknowns\x18\r \x01(\x04\x12\x13\n\x0binput_bytes\x18\x0e \x01(\x04\x12\x16\n\x0equeue_position\x18\x0f \x01(\r\x12&\n\x08progress\x18\x10 \x01(\x0b\x32\x14.krylane.v1.Progress\x12 \n\x05phase\x18\x11 \x01(\x0b\x32\x11.krylane.v1.Phase\x12\x10\n\x08location\x18\x12 \x01(\tB\x08\n\x06_endedB\t\n\x07_status\"\x81\x01\n\x10SubmitJobRequest\x12 \n\x04task\x18\x01 \x01(\x0b\x32\x10.krylane.v1.TaskH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x12\x12\n\nrequest_id\x18\x03 \x01(\t\x12\x0c\n\x04name\x18\x04 \x01(\t\x12\x10\n\x08priority\x18\x05 \x01(\x05\x42\x06\n\x04kind\"1\n\x11SubmitJobResponse\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.krylane.v1.Job\"\x1f\n\rGetJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\".\n\x0eGetJobResponse\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.krylane.v1.Job\"\x93\x01\n\x0fListJobsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\r\x12\x12\n\npage_token\x18\x02 \x01(\t\x12$\n\x06states\x18\x03 \x03(\x0e\x32\x14.krylane.v1.JobState\x12\x0c\n\x04name\x18\x04 \x01(\t\x12\x11\n\tid_prefix\x18\x05 \x01(\t\x12\x12\n\nall_owners\x18\x06 \x01(\x08\"J\n\x10ListJobsResponse\x12\x1d\n\x04jobs\x18\x01 \x03(\x0b\x32\x0f.krylane.v1.Job\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"M\n\x0fWatchJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x13\n\x0b\x66irst_index\x18\x02 \x01(\x04\x12\x15\n\romit_progress\x18\x03 \x01(\x08\"i\n\x10WatchJobResponse\x12-\n\x08progress\x18\x01 \x01(\x0b\x32\x19.krylane.v1.ProgressBatchH\x00\x12\x1e\n\x03job\x18\x02 \x01(\x0b\x32\x0f.krylane.v1.JobH\x00\x42\x06\n\x04kind\"$\n\x12\x46\x65tchResultRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"V\n\x13\x46\x65tchResultResponse\x12&\n\x07outcome\x18\x01 \x01(\x0b\x32\x13.krylane.v1.OutcomeH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04kind\"\"\n\x10\x43\x61ncelJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"1\n\x11\x43\x61ncelJobResponse\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.krylane.v1.Job\"\"\n\x10\x44\x65leteJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x13\n\x11\x44\x65leteJobResponse*\x99\x01\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x14\n\x10JOB_STATE_QUEUED\x10\x01\x12\x15\n\x11JOB_STATE_RUNNING\x10\x02\x12\x16\n\x12JOB_STATE_FINISHED\x10\x03\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x04\x12\x14\n\x10JOB_STATE_FAILED\x10\x05\x32\x8f\x04\n\nJobService\x12J\n\tSubmitJob\x12\x1c.krylane.v1.SubmitJobRequest\x1a\x1d.krylane.v1.SubmitJobResponse(\x01\x12?\n\x06GetJob\x12\x19.krylane.v1.GetJobRequest\x1a\x1a.krylane.v1.GetJobResponse\x12\x45\n\x08ListJobs\x12\x1b.krylane.v1.ListJobsRequest\x1a\x1c.krylane.v1.ListJobsResponse\x12G\n\x08WatchJob\x12\x1b.krylane.v1.WatchJobRequest\x1a\x1c.krylane.v1.WatchJobResponse0\x01\x12P\n\x0b\x46\x65tchResult\x12\x1e.krylane.v1.FetchResultRequest\x1a\x1f.krylane.v1.FetchResultResponse0\x01\x12H\n\tCancelJob\x12\x1c.krylane.v1.CancelJobRequest\x1a\x1d.krylane.v1.CancelJobResponse\x12H\n\tDeleteJob\x12\x1c.krylane.v1.DeleteJobRequest\x1a\x1d.krylane.v1.DeleteJobResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'krylane_proto.v1.job_service_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_JOBSTATE']._serialized_start=1467
-  _globals['_JOBSTATE']._serialized_end=1620
+  _globals['_JOBSTATE']._serialized_start=1485
+  _globals['_JOBSTATE']._serialized_end=1638
   _globals['_JOB']._serialized_start=111
-  _globals['_JOB']._serialized_end=518
-  _globals['_SUBMITJOBREQUEST']._serialized_start=521
-  _globals['_SUBMITJOBREQUEST']._serialized_end=650
-  _globals['_SUBMITJOBRESPONSE']._serialized_start=652
-  _globals['_SUBMITJOBRESPONSE']._serialized_end=701
-  _globals['_GETJOBREQUEST']._serialized_start=703
-  _globals['_GETJOBREQUEST']._serialized_end=734
-  _globals['_GETJOBRESPONSE']._serialized_start=736
-  _globals['_GETJOBRESPONSE']._serialized_end=782
-  _globals['_LISTJOBSREQUEST']._serialized_start=785
-  _globals['_LISTJOBSREQUEST']._serialized_end=932
-  _globals['_LISTJOBSRESPONSE']._serialized_start=934
-  _globals['_LISTJOBSRESPONSE']._serialized_end=1008
-  _globals['_WATCHJOBREQUEST']._serialized_start=1010
-  _globals['_WATCHJOBREQUEST']._serialized_end=1087
-  _globals['_WATCHJOBRESPONSE']._serialized_start=1089
-  _globals['_WATCHJOBRESPONSE']._serialized_end=1194
-  _globals['_FETCHRESULTREQUEST']._serialized_start=1196
-  _globals['_FETCHRESULTREQUEST']._serialized_end=1232
-  _globals['_FETCHRESULTRESPONSE']._serialized_start=1234
-  _globals['_FETCHRESULTRESPONSE']._serialized_end=1320
-  _globals['_CANCELJOBREQUEST']._serialized_start=1322
-  _globals['_CANCELJOBREQUEST']._serialized_end=1356
-  _globals['_CANCELJOBRESPONSE']._serialized_start=1358
-  _globals['_CANCELJOBRESPONSE']._serialized_end=1407
-  _globals['_DELETEJOBREQUEST']._serialized_start=1409
-  _globals['_DELETEJOBREQUEST']._serialized_end=1443
-  _globals['_DELETEJOBRESPONSE']._serialized_start=1445
-  _globals['_DELETEJOBRESPONSE']._serialized_end=1464
-  _globals['_JOBSERVICE']._serialized_start=1623
-  _globals['_JOBSERVICE']._serialized_end=2150
+  _globals['_JOB']._serialized_end=536
+  _globals['_SUBMITJOBREQUEST']._serialized_start=539
+  _globals['_SUBMITJOBREQUEST']._serialized_end=668
+  _globals['_SUBMITJOBRESPONSE']._serialized_start=670
+  _globals['_SUBMITJOBRESPONSE']._serialized_end=719
+  _globals['_GETJOBREQUEST']._serialized_start=721
+  _globals['_GETJOBREQUEST']._serialized_end=752
+  _globals['_GETJOBRESPONSE']._serialized_start=754
+  _globals['_GETJOBRESPONSE']._serialized_end=800
+  _globals['_LISTJOBSREQUEST']._serialized_start=803
+  _globals['_LISTJOBSREQUEST']._serialized_end=950
+  _globals['_LISTJOBSRESPONSE']._serialized_start=952
+  _globals['_LISTJOBSRESPONSE']._serialized_end=1026
+  _globals['_WATCHJOBREQUEST']._serialized_start=1028
+  _globals['_WATCHJOBREQUEST']._serialized_end=1105
+  _globals['_WATCHJOBRESPONSE']._serialized_start=1107
+  _globals['_WATCHJOBRESPONSE']._serialized_end=1212
+  _globals['_FETCHRESULTREQUEST']._serialized_start=1214
+  _globals['_FETCHRESULTREQUEST']._serialized_end=1250
+  _globals['_FETCHRESULTRESPONSE']._serialized_start=1252
+  _globals['_FETCHRESULTRESPONSE']._serialized_end=1338
+  _globals['_CANCELJOBREQUEST']._serialized_start=1340
+  _globals['_CANCELJOBREQUEST']._serialized_end=1374
+  _globals['_CANCELJOBRESPONSE']._serialized_start=1376
+  _globals['_CANCELJOBRESPONSE']._serialized_end=1425
+  _globals['_DELETEJOBREQUEST']._serialized_start=1427
+  _globals['_DELETEJOBREQUEST']._serialized_end=1461
+  _globals['_DELETEJOBRESPONSE']._serialized_start=1463
+  _globals['_DELETEJOBRESPONSE']._serialized_end=1482
+  _globals['_JOBSERVICE']._serialized_start=1641
+  _globals['_JOBSERVICE']._serialized_end=2168
 # @@protoc_insertion_point(module_scope)

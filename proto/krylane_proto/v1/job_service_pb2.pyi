@@ -25,7 +25,7 @@ JOB_STATE_CANCELLED: JobState
 JOB_STATE_FAILED: JobState
 
 class Job(_message.Message):
-    __slots__ = ("id", "state", "call", "submitted", "ended", "message", "status", "crashes", "request_id", "name", "priority", "owner", "unknowns", "input_bytes", "queue_position", "progress", "phase")
+    __slots__ = ("id", "state", "call", "submitted", "ended", "message", "status", "crashes", "request_id", "name", "priority", "owner", "unknowns", "input_bytes", "queue_position", "progress", "phase", "location")
     ID_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
     CALL_FIELD_NUMBER: _ClassVar[int]
@@ -43,6 +43,7 @@ class Job(_message.Message):
     QUEUE_POSITION_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     PHASE_FIELD_NUMBER: _ClassVar[int]
+    LOCATION_FIELD_NUMBER: _ClassVar[int]
     id: str
     state: JobState
     call: str
@@ -60,7 +61,8 @@ class Job(_message.Message):
     queue_position: int
     progress: _result_pb2.Progress
     phase: _result_pb2.Phase
-    def __init__(self, id: _Optional[str] = ..., state: _Optional[_Union[JobState, str]] = ..., call: _Optional[str] = ..., submitted: _Optional[float] = ..., ended: _Optional[float] = ..., message: _Optional[str] = ..., status: _Optional[_Union[_result_pb2.Status, str]] = ..., crashes: _Optional[int] = ..., request_id: _Optional[str] = ..., name: _Optional[str] = ..., priority: _Optional[int] = ..., owner: _Optional[str] = ..., unknowns: _Optional[int] = ..., input_bytes: _Optional[int] = ..., queue_position: _Optional[int] = ..., progress: _Optional[_Union[_result_pb2.Progress, _Mapping]] = ..., phase: _Optional[_Union[_result_pb2.Phase, _Mapping]] = ...) -> None: ...
+    location: str
+    def __init__(self, id: _Optional[str] = ..., state: _Optional[_Union[JobState, str]] = ..., call: _Optional[str] = ..., submitted: _Optional[float] = ..., ended: _Optional[float] = ..., message: _Optional[str] = ..., status: _Optional[_Union[_result_pb2.Status, str]] = ..., crashes: _Optional[int] = ..., request_id: _Optional[str] = ..., name: _Optional[str] = ..., priority: _Optional[int] = ..., owner: _Optional[str] = ..., unknowns: _Optional[int] = ..., input_bytes: _Optional[int] = ..., queue_position: _Optional[int] = ..., progress: _Optional[_Union[_result_pb2.Progress, _Mapping]] = ..., phase: _Optional[_Union[_result_pb2.Phase, _Mapping]] = ..., location: _Optional[str] = ...) -> None: ...
 
 class SubmitJobRequest(_message.Message):
     __slots__ = ("task", "chunk", "request_id", "name", "priority")

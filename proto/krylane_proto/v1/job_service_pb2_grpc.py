@@ -27,7 +27,8 @@ if _version_not_supported:
 
 class JobServiceStub(object):
     """Tasks that outlive their client, and the server's own crashes. A job that belongs to another
-    owner is NOT_FOUND. An operator can get, list, watch and cancel it, but not fetch or delete it.
+    owner is NOT_FOUND. An operator can get, list, watch and cancel it, but not fetch it. An operator
+    can delete it only once its owner has no token.
     """
 
     def __init__(self, channel):
@@ -75,7 +76,8 @@ class JobServiceStub(object):
 
 class JobServiceServicer(object):
     """Tasks that outlive their client, and the server's own crashes. A job that belongs to another
-    owner is NOT_FOUND. An operator can get, list, watch and cancel it, but not fetch or delete it.
+    owner is NOT_FOUND. An operator can get, list, watch and cancel it, but not fetch it. An operator
+    can delete it only once its owner has no token.
     """
 
     def SubmitJob(self, request_iterator, context):
@@ -176,7 +178,8 @@ def add_JobServiceServicer_to_server(servicer, server):
  # This class is part of an EXPERIMENTAL API.
 class JobService(object):
     """Tasks that outlive their client, and the server's own crashes. A job that belongs to another
-    owner is NOT_FOUND. An operator can get, list, watch and cancel it, but not fetch or delete it.
+    owner is NOT_FOUND. An operator can get, list, watch and cancel it, but not fetch it. An operator
+    can delete it only once its owner has no token.
     """
 
     @staticmethod

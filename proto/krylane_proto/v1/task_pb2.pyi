@@ -26,7 +26,7 @@ QUERY_PRECONDITIONER: Query
 QUERY_ADJOINT_PRECONDITIONER: Query
 
 class Task(_message.Message):
-    __slots__ = ("linear_system", "least_squares", "minimization", "nonlinear_least_squares", "nonlinear_system", "kept_system", "options", "payload_size", "query")
+    __slots__ = ("linear_system", "least_squares", "minimization", "nonlinear_least_squares", "nonlinear_system", "kept_system", "options", "payload_size", "query", "ranks")
     LINEAR_SYSTEM_FIELD_NUMBER: _ClassVar[int]
     LEAST_SQUARES_FIELD_NUMBER: _ClassVar[int]
     MINIMIZATION_FIELD_NUMBER: _ClassVar[int]
@@ -36,6 +36,7 @@ class Task(_message.Message):
     OPTIONS_FIELD_NUMBER: _ClassVar[int]
     PAYLOAD_SIZE_FIELD_NUMBER: _ClassVar[int]
     QUERY_FIELD_NUMBER: _ClassVar[int]
+    RANKS_FIELD_NUMBER: _ClassVar[int]
     linear_system: _problem_pb2.LinearSystem
     least_squares: _problem_pb2.LeastSquares
     minimization: _problem_pb2.Minimization
@@ -45,4 +46,5 @@ class Task(_message.Message):
     options: _options_pb2.Options
     payload_size: int
     query: Query
-    def __init__(self, linear_system: _Optional[_Union[_problem_pb2.LinearSystem, _Mapping]] = ..., least_squares: _Optional[_Union[_problem_pb2.LeastSquares, _Mapping]] = ..., minimization: _Optional[_Union[_problem_pb2.Minimization, _Mapping]] = ..., nonlinear_least_squares: _Optional[_Union[_problem_pb2.NonlinearLeastSquares, _Mapping]] = ..., nonlinear_system: _Optional[_Union[_problem_pb2.NonlinearSystem, _Mapping]] = ..., kept_system: _Optional[_Union[_problem_pb2.KeptSystem, _Mapping]] = ..., options: _Optional[_Union[_options_pb2.Options, _Mapping]] = ..., payload_size: _Optional[int] = ..., query: _Optional[_Union[Query, str]] = ...) -> None: ...
+    ranks: int
+    def __init__(self, linear_system: _Optional[_Union[_problem_pb2.LinearSystem, _Mapping]] = ..., least_squares: _Optional[_Union[_problem_pb2.LeastSquares, _Mapping]] = ..., minimization: _Optional[_Union[_problem_pb2.Minimization, _Mapping]] = ..., nonlinear_least_squares: _Optional[_Union[_problem_pb2.NonlinearLeastSquares, _Mapping]] = ..., nonlinear_system: _Optional[_Union[_problem_pb2.NonlinearSystem, _Mapping]] = ..., kept_system: _Optional[_Union[_problem_pb2.KeptSystem, _Mapping]] = ..., options: _Optional[_Union[_options_pb2.Options, _Mapping]] = ..., payload_size: _Optional[int] = ..., query: _Optional[_Union[Query, str]] = ..., ranks: _Optional[int] = ...) -> None: ...

@@ -11,7 +11,6 @@ import logging
 import math
 import os
 import time
-from collections import Counter
 from typing import Any
 
 from krylane_server import metrics
@@ -19,7 +18,7 @@ from krylane_server.executors.leases import Lease
 from krylane_server.executors.memory import MemoryGuard
 from krylane_server.executors.processes import ForkServer, Worker
 from krylane_server.executors.set_up_cache import SetUpCache
-from krylane_server.faults import Fault, StartError, as_fault, over_limit, stopping
+from krylane_server.faults import Fault, StartError, as_fault, stopping
 from krylane_server.ipc import (
     Done,
     EvaluationReply,
@@ -33,7 +32,7 @@ from krylane_server.ipc import (
     Stop,
 )
 from krylane_server.limits import Limits
-from krylane_server.scheduling.fair_queue import FairQueue
+from krylane_server.scheduling.fair_queue import FairQueue, Owners
 from krylane_server.scheduling.runs import Notifier, Run
 from krylane_server.store.message_files import MessageFile
 
@@ -50,14 +49,17 @@ _RETIRE_SECONDS = 30.0
 
 
 class Pool:
-    def __init__(self, slots: int, limits: Limits, worker_settings: dict[str, Any]) -> None:
+    def __init__(
+        self, slots: int, limits: Limits, worker_settings: dict[str, Any], owners: Owners
+    ) -> None:
         self.slots, self._limits, self._settings = slots, limits, worker_settings
         self.set_ups = SetUpCache(limits.max_kept_memory)
         self.draining = False
         self._fork_server: ForkServer | None = None
         self._workers: list[Worker] = []
         self._leases: dict[Worker, Lease] = {}
-        self._queue = FairQueue()
+        self._queue, self._owners = FairQueue(), owners
+        owners.join(self._running, self._dispatch)
         self._memory = MemoryGuard(limits.max_memory, self._leases.values())
         self._all_needed_at = 0.0
         self._changed = Notifier()
@@ -96,9 +98,8 @@ class Pool:
 
     def stop(self, run: Run, stop: Stop) -> None:
         """Ask a run to end. Unless it is abandoned, even one that still waits gets a result."""
-        if run.done or (run.stop and run.stop.value >= stop.value):
+        if not run.note_stop(stop):
             return
-        run.stop = stop
         if lease := self._lease_of(run):
             # As in the library, a callback's stop waits for the iteration, however long that is.
             graces = {Stop.ABANDON: _ABANDON_SECONDS, Stop.CALLBACK: math.inf}
@@ -118,7 +119,7 @@ class Pool:
 
     def positions(self) -> dict[Run, int]:
         """Number the runs that wait for a slot, from 1."""
-        waiting = self._queue.in_order(self._workers_by_owner())
+        waiting = self._queue.in_order(self._owners.workers())
         return {run: position for position, run in enumerate(waiting, 1)}
 
     async def drain(self) -> None:
@@ -160,8 +161,8 @@ class Pool:
         ready = (worker for worker in self._workers if worker.ready and not worker.is_lost)
         return [worker for worker in ready if worker not in self._leases]
 
-    def _workers_by_owner(self) -> Counter[str]:
-        return Counter(lease.run.owner for lease in self._leases.values() if not lease.speculative)
+    def _running(self) -> list[Run]:
+        return [lease.run for lease in self._leases.values() if not lease.speculative]
 
     def _update_paused(self, now: float) -> int:
         """Mark the calls that wait on their clients, and return how many are marked."""
@@ -218,7 +219,7 @@ class Pool:
         if self._queue and is_spare and self._idle_workers():
             candidates = (
                 run
-                for run in self._queue.in_order(self._workers_by_owner())
+                for run in self._queue.in_order(self._owners.workers())
                 if run.stop or (run.estimate.may_be_short and not run.preempted)
             )
             # A job can wait better than a caller, unless somebody waits for it to stop.
@@ -228,7 +229,7 @@ class Pool:
                 self._assign(run, speculative=True)
 
     def _next_in_turn(self) -> Run | None:
-        workers = self._workers_by_owner()
+        workers = self._owners.workers()
         # Calls that may come to wait on their clients must leave a slot to the other runs.
         asking = sum(lease.run.estimate.asks_client for lease in self._leases.values())
         may_ask = asking < self._limits.max_paused_calls + self.slots - 1
@@ -252,6 +253,7 @@ class Pool:
         now, memory = time.monotonic(), worker.memory()  # read while the worker wakes
         kill_at = now + self._limits.max_run_time + self._limits.stop_timeout
         self._leases[worker] = Lease(run, worker, speculative, now, memory, kill_at)
+        run.location = f"the server's worker {worker.pid}"
         metrics.WAIT_SECONDS.observe(now - run.queued_at)
         return True
 
@@ -262,7 +264,7 @@ class Pool:
     def _check_time(self, lease: Lease, now: float) -> None:
         run = lease.run
         if now >= lease.kill_at and not lease.worker.killed:
-            self._kill(lease, self._overdue(run, now - lease.began))
+            self._kill(lease, run.overdue(now - lease.began, self._limits.max_run_time))
         elif (
             lease.speculative
             and now - lease.began >= _SPECULATION_SECONDS
@@ -270,18 +272,6 @@ class Pool:
         ):
             run.preempted = True
             self._interrupt(lease, Preempt(), self._limits.stop_timeout)
-
-    def _overdue(self, run: Run, seconds: float) -> Done:
-        """Decide on a run that is stuck, as in PyAMG's set-up.
-
-        One that is cut short runs again with its stop known from the start, to get a result.
-        """
-        limit = self._limits.max_run_time
-        if seconds >= limit and run.stop is None and not run.estimate.asks_client:
-            run.stop = Stop.OUT_OF_TIME
-        elif seconds >= limit:
-            return Done(fault=over_limit("the solve ran too long", "max-run-time", f"{limit:g} s"))
-        return Done()
 
     def _kill(self, lease: Lease, forced_end: Done) -> None:
         cause = forced_end.fault.message if forced_end.fault else "it did not stop in time"
@@ -340,6 +330,7 @@ class Pool:
     def _end(self, lease: Lease, done: Done) -> None:
         run = lease.run
         del self._leases[lease.worker]
+        run.location = ""
         if lease.speculative:
             self._queue.discard(run)
         if done.status:
@@ -352,4 +343,4 @@ class Pool:
         else:
             run.finish(done)
         self._changed.notify()
-        self._dispatch()
+        self._owners.released()

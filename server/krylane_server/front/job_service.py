@@ -12,11 +12,11 @@ from krylane.errors import InputError
 from krylane.result import Status
 from krylane_proto.schema import STATUS_CODES
 from krylane_proto.v1 import job_service_pb2 as pb
+from krylane_server.executors.routing import Executors
 from krylane_server.faults import Fault, stopping
 from krylane_server.front.security import Security
 from krylane_server.front.streams import Stream
-from krylane_server.limits import Limits
-from krylane_server.scheduling.admission import admit_task, call_of, check_shapes
+from krylane_server.scheduling.admission import call_of
 from krylane_server.scheduling.jobs import Jobs
 from krylane_server.store.folder import DataFolder
 from krylane_server.store.message_files import MessageFile
@@ -31,8 +31,11 @@ _STATES = {code: name.removeprefix("JOB_STATE_").lower() for name, code in pb.Jo
 class JobService:
     DESCRIPTOR = pb.DESCRIPTOR.services_by_name["JobService"]
 
-    def __init__(self, jobs: Jobs, folder: DataFolder, limits: Limits, security: Security) -> None:
-        self._jobs, self._folder, self._limits, self._security = jobs, folder, limits, security
+    def __init__(
+        self, jobs: Jobs, folder: DataFolder, executors: Executors, security: Security
+    ) -> None:
+        self._jobs, self._folder, self._executors = jobs, folder, executors
+        self._security = security
 
     async def submit_job(self, stream: Stream) -> pb.SubmitJobResponse:
         request = await stream.expect("task", "a task")
@@ -40,12 +43,7 @@ class JobService:
         for field in ("request_id", "name"):
             if len(getattr(request, field)) > _LONGEST_TEXT:
                 raise InputError(f"{field} may have at most {_LONGEST_TEXT} characters")
-        if task.HasField("kept_system"):
-            raise InputError("a job must bring its own matrix, since cached ones do not last")
-        estimate = admit_task(task, self._limits)
-        if estimate.asks_client:
-            raise InputError("a job cannot call functions of the client; use Solve")
-        check_shapes(task)
+        estimate = self._executors.admit(task)
         asked = Row(
             id=uuid.uuid4().hex,
             owner=stream.owner,
@@ -69,7 +67,7 @@ class JobService:
         ):
             row, asked.input_checksum = rows[0], await stream.checksum(task)
         else:
-            row = await self._jobs.submit(asked, estimate.result, receive)
+            row = await self._jobs.submit(asked, estimate, receive)
         if row.call != asked.call or row.input_checksum not in (None, asked.input_checksum):
             raise Fault(
                 "ALREADY_EXISTS",
@@ -176,8 +174,10 @@ class JobService:
             if (job := self._jobs.active.get(message.id)) and len(job.log):
                 with suppress(Fault):  # one damaged log must not hide the other jobs
                     message.progress.CopyFrom(job.log.latest())
-            if job and job.run and job.run.phase:
-                message.phase.name, message.phase.share = job.run.phase
+            if job and job.run and not job.run.done:
+                message.location = job.run.location
+                if job.run.phase:
+                    message.phase.name, message.phase.share = job.run.phase
         return messages
 
 

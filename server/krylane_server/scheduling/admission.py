@@ -1,9 +1,9 @@
 """What a problem will take, read from its header before a byte of its payload is accepted."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 from krylane.errors import InputError
 from krylane.options import Options, default_restart
@@ -13,7 +13,7 @@ from krylane_proto.decoder import which
 from krylane_proto.schema import PROBLEMS
 from krylane_proto.v1 import array_pb2
 from krylane_proto.v1.task_pb2 import Query
-from krylane_server.faults import over_limit
+from krylane_server.faults import Fault, over_limit
 from krylane_server.limits import Limits, show_size
 
 #: A solve that needs no more memory than this may be short, and is tried on the spare worker.
@@ -38,11 +38,21 @@ class Estimate:
     result: int = 0
     unknowns: int = 0
     asks_client: bool = False
+    #: The MPI ranks, each of which needs `memory`, and the part of that which more would not lower.
+    ranks: int = 1
+    replicated: int = 0
 
     @property
     def may_be_short(self) -> bool:
         """A run that calls the client cannot be repeated unnoticed, so it is never just tried."""
         return self.memory <= _SMALL and not self.asks_client
+
+
+class Room(NamedTuple):
+    """The most memory that one process of a job can be given, and what sets that limit."""
+
+    nbytes: int
+    source: str
 
 
 class HeaderScan:
@@ -122,7 +132,60 @@ def call_of(task: Any) -> str:
 
 
 def admit_task(task: Any, limits: Limits, cached: Estimate | None = None) -> Estimate:
-    """Refuse a task that is malformed or past a limit, or say what it will take."""
+    """Refuse the task of a call if it is malformed or past a limit, or say what it will take."""
+    if task.ranks > 1:
+        raise InputError("only a job can run across MPI ranks; use SubmitJob")
+    estimate = _estimate(task, limits, cached)
+    return replace(estimate, memory=_allowed(estimate.memory, limits))
+
+
+def admit_job(task: Any, limits: Limits, alone: Room, a_rank: Room) -> Estimate:
+    """Likewise for a job, given the memory that one process can have, and that each rank can."""
+    if task.HasField("kept_system"):
+        raise InputError("a job must bring its own matrix, since cached ones do not last")
+    whole, ranks = _estimate(task, limits, None), task.ranks or 1
+    if whole.asks_client:
+        raise InputError("a job cannot call functions of the client; use Solve")
+    _check_shapes(task)
+    obstacle = _obstacle_to_ranks(task)
+    if ranks > 1 and obstacle:
+        raise InputError(f"across MPI ranks, {obstacle}")
+    if ranks > limits.max_ranks:
+        raise over_limit(f"the job asks for {ranks} ranks", "max-ranks", limits.max_ranks)
+    divided, room = whole.memory - whole.replicated, a_rank if ranks > 1 else alone
+    memory = whole.replicated + math.ceil(divided / ranks)
+    if memory <= room.nbytes:
+        return replace(whole, memory=memory, ranks=ranks)
+    needed = _needs(memory) + (f" on each of {ranks} ranks" if ranks > 1 else "")
+    refusal = f"{needed}; the server's limit is {show_size(room.nbytes)} ({room.source})"
+    if not obstacle and a_rank.nbytes > whole.replicated:
+        enough = max(2, math.ceil(divided / (a_rank.nbytes - whole.replicated)))
+        refusal += f". It would fit on {enough} MPI ranks (ranks={enough}; --ranks {enough})"
+        if enough > limits.max_ranks:
+            refusal += f", but the server allows {limits.max_ranks} (--max-ranks)"
+    raise Fault("RESOURCE_EXHAUSTED", refusal)
+
+
+def _obstacle_to_ranks(task: Any) -> str | None:
+    """Say what keeps a job's rows from being shared out. The library checks the options."""
+    problem = getattr(task, which(task, "the task's problem"))
+    if task.HasField("minimization"):
+        if problem.constraints or not problem.fun.HasField("model"):
+            return "the objective must be a LinearModel, with no constraints"
+        matrix = problem.fun.model.x
+    elif task.HasField("linear_system") or task.HasField("least_squares"):
+        matrix = problem.a
+    else:
+        return "the problem must be linear"
+    if which(matrix, "A") not in ("csr", "dense"):
+        return "the matrix must be sparse or dense, and no operator"
+    if task.options.preconditioner.WhichOneof("kind") not in (None, "name"):
+        return "the preconditioner must be given by its name"
+    method = KRYLOV_METHODS.get(task.options.method)
+    return f"method {task.options.method!r} does not run" if method and method.factorises else None
+
+
+def _estimate(task: Any, limits: Limits, cached: Estimate | None) -> Estimate:
     call, scan = call_of(task), HeaderScan(task, limits)
     problem = getattr(task, which(task, "the task's problem"))
     if task.query and (cached is None or task.query not in Query.values()):
@@ -136,16 +199,20 @@ def admit_task(task: Any, limits: Limits, cached: Estimate | None = None) -> Est
         gram = _gram_entries(problem.fun.model)
     scan.note_dimension("x", unknowns)
     options = _checked_options(call, task.options)
-    memory = _memory(scan, unknowns, columns, _kept_entries(call, options, unknowns, gram))
+    kept = _kept_entries(call, options, unknowns, gram)
+    memory = _memory(scan, unknowns, columns, kept)
+    # Of a linear system, rank 0 gathers x. Otherwise every rank holds all of x, and works on it.
+    replicated = unknowns * columns + (0 if call == "solve" else _VECTORS * unknowns + kept)
     return Estimate(
-        memory=_allowed(memory if cached is None else max(memory, cached.memory), limits),
+        memory=memory if cached is None else max(memory, cached.memory),
+        replicated=scan.item_size * replicated,
         unknowns=unknowns,
         result=2 * scan.item_size * unknowns * columns,
         asks_client=scan.asks_client or bool(cached and cached.asks_client),
     )
 
 
-def check_shapes(task: Any) -> None:
+def _check_shapes(task: Any) -> None:
     """Refuse an admitted task whose arrays cannot fit its matrix. The library checks the rest."""
     problem, call = getattr(task, which(task, "the task's problem")), call_of(task)
     if call == "minimize" and problem.fun.HasField("model"):
@@ -219,9 +286,12 @@ def _gram_entries(model: Any) -> int:
 
 def _allowed(memory: int, limits: Limits) -> int:
     if memory > limits.max_memory:
-        needed = f"this problem with these options needs about {show_size(memory)} of memory"
-        raise over_limit(needed, "max-memory", show_size(limits.max_memory))
+        raise over_limit(_needs(memory), "max-memory", show_size(limits.max_memory))
     return memory
+
+
+def _needs(memory: int) -> str:
+    return f"this problem with these options needs about {show_size(memory)} of memory"
 
 
 def _rows(array: Any) -> int:

@@ -3,7 +3,7 @@
 import heapq
 from bisect import insort
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import count
 
 from krylane_server.scheduling.runs import Run
@@ -22,6 +22,9 @@ class FairQueue:
 
     def __bool__(self) -> bool:
         return bool(self._runs)
+
+    def __contains__(self, run: Run) -> bool:
+        return run in self._runs.get(run.owner, ())
 
     def add(self, run: Run) -> None:
         insort(self._runs.setdefault(run.owner, []), run, key=lambda r: (-r.priority, r.sequence))
@@ -48,3 +51,21 @@ class FairQueue:
         if len(self._runs) == 1:
             return iter(*self._runs.values())
         return (entry[-1] for entry in heapq.merge(*map(turns, self._runs)))
+
+
+class Owners:
+    """The workers that each owner has, counted over all the executors."""
+
+    def __init__(self) -> None:
+        self._executors: list[tuple[Callable[[], Iterable[Run]], Callable[[], None]]] = []
+
+    def join(self, running: Callable[[], Iterable[Run]], dispatch: Callable[[], None]) -> None:
+        self._executors.append((running, dispatch))
+
+    def workers(self) -> Counter[str]:
+        return Counter(run.owner for running, _ in self._executors for run in running())
+
+    def released(self) -> None:
+        """A run has ended, so its owner's next one may start, wherever it waits."""
+        for _, dispatch in self._executors:
+            dispatch()

@@ -16,7 +16,10 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, TypeVar
 
+from google.protobuf.message import DecodeError
+
 from krylane.result import Status
+from krylane_proto.v1.task_pb2 import Task
 from krylane_server import metrics
 from krylane_server.faults import Fault, Shortage, over_limit, shortage, stopping
 from krylane_server.ipc import Assignment, Done, Stop
@@ -37,8 +40,8 @@ T = TypeVar("T")
 class ActiveJob:
     """A job that has not ended."""
 
-    def __init__(self, row: Row, files: JobFiles) -> None:
-        self.row, self.files = row, files
+    def __init__(self, row: Row, files: JobFiles, ranks: int) -> None:
+        self.row, self.files, self.ranks = row, files, ranks
         self.log = ProgressLog(files.progress, durable=True)
         self.changed = Notifier()
         self.run: Run | None = None
@@ -75,7 +78,8 @@ class Jobs:
         for row in await self.table.all():
             files = self._folder.job_files(row.id)
             if row.ended is None:
-                self._activate(row, "the server died" if row.state == "running" else None)
+                is_lost = not self._executor.finds_again(files) and row.state == "running"
+                self._activate(row, "the server died" if is_lost else None, _ranks_of(files))
             elif not row.fault:
                 files.remove_input()
             self._folder.charge(row.owner, row.id, files.nbytes())
@@ -86,7 +90,7 @@ class Jobs:
         self.table.close()
 
     async def submit(
-        self, row: Row, result_bytes: int, receive: Callable[[str], Awaitable[MessageFile]]
+        self, row: Row, estimate: Estimate, receive: Callable[[str], Awaitable[MessageFile]]
     ) -> Row:
         """Store and queue a job, whose task `receive` writes under the stem that it is given.
 
@@ -96,7 +100,7 @@ class Jobs:
             raise stopping()
         if self._unfinished[row.owner] >= self._executor.slots + self._limits.max_queue:
             raise over_limit("your queue of jobs is full", "max-queue", self._limits.max_queue)
-        self._folder.reserve(row.owner, row.id, row.input_bytes + result_bytes + ALLOWANCE)
+        self._folder.reserve(row.owner, row.id, row.input_bytes + estimate.result + ALLOWANCE)
         self._unfinished[row.owner] += 1
         files = self._folder.pending_files(row.id)
         try:
@@ -107,7 +111,7 @@ class Jobs:
             self._folder.resolve_pending(row.id, has_row=False)
             raise
         row.input_checksum, row.submitted = task.checksum, time.time()
-        return await self._shielded(self._commit(row, task))
+        return await self._shielded(self._commit(row, task, estimate.ranks))
 
     def positions(self) -> dict[str, int]:
         """Return the place in the queue of each job that waits, by id."""
@@ -168,7 +172,7 @@ class Jobs:
         """Do all of the work, even if the client goes away meanwhile."""
         return await asyncio.shield(self._spawn(work))
 
-    async def _commit(self, row: Row, task: MessageFile) -> Row:
+    async def _commit(self, row: Row, task: MessageFile, ranks: int) -> Row:
         def store() -> None:
             write_record(self._folder.pending_files(row.id), row)
             task.store(durably=True)
@@ -188,7 +192,7 @@ class Jobs:
             self._unfinished[row.owner] -= 1
             self._folder.resolve_pending(row.id, has_row=added)
         _log.info("job submitted", extra={"job": row.id, "owner": row.owner, "call": row.call})
-        self._activate(row, None)
+        self._activate(row, None, ranks)
         return row
 
     async def _delete(self, job_id: str) -> None:
@@ -218,8 +222,8 @@ class Jobs:
         if job.run:
             self._executor.stop(job.run, stop)
 
-    def _activate(self, row: Row, crash: str | None) -> None:
-        job = self.active[row.id] = ActiveJob(row, self._folder.job_files(row.id))
+    def _activate(self, row: Row, crash: str | None, ranks: int) -> None:
+        job = self.active[row.id] = ActiveJob(row, self._folder.job_files(row.id), ranks)
         self._unfinished[row.owner] += 1
         self._spawn(self._run(job, crash))
 
@@ -253,12 +257,9 @@ class Jobs:
                     return Done(fault=Fault("ABORTED", cause))
             with suppress(OSError):  # the worker numbers its iterations after those on disk
                 job.log.flush()
-            # A job that takes the whole server down is a crash to all that run beside it. So the
-            # last attempt claims all the memory, to run alone.
-            alone = 0 < row.crashes == limit - 1
             job.run = Run(
                 assignment,
-                Estimate(memory=self._limits.max_memory if alone else row.memory),
+                Estimate(memory=row.memory),
                 row.owner,
                 lambda update: job.log.append(*update, reserve),
                 job.changed,
@@ -266,6 +267,9 @@ class Jobs:
                 priority=row.priority,
                 sequence=sequence,
                 stop=job.stop,
+                ranks=job.ranks,
+                needs_more_memory=row.crashes > 0,
+                is_last_attempt=0 < row.crashes == limit - 1,
             )
             self._executor.start(job.run)
             done = await job.run.finished()
@@ -338,3 +342,10 @@ class Jobs:
         metrics.JOBS.labels(ending["state"]).inc()
         details = {"state": ending["state"], "cause": ending["message"]}
         _log.info("job ended", extra={"job": row.id, **details})
+
+
+def _ranks_of(files: JobFiles) -> int:
+    """If the task is damaged, the worker will say so."""
+    with suppress(OSError, DecodeError):
+        return Task.FromString(files.task.header_bytes()).ranks or 1
+    return 1

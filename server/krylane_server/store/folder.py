@@ -12,6 +12,7 @@ from pathlib import Path
 from krylane_server.faults import Shortage, StartError, over_limit
 from krylane_server.limits import Limits, show_size
 from krylane_server.store.message_files import NEW, MessageFile, sync
+from krylane_server.store.shared import place_jobs
 
 FORMAT = 2
 #: Marks the folder of a job whose row is being added or deleted. The table says which way it went.
@@ -39,13 +40,13 @@ class JobFiles:
         self.checkpoint.with_suffix(NEW).unlink(missing_ok=True)
 
     def nbytes(self) -> int:
-        return sum(path.stat().st_size for path in self.folder.glob("*"))
+        return sum(path.stat().st_size for path in self.folder.glob("*") if path.is_file())
 
 
 class DataFolder:
     """Held by one server, until its process ends. Every file in it is counted against an owner."""
 
-    def __init__(self, root: Path, limits: Limits) -> None:
+    def __init__(self, root: Path, limits: Limits, shared: Path | None = None) -> None:
         self.root, self._limits = root.absolute(), limits
         self.jobs, self.scratch = self.root / "jobs", self.root / "scratch"
         self.table = self.root / "jobs.sqlite"
@@ -55,7 +56,7 @@ class DataFolder:
         self._names = count()
         try:
             self._claim()
-            self.jobs.mkdir(mode=0o700, exist_ok=True)
+            self.jobs = place_jobs(self.jobs, shared)
             self.clear_scratch()
         except OSError as error:
             raise StartError(f"cannot use {root} as the data folder: {error}") from None
@@ -105,7 +106,8 @@ class DataFolder:
             self.release(stem)
 
     def has_room(self, nbytes: int = 0) -> bool:
-        return shutil.disk_usage(self.root).free >= nbytes + _HEADROOM
+        disks = {self.root, self.jobs.parent}
+        return all(shutil.disk_usage(each).free >= nbytes + _HEADROOM for each in disks)
 
     def reserve(self, owner: str, key: str, nbytes: int) -> None:
         """Add to what `key` may take, or refuse."""

@@ -60,6 +60,8 @@ class ProgressLog:
 
     def append(self, first_index: int, records: bytes, reserve: Callable[[int], None]) -> None:
         """Add the records that are new: a run that starts again repeats the earlier ones."""
+        if first_index > len(self):
+            raise data_loss("log of progress")
         self._tail += records[(len(self) - first_index) * _RECORD.size :]
         if self._tail and (self._durable or len(self._tail) > _BATCH * _RECORD.size):
             try:

@@ -2,11 +2,14 @@
 
 import gc
 import json
+import os
 import signal
 import socket
 import sys
 from contextlib import suppress
 
+from krylane.runtime import memory
+from krylane_server.ipc import Ready
 from krylane_server.worker import forking
 
 #: On macOS a process that has used the system's BLAS must not fork, so each worker warms up itself.
@@ -25,17 +28,22 @@ def main() -> None:
     logs.configure(settings["log_level"])
 
     from krylane.interface.warmup import warm_up
-    from krylane_server.worker.channel import Channel
+    from krylane_server.worker.channel import SocketChannel
     from krylane_server.worker.runner import Runner
 
     if _SHARES_WARM_UP:
         warm_up(everything=False)
     gc.freeze()  # or a worker's collector would write to, and so copy, the pages that are shared
     with suppress(ConnectionError):
-        channel = Channel(forking.serve(socket.socket(fileno=int(sys.argv[1]))))
+        channel = SocketChannel(forking.serve(socket.socket(fileno=int(sys.argv[1]))))
         if not _SHARES_WARM_UP:
             warm_up(everything=False)
-        Runner(channel, settings["max_run_time"], settings["checkpoint_interval"]).serve()
+        runner = Runner(channel, settings["max_run_time"], settings["checkpoint_interval"])
+        channel.send(Ready(os.getpid()))
+        while True:
+            assignment = channel.next_assignment()
+            with memory.limited_to(assignment.allowance, channel.reserve):
+                channel.send(runner.carry_out(assignment))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import pickle
 import select
 import socket
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -45,33 +46,34 @@ class _NoSuchFunction(InputError, NotImplementedError):
     """Says that an operator has no adjoint. Of any other function, it is the client's fault."""
 
 
-class Channel:
-    def __init__(self, connection: socket.socket) -> None:
-        self._socket = connection
-        self._poll = select.poll()
-        self._poll.register(connection, select.POLLIN)
+class Channel(ABC):
+    """What a run tells the front, and hears from it."""
+
+    def __init__(self) -> None:
         self.on_evict: Callable[[str], Any] = lambda matrix_id: None
-        self.stop: Stop | None = None
+        self.begin(None)
+
+    def begin(self, stop: Stop | None) -> None:
+        self.stop = stop
         #: The index of the next entry of the history to be sent.
         self.index = 0
         self._records: list[bytes] = []
-        self._released: list[int] = []
-        self._output = ""
-        self._flushed = self._polled = self._iterated = 0.0
-        self._preempted = False
-
-    def send(self, message: Any) -> None:
-        self._socket.sendall(frame(message))
-
-    def next_assignment(self) -> Assignment:
-        """Wait for an assignment. What comes before it was meant for the run that has ended."""
-        while not isinstance(assignment := self._receive(), Assignment):
-            pass
-        self.stop, self._output = assignment.stop, assignment.output
-        self.index, self._records, self._released = 0, [], []
         self._flushed, self._polled = 0.0, time.monotonic()
         self._iterated, self._preempted = 0.0, False
-        return assignment
+
+    @abstractmethod
+    def send(self, message: Any) -> None: ...
+
+    @abstractmethod
+    def catch_up(self) -> None:
+        """Take note of all that the front has said."""
+
+    @abstractmethod
+    def reserve(self, nbytes: int) -> bool:
+        """Ask for the memory of factors, as `krylane.runtime.memory.reserve` describes."""
+
+    def ask(self, function: int, arguments: tuple[Any, ...]) -> Any:
+        raise InputError("a job cannot call functions of the client")
 
     def report(self, entry: Progress) -> bool:
         """Queue an entry of the history, and say whether the client's callback asked to stop."""
@@ -84,21 +86,11 @@ class Channel:
         self.flush()
         self.send(PhaseUpdate(name, share))
 
-    def reserve(self, nbytes: int) -> bool:
-        self.send(MemoryRequest(nbytes))
-        while not isinstance(reply := self._receive(), MemoryReply):
-            pass
-        return reply.granted
-
     def flush(self) -> None:
         if self._records:
             self.send(ProgressUpdate(self.index, b"".join(self._records)))
             self.index += len(self._records)
             self._records, self._flushed = [], time.monotonic()
-
-    def catch_up(self) -> None:
-        while self._poll.poll(0):
-            self._receive()
 
     def poll(self) -> Stop | None:
         """Return the stop that has been asked for. Cheap enough for every iteration."""
@@ -110,6 +102,39 @@ class Channel:
         if too_long or self.stop is Stop.ABANDON:
             raise Abandoned
         return self.stop
+
+
+class SocketChannel(Channel):
+    """That of a local worker."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        super().__init__()
+        self._socket = connection
+        self._poll = select.poll()
+        self._poll.register(connection, select.POLLIN)
+        self._released: list[int] = []
+        self._output = ""
+
+    def send(self, message: Any) -> None:
+        self._socket.sendall(frame(message))
+
+    def next_assignment(self) -> Assignment:
+        """Wait for an assignment. What comes before it was meant for the run that has ended."""
+        while not isinstance(assignment := self._receive(), Assignment):
+            pass
+        self.begin(assignment.stop)
+        self._output, self._released = assignment.output, []
+        return assignment
+
+    def catch_up(self) -> None:
+        while self._poll.poll(0):
+            self._receive()
+
+    def reserve(self, nbytes: int) -> bool:
+        self.send(MemoryRequest(nbytes))
+        while not isinstance(reply := self._receive(), MemoryReply):
+            pass
+        return reply.granted
 
     def ask(self, function: int, arguments: tuple[Any, ...]) -> Any:
         """Have the client call one of its functions."""

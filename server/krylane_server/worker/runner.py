@@ -1,11 +1,11 @@
 """Carrying out assignments, one at a time."""
 
-import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import count
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,6 @@ from krylane.interface.solver import options_for_solve
 from krylane.linear.solve.system import PreparedSystem
 from krylane.options import Options
 from krylane.result import Progress, Result, Status
-from krylane.runtime import memory
 from krylane_proto.arrays import Payload
 from krylane_proto.decoder import Decoder
 from krylane_proto.results import encode_array, encode_determinant, encode_inertia, encode_outcome
@@ -33,7 +32,8 @@ from krylane_proto.v1.task_pb2 import (
     Task,
 )
 from krylane_server.faults import as_fault, shortage
-from krylane_server.ipc import Assignment, Done, MatrixFiles, Ready, Stop
+from krylane_server.ipc import Assignment, Done, MatrixFiles, Stop
+from krylane_server.store.folder import JobFiles
 from krylane_server.store.message_files import MessageFile, pack, pack_durably
 from krylane_server.worker import checkpoints
 from krylane_server.worker.channel import Abandoned, Channel
@@ -57,22 +57,17 @@ class Runner:
         self._set_ups: dict[str, _SetUp] = {}
         channel.on_evict = lambda matrix_id: self._set_ups.pop(matrix_id, None)
 
-    def serve(self) -> None:
-        self._channel.send(Ready(os.getpid()))
-        while True:
-            assignment = self._channel.next_assignment()
-            try:
-                with memory.limited_to(assignment.allowance, self._channel.reserve):
-                    done = self._perform(assignment)
-            except Abandoned:
-                done = Done()
-            except Exception as error:
-                self._channel.catch_up()  # the files of an abandoned run vanish under it
-                done = Done() if self._channel.stop is Stop.ABANDON else Done(fault=as_fault(error))
-            self._channel.flush()
-            held = self._set_ups.get(assignment.cached.id) if assignment.cached else None
-            self._channel.send(done._replace(set_up_bytes=held.system.nbytes if held else None))
-            del held  # or a set-up that is forgotten meanwhile would not be freed
+    def carry_out(self, assignment: Assignment) -> Done:
+        try:
+            done = self._perform(assignment)
+        except Abandoned:
+            done = Done()
+        except Exception as error:
+            self._channel.catch_up()  # the files of an abandoned run vanish under it
+            done = Done() if self._channel.stop is Stop.ABANDON else Done(fault=as_fault(error))
+        self._channel.flush()
+        held = self._set_ups.get(assignment.cached.id) if assignment.cached else None
+        return done._replace(set_up_bytes=held.system.nbytes if held else None)
 
     def _perform(self, assignment: Assignment) -> Done:
         system = self._system(assignment.cached) if assignment.cached else None
@@ -93,7 +88,7 @@ class Runner:
         assignment.task.verified("input")
         if self._channel.stop is Stop.SUSPEND and result.status is Status.CANCELLED:
             if assignment.job and not result.columns:
-                checkpoints.save(assignment.job, result.x)
+                self._save(assignment, result.x)
             return Done()
         outcome, values = encode_outcome(result)
         write = self._store_when_there_is_room if assignment.job else pack
@@ -112,6 +107,10 @@ class Runner:
         return self._solve(
             partial(system.solve, b, trans=_TRANS.get(task.query, "N")), options, assignment
         )
+
+    def _save(self, assignment: Assignment, x: np.ndarray) -> None:
+        """An iterate goes beside the result, which away from the front is not the job's folder."""
+        checkpoints.save(JobFiles(Path(assignment.output).parent), x)
 
     def _answer_query(
         self, task: Task, payload: Any, system: PreparedSystem
@@ -165,9 +164,8 @@ class Runner:
             return asked or next(indices) == assignment.stop_at
 
         def save(x: np.ndarray) -> None:
-            assert job is not None
             channel.flush()
-            checkpoints.save(job, x)
+            self._save(assignment, x)
 
         def cancelled() -> bool:
             stop = channel.poll()

@@ -1,7 +1,6 @@
 """Batches, and the scripts in deploy/slurm, on a real Slurm."""
 
 import os
-import socket
 from functools import partial
 
 import numpy as np
@@ -11,6 +10,7 @@ import scipy.sparse as sp
 from krylane import InputError
 from krylane_client.batch import Slurm, run_batch
 from tests.client.batch.tables import verified_records, write_table
+from tests.clusters import free_port
 from tests.slurm import run_under_slurm
 
 
@@ -49,8 +49,7 @@ def sbatch_that_shows_its_script(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("sbatch_that_shows_its_script")
 def test_the_users_dask_settings_are_kept(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = free_port()
     settings = {
         "jobqueue.slurm.worker-extra-args": ["--lifetime", "55m"],
         "jobqueue.slurm.scheduler-options": {"port": port},
@@ -93,5 +92,21 @@ def test_the_script_for_a_server(slurm, tmp_path):
         trap 'scancel --batch --signal TERM "$job"; while running; do sleep 0.2; done' EXIT
         until grep -qs 50051 job.out; do running; sleep 0.2; done
         krylane solve A0.npz b0.npy -o x.npy --server 127.0.0.1:50051 --preconditioner jacobi
+    """)
+    assert_solved(tmp_path)
+
+
+@pytest.mark.skipif(os.cpu_count() < 2, reason="the front and its job need a core each")
+def test_the_script_for_a_front(slurm, tmp_path):
+    write_table(tmp_path, 1)
+    slurm("""
+        job=$(sbatch --parsable -o job.out "$SCRIPTS/front.sbatch" data shared --workers 1)
+        running() { [ -n "$(squeue --noheader)" ]; }
+        trap 'scancel --batch --signal TERM "$job"; while running; do sleep 0.2; done' EXIT
+        until grep -qs 50051 job.out; do running; sleep 0.2; done
+        export KRYLANE_SERVER=127.0.0.1:50051
+        id=$(krylane solve A0.npz b0.npy --submit --preconditioner jacobi)
+        krylane jobs fetch "$id" -o x.npy
+        squeue --states=all --format=%j | grep "krylane-$id"
     """)
     assert_solved(tmp_path)

@@ -52,6 +52,7 @@ def test_the_blocking_client_works_inside_an_event_loop(client):
     asyncio.run(as_in_a_notebook())
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_many_solves_at_once_give_the_librarys_bits(server):
     systems = [(tridiagonal(n), np.ones(n)) for n in (*range(10, 30), 150_000)]
     options = {"method": "cg", "preconditioner": "none", "max_iterations": 30}

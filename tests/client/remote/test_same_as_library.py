@@ -58,6 +58,7 @@ def assert_same(remote, local):
         lambda api: api.minimize(*ROSENBROCK, jac=optimize.rosen_der, bounds=[(None, 0.8)] * 3),
     ],
 )
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_every_field_of_the_result_is_the_same(client, call):
     assert_same(call(client), call(krylane))
 
@@ -133,6 +134,7 @@ def test_a_callback_stops_a_quick_solve_at_that_very_iteration(api, last):
     assert result.iterations == last and np.array_equal(result.x, limited.x)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_the_time_limit_gives_a_result(api):
     A, b, options = endless()
     assert api.solve(A, b, time_limit=0.05, **options).status is Status.TIME_LIMIT
@@ -307,6 +309,7 @@ def test_a_constraints_hessian_is_used(api):
     assert asked[-1] == pytest.approx([0.5], rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_norm_that_passes_is_not_enough(api):
     assert not api.root(lambda x: x**2 + 1, [2e4]).converged
     far = api.minimize(optimize.rosen, [-1000, 1000], jac=optimize.rosen_der, max_iterations=30)
@@ -383,6 +386,7 @@ def test_bad_input_gets_the_same_error(client, call):
     assert str(remote.value) == str(local.value)
 
 
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
 def test_a_solver_keeps_its_own_matrix_and_follows_updates(api):
     A = P.copy()
     solver = solver_of(api, A, preconditioner="jacobi", max_iterations=2)
