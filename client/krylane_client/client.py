@@ -9,7 +9,7 @@ from krylane.interface.calls import (
     takes_options,
 )
 from krylane.options import Options
-from krylane.problems import LinearModel, Problem
+from krylane.problems import LinearModel, Problem, Quadratic
 from krylane.result import Result
 from krylane_client import operations
 from krylane_client.async_client import AsyncClient
@@ -113,7 +113,7 @@ class Client(Connected, Calls):
 
     def submit(
         self,
-        problem: Problem | LinearModel,
+        problem: Problem | LinearModel | Quadratic,
         *,
         request_id: str | None = None,
         name: str = "",
@@ -125,7 +125,7 @@ class Client(Connected, Calls):
 
         Parameters
         ----------
-        problem : LinearSystem, LeastSquares, LinearModel or Minimization
+        problem : LinearSystem, LeastSquares, LinearModel, Quadratic or Minimization
             It must be all data, since the server cannot call your functions once you are gone.
         request_id : str, optional
             Makes the call safe to repeat: the same problem with the same id gives the same job.

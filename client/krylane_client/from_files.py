@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from krylane import InputError, LeastSquares, LinearModel, LinearSystem, Minimization
+from krylane import InputError, LeastSquares, LinearModel, LinearSystem, Minimization, Quadratic
 from krylane.options import declarations
 from krylane.problems import LOSSES
 
@@ -15,11 +16,13 @@ if TYPE_CHECKING:
 FileProblem = LinearSystem | LeastSquares | Minimization
 
 #: The library call behind each kind of problem.
-CALLS = {"solve": "solve", "lstsq": "lstsq", "fit": "minimize"}
+CALLS = {"solve": "solve", "lstsq": "lstsq", "fit": "minimize", "quadratic": "minimize"}
+#: A file holds only finite numbers, so one of this size stands for no limit.
+_NO_LIMIT = 1e20
 
 
 class Setting(NamedTuple):
-    """A flag or a column. Its kind is an option's kind or "switch"."""
+    """A flag or a column. Its kind is an option's kind, "switch" or "matrix"."""
 
     kind: str
     help: str
@@ -28,7 +31,7 @@ class Setting(NamedTuple):
 
     @property
     def is_file(self) -> bool:
-        return self.kind in ("array", "approximation")
+        return self.kind in ("array", "approximation", "matrix")
 
 
 #: How to read a table that is ambiguous.
@@ -57,6 +60,12 @@ ARGUMENTS: dict[str, dict[str, Setting]] = {
         "huber_delta": Setting("real", "the residual at which the Huber loss turns linear", 1.0),
         **_BOUNDS,
     },
+    "quadratic": {
+        "constraints": Setting("matrix", "a matrix with a row for each linear constraint"),
+        "constraint_lower": Setting("array", "a lower limit for each of its rows"),
+        "constraint_upper": Setting("array", "an upper limit for each of its rows"),
+        **_BOUNDS,
+    },
 }
 
 
@@ -79,7 +88,7 @@ def read_settings(
     declared = settings(kind)
     values = dict(given)
     for name, path in given.items():
-        if declared[name].kind == "approximation":
+        if declared[name].kind in ("approximation", "matrix"):
             values[name] = reader.system(path, with_rhs=False)[0]
         elif declared[name].is_file:
             values[name] = reader.vector(path)
@@ -117,8 +126,26 @@ def build(kind: str, A: Any, b: Any, arguments: Mapping[str, Any]) -> FileProble
         return LinearSystem(A, b)
     if kind == "lstsq":
         return LeastSquares(A, b, **arguments)
+    if kind == "quadratic":
+        bounds, constraints = arguments.get("bounds"), _constraints(arguments)
+        return Minimization(Quadratic(A, b), bounds=bounds, constraints=constraints)
     model = {name: value for name, value in arguments.items() if name != "bounds"}
     return Minimization(LinearModel(A, b, **model), bounds=arguments.get("bounds"))
+
+
+def _constraints(arguments: Mapping[str, Any]) -> SimpleNamespace | None:
+    A, lower, upper = map(arguments.get, ("constraints", "constraint_lower", "constraint_upper"))
+    if (A is None) != (lower is None and upper is None):
+        raise InputError("constraints goes together with constraint_lower or constraint_upper")
+    import numpy as np
+
+    lower, upper = (
+        None
+        if side is None
+        else np.where(abs(side) < _NO_LIMIT, side, np.copysign(np.inf, side.real))
+        for side in (lower, upper)
+    )
+    return None if A is None else SimpleNamespace(A=A, lb=lower, ub=upper)
 
 
 def run(calls: Any, problem: FileProblem, **keywords: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 from krylane.errors import InputError
 from krylane.interface.calls import Callback
 from krylane.options import Options
-from krylane.problems import LinearModel, Minimization, Problem
+from krylane.problems import LinearModel, Minimization, Problem, Quadratic
 from krylane.result import Result
 from krylane_client.connection import Connection
 from krylane_client.info import CallInfo, ServerInfo, call_info, server_info
@@ -26,18 +26,18 @@ async def solve(
 
 async def submit(
     connection: Connection,
-    problem: Problem | LinearModel,
+    problem: Problem | LinearModel | Quadratic,
     request_id: str | None,
     name: str,
     priority: int,
     ranks: int | None,
     options: dict[str, Any],
 ) -> Job:
-    if isinstance(problem, LinearModel):
+    if isinstance(problem, LinearModel | Quadratic):
         problem = Minimization(problem)
     if not isinstance(problem, Problem):
         raise InputError(
-            "submit takes a LinearSystem, LeastSquares, LinearModel or Minimization, "
+            "submit takes a LinearSystem, LeastSquares, LinearModel, Quadratic or Minimization, "
             f"not {type(problem).__name__}"
         )
     request = SubmitJobRequest(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from krylane.errors import ConvergenceWarning, InputError
 from krylane.interface.calls import IN_PROCESS as _IN_PROCESS
 from krylane.interface.solver import Solver
-from krylane.problems import LeastSquares, LinearModel, LinearSystem, Minimization
+from krylane.problems import LeastSquares, LinearModel, LinearSystem, Minimization, Quadratic
 from krylane.result import Progress, Result, Status
 from krylane.version import __version__
 
@@ -32,6 +32,7 @@ __all__ = [
     "LinearSystem",
     "Minimization",
     "Progress",
+    "Quadratic",
     "Result",
     "Solver",
     "Status",

@@ -23,7 +23,8 @@ CALLS = tuple(METHODS)
 PRECONDITIONERS = {
     "solve": ("auto", *registry.PRECONDITIONERS),
     "lstsq": ("auto", "none", "jacobi"),
-    "minimize": ("auto", "none", "jacobi"),
+    "minimize": ("auto", *registry.PRECONDITIONERS),
+    "root": ("auto", *registry.PRECONDITIONERS),
 }  # fmt: skip
 MOST_THREADS = 1024
 LARGEST_INTEGER = 2**63 - 1
@@ -80,7 +81,7 @@ class Options:
         "approximation",
         "a matrix near the one that is solved with, not near its inverse, from which the "
         "preconditioner is built",
-        ("solve", "lstsq"),
+        ("solve", "lstsq", "minimize", "root"),
     )
     sparsity: Any = _option(
         None,

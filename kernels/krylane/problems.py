@@ -5,6 +5,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 LOSSES = ("logistic", "squared", "huber", "poisson", "squared-hinge")
+#: Up to this many unknowns a covariance is dense, even where the matrix is sparse.
+LARGEST_COVARIANCE = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,8 @@ class LeastSquares:
         A weight of zero or more for each row's square.
     bounds : scipy.optimize.Bounds, (lower, upper) or sequence of pairs, optional
         Limits on a real x.
+    covariance : bool, default False
+        Whether the Result is to hold the covariance of x.
 
     Examples
     --------
@@ -63,6 +67,7 @@ class LeastSquares:
     damp: Any = 0.0
     weights: Any = None
     bounds: Any = None
+    covariance: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,12 +115,40 @@ class LinearModel:
 
 
 @dataclass(frozen=True, eq=False)
+class Quadratic:
+    """An objective for `minimize`: ½ xᵀH x + cᵀx.
+
+    It is data, so with bounds and linear constraints it also runs as a job. It is checked when it
+    is minimised.
+
+    Parameters
+    ----------
+    H : sparse matrix, array_like or operator, shape (n, n)
+        The whole real matrix, not one triangle. An operator must be symmetric.
+    c : array_like, shape (n,)
+        The linear term.
+
+    Examples
+    --------
+    >>> import krylane
+    >>> from scipy.optimize import LinearConstraint
+    >>> risk = krylane.Quadratic([[2.0, 0.0], [0.0, 6.0]], [0.0, 0.0])
+    >>> budget = LinearConstraint([[1.0, 1.0]], 1, 1)
+    >>> krylane.minimize(risk, bounds=(0, None), constraints=budget).x.round(6).tolist()
+    [0.75, 0.25]
+    """
+
+    H: Any
+    c: Any
+
+
+@dataclass(frozen=True, eq=False)
 class Minimization:
     """The problem of `minimize` as a record. It can be a job if it holds no Python function.
 
     Parameters
     ----------
-    fun : callable or LinearModel
+    fun : callable, LinearModel or Quadratic
         The objective. Like the rest, it is checked only when the problem is solved.
     jac : callable or bool, optional
         The gradient, or True if `fun` returns (f, gradient).
@@ -140,7 +173,7 @@ class Minimization:
     """
 
     call: ClassVar[str] = "minimize"
-    fun: Callable[..., Any] | LinearModel
+    fun: Callable[..., Any] | LinearModel | Quadratic
     _: KW_ONLY
     jac: Callable[..., Any] | bool | None = None
     hessp: Callable[..., Any] | None = None
@@ -152,7 +185,7 @@ class Minimization:
 
 @dataclass(frozen=True, eq=False)
 class NonlinearLeastSquares:
-    """Minimise ½ ‖fun(x)‖², within `bounds` if there are any."""
+    """Minimise ½ ‖fun(x)‖² or a robust loss, within `bounds` if there are any."""
 
     call: ClassVar[str] = "least_squares"
     fun: Callable[..., Any]
@@ -160,6 +193,9 @@ class NonlinearLeastSquares:
     jac: Callable[..., Any] | bool | None = None
     bounds: Any = None
     jac_sparsity: Any = None
+    loss: str = "linear"
+    f_scale: float = 1.0
+    covariance: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +206,7 @@ class NonlinearSystem:
     fun: Callable[..., Any]
     _: KW_ONLY
     jac: Callable[..., Any] | bool | None = None
+    jac_sparsity: Any = None
 
 
 Problem = LinearSystem | LeastSquares | Minimization | NonlinearLeastSquares | NonlinearSystem

@@ -111,6 +111,8 @@ class Result:
     #: One multiplier an unknown: positive at a lower bound, negative at an upper one.
     bound_multipliers: np.ndarray | None = None
     newton_decrement: float | None = None
+    #: That of a fitted x, if it was asked for: an array, or CSR for a large sparse problem.
+    covariance: Any = None
 
     def plot(self, path: Any = None) -> Any:
         """Draw the history, save it to `path` if given, and return the Matplotlib axes."""

@@ -10,7 +10,7 @@ import krylane
 from krylane.errors import InputError
 from krylane.inputs.checks import check_size, csr_from_arrays
 from krylane.options import Options
-from krylane.problems import LinearModel, Problem
+from krylane.problems import LinearModel, Problem, Quadratic
 from krylane_proto.arrays import dtype_of, unpack
 from krylane_proto.schema import OPERATORS, PROBLEMS, paired_fields, required_fields
 from krylane_proto.v1 import evaluation_pb2, matrix_pb2, options_pb2, problem_pb2, task_pb2
@@ -86,6 +86,8 @@ class Decoder:
     def objective(self, name: str, message: problem_pb2.Objective) -> Any:
         if which(message, name) == "model":
             return self._record(LinearModel, message.model)
+        if message.HasField("quadratic"):
+            return self._record(Quadratic, message.quadratic)
         return self.function(name, message.function)
 
     def derivative(self, name: str, message: problem_pb2.Derivative) -> Any:

@@ -14,7 +14,7 @@ from krylane.inputs import scipy_forms
 from krylane.inputs.checks import as_array, as_csr, is_matrix_free, is_sparse, number_type
 from krylane.operators.products import block_product
 from krylane.options import Options, damping, nonnegative
-from krylane.problems import LeastSquares, LinearModel, Minimization, Problem
+from krylane.problems import LeastSquares, LinearModel, Minimization, Problem, Quadratic
 from krylane_proto.arrays import DTYPE_CODES, MOST_AXES, Payload
 from krylane_proto.schema import OPERATORS, PROBLEMS, paired_fields, required_fields
 from krylane_proto.v1 import evaluation_pb2, matrix_pb2, options_pb2, problem_pb2, task_pb2
@@ -97,13 +97,16 @@ class Encoder:
         if self.functions is None:
             raise InputError(
                 f"{name} is Python code, which stays with the client, so it cannot be part of a "
-                "job. Use a matrix, krylane.operators or a LinearModel, or solve without submit"
+                "job. Use a matrix, krylane.operators, a LinearModel or a Quadratic, or solve "
+                "without submit"
             )
         message.id = self.functions.add(name, value)
 
     def objective(self, name: str, value: Any, message: problem_pb2.Objective) -> None:
         if isinstance(value, LinearModel):
             self._record(replace(value, y=_numbered(value.y)), message.model)
+        elif isinstance(value, Quadratic):
+            self._record(value, message.quadratic)
         else:
             self.function(name, value, message.function)
 

@@ -77,6 +77,8 @@ def _write(record: Any, message: Any, payload: Payload) -> None:
             continue
         if kind == "Array":
             payload.pack(np.asarray(value), getattr(message, name))
+        elif kind == "Matrix":
+            _write_matrix(value, getattr(message, name), payload)
         elif kind == "map":
             getattr(message, name).update(value)
         elif repeated:
@@ -88,6 +90,27 @@ def _write(record: Any, message: Any, payload: Payload) -> None:
             setattr(message, name, STATUS_CODES[value] if kind == "Status" else value)
 
 
+def _write_matrix(matrix: Any, message: Any, payload: Payload) -> None:
+    if isinstance(matrix, np.ndarray):
+        payload.pack(matrix, message.dense)
+        return
+    message.csr.rows, message.csr.columns = matrix.shape
+    payload.pack(matrix.indptr, message.csr.indptr)
+    payload.pack(matrix.indices, message.csr.indices)
+    payload.pack(matrix.data, message.csr.values)
+
+
+def _read_matrix(name: str, message: Any, payload: Any) -> Any:
+    """Unlike a problem's matrix, it may have infinite entries."""
+    if message.HasField("dense"):
+        return unpack(name, message.dense, payload)
+    from scipy.sparse import csr_array
+
+    csr = message.csr
+    arrays = tuple(unpack(name, part, payload) for part in (csr.values, csr.indices, csr.indptr))
+    return csr_array(arrays, (csr.rows, csr.columns))
+
+
 def _read(record: Any, message: Any, payload: Any) -> Any:
     values = {}
     for attribute, name, kind, repeated, optional in paired_fields(record, message.DESCRIPTOR):
@@ -96,6 +119,8 @@ def _read(record: Any, message: Any, payload: Any) -> Any:
             value = None
         elif kind == "Array":
             value = unpack(name, value, payload)
+        elif kind == "Matrix":
+            value = _read_matrix(name, value, payload)
         elif kind == "map":
             value = dict(value)
         elif repeated:

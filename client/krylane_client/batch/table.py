@@ -174,6 +174,8 @@ def _filled(row: Row, given: dict[str, str], folder: Path, content_of: Callable[
         raise unknown_name("kind", kind, from_files.CALLS)
     if "matrix" not in given:
         raise InputError("the matrix is missing")
+    if kind == "quadratic" and "rhs" not in given:
+        raise InputError("the rhs, which holds the linear term c, is missing")
     declared = from_files.settings(kind)
     settings = {}
     files = {name: cell for name, cell in given.items() if name in ("matrix", "rhs")}

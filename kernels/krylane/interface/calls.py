@@ -1,7 +1,7 @@
 """The public calls, written once for the library and for the client."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 from krylane.errors import ConvergenceWarning, InputError, warning_in
@@ -17,6 +17,7 @@ from krylane.problems import (
     NonlinearLeastSquares,
     NonlinearSystem,
     Problem,
+    Quadratic,
 )
 from krylane.result import Progress, Result
 
@@ -38,6 +39,12 @@ def warn_unless_converged(result: Result) -> Result:
 def _as_tuple(args: Any) -> tuple[Any, ...]:
     """As for SciPy's `minimize` and `root`, what is not a tuple is one argument."""
     return args if isinstance(args, tuple) else (args,)
+
+
+def _switch(name: str, value: Any) -> bool:
+    if not (isinstance(value, Hashable) and value in (True, False)):
+        raise InputError(f"{name} must be True or False, not {value!r:.80}")
+    return bool(value)
 
 
 class Calls(ABC):
@@ -103,6 +110,7 @@ class Calls(ABC):
         damp: Any = 0.0,
         weights: Any = None,
         bounds: Any = None,
+        covariance: bool = False,
         callback: Callback = None,
         **options: Any,
     ) -> Result:
@@ -124,6 +132,9 @@ class Calls(ABC):
             A weight of zero or more for each row's square.
         bounds : scipy.optimize.Bounds, (lower, upper) or sequence of pairs, optional
             Limits on a real x. None stands for no limit.
+        covariance : bool, default False
+            Whether `result.covariance` is to hold the covariance of x, as `curve_fit` estimates
+            it. For a large sparse problem it holds the entries on the pattern of AᴴA.
         callback : callable, optional
             Gets a `Progress` at the start and after each iteration. Returning True stops the call.
 
@@ -149,7 +160,14 @@ class Calls(ABC):
         >>> line.x.round(3).tolist()
         [0.833, 1.5]
         """
-        problem = LeastSquares(A, b, damp=damp, weights=weights, bounds=bounds)
+        problem = LeastSquares(
+            A,
+            b,
+            damp=damp,
+            weights=weights,
+            bounds=bounds,
+            covariance=_switch("covariance", covariance),
+        )
         return self._call(problem, callback, options)
 
     @takes_options("minimize")
@@ -168,14 +186,14 @@ class Calls(ABC):
         callback: Callback = None,
         **options: Any,
     ) -> Result:
-        """Find a local minimum of a function, or fit a `LinearModel`.
+        """Find a local minimum of a function, a `LinearModel` or a `Quadratic`.
 
         The call converges when the gradient's norm has fallen by `rtol` and x is accurate. Under
         bounds, constraints or a projection, the norm is that of the KKT residual.
 
         Parameters
         ----------
-        fun : callable or LinearModel
+        fun : callable, LinearModel or Quadratic
             `fun(x, *args)` returns one number, which is NaN or infinite outside its domain.
         x0 : array_like, shape (n,)
             The starting point. An objective that is data starts from zero without it.
@@ -221,8 +239,8 @@ class Calls(ABC):
         (True, [1.0, 1.0])
         """
         args = _as_tuple(args)
-        if args and isinstance(fun, LinearModel):
-            raise InputError("a LinearModel takes no args")
+        if args and isinstance(fun, LinearModel | Quadratic):
+            raise InputError(f"a {type(fun).__name__} takes no args")
         problem = Minimization(
             with_arguments(fun, args),
             jac=with_arguments(jac, args),
@@ -243,6 +261,9 @@ class Calls(ABC):
         jac: Any = None,
         bounds: Any = None,
         jac_sparsity: Any = None,
+        loss: str = "linear",
+        f_scale: float = 1.0,
+        covariance: bool = False,
         args: Any = (),
         callback: Callback = None,
         **options: Any,
@@ -265,6 +286,14 @@ class Calls(ABC):
             Limits on x. None stands for no limit.
         jac_sparsity : sparse matrix or array_like, shape (m, n), optional
             Nonzero where the Jacobian may be, so that differences take few evaluations.
+        loss : {'linear', 'huber', 'soft_l1', 'cauchy', 'arctan'}, default 'linear'
+            As for SciPy, ½ Σ f_scale² loss((rᵢ / f_scale)²) is minimised, so that outliers count
+            for less than their squares.
+        f_scale : float, default 1.0
+            The size of residual from which a robust loss sets in.
+        covariance : bool, default False
+            Whether `result.covariance` is to hold the covariance of x, as `curve_fit` estimates
+            it. For a large sparse problem it holds the entries on the pattern of JᵀJ.
         args : tuple, optional
             Passed on to `fun` and `jac`, after x.
         callback : callable, optional
@@ -301,6 +330,9 @@ class Calls(ABC):
             jac=with_arguments(jac, args),
             bounds=lower_and_upper(bounds),
             jac_sparsity=jac_sparsity,
+            loss=loss,
+            f_scale=f_scale,
+            covariance=_switch("covariance", covariance),
         )
         return self._call(problem, callback, {"x0": x0, **options})
 
@@ -312,6 +344,7 @@ class Calls(ABC):
         args: Any = (),
         *,
         jac: Any = None,
+        jac_sparsity: Any = None,
         callback: Callback = None,
         **options: Any,
     ) -> Result:
@@ -331,6 +364,8 @@ class Calls(ABC):
         jac : callable or bool, optional
             `jac(x)` returns the Jacobian as a dense or sparse matrix, or as an operator. True says
             that `fun` returns (values, Jacobian). Without it, differences are used.
+        jac_sparsity : sparse matrix or array_like, shape (n, n), optional
+            Nonzero where the Jacobian may be, so that differences give it as a sparse matrix.
         callback : callable, optional
             Gets a `Progress` at the start and after each iteration. Returning True stops the call.
 
@@ -357,7 +392,8 @@ class Calls(ABC):
         (True, [1.0, 1.0])
         """
         fun, jac = (with_arguments(each, _as_tuple(args)) for each in (fun, jac))
-        return self._call(NonlinearSystem(fun, jac=jac), callback, {"x0": x0, **options})
+        problem = NonlinearSystem(fun, jac=jac, jac_sparsity=jac_sparsity)
+        return self._call(problem, callback, {"x0": x0, **options})
 
 
 class _InProcess(Calls):

@@ -16,7 +16,7 @@ _TYPES = {
     "integer": "int",
     "array": "array_like",
     "preconditioner": "str or operator",
-    "approximation": "matrix",
+    "approximation": "matrix, or for a nonlinear call a function of x",
 }
 _PARAMETERS = "Parameters\n----------\n"
 #: The blank line before a section's underlined title, or the end of the docstring.

@@ -1,9 +1,11 @@
 """The one function that the library, a server worker and a batch task all hand a problem to."""
 
+from dataclasses import replace
 from typing import assert_never
 
 from krylane.core.driver import Hooks
 from krylane.core.space import LOCAL, Space
+from krylane.errors import InputError
 from krylane.options import Options
 from krylane.problems import (
     LeastSquares,
@@ -30,6 +32,13 @@ def execute(problem: Problem, options: Options, hooks: Hooks, space: Space = LOC
                 from krylane.linear.solve.system import PreparedSystem
 
                 return PreparedSystem(problem.A, options).solve_once(problem.b, hooks)
+            case LeastSquares(covariance=True):
+                from krylane.optimize.covariance import with_linear_covariance
+
+                if space is not LOCAL:
+                    raise InputError("across MPI ranks, lstsq gives no covariance")
+                plain = replace(problem, covariance=False)
+                return with_linear_covariance(plain, lambda: execute(plain, options, hooks), hooks)
             case LeastSquares():
                 from krylane.linear.lstsq.fit import KRYLOV_METHODS, solve_least_squares
 

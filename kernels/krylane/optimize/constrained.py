@@ -9,12 +9,14 @@ from krylane.core.driver import LIMITS, Driver, Step, Stop
 from krylane.core.space import Vector
 from krylane.errors import InputError
 from krylane.optimize.constraints.conditions import Constraints
+from krylane.optimize.constraints.convex_quadratic import CONTRADICTION, convex_quadratic
 from krylane.optimize.constraints.kkt import Kkt
 from krylane.optimize.constraints.newton import kkt_step
 from krylane.optimize.constraints.saddles import start_off_saddle
 from krylane.optimize.domains import Box, Domain
 from krylane.optimize.methods.table import OPTIMISERS, Optimiser
 from krylane.optimize.objective import Objective
+from krylane.optimize.objectives.quadratic import QuadraticObjective
 from krylane.optimize.search import NOT_FINITE
 from krylane.optimize.stopping import (
     DEFAULT_ITERATIONS,
@@ -28,6 +30,7 @@ from krylane.result import Result, Status
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 300, 2000
 #: The fewest iterations in which a second method must better a feasible point of the first.
 _SECOND_TRY = 60
+_INTERIOR_POINT = Optimiser("interior-point", constrained_steps=convex_quadratic)
 
 
 def minimize_constrained(
@@ -43,7 +46,8 @@ def minimize_constrained(
     optimiser, stop = optimisers[0], None if math.isfinite(kkt.reference) else NOT_FINITE
     if not (stop or kkt.is_done()):
         optimiser, stop = _run(kkt, optimisers)
-    while kkt.passed and not objective.built_in and (x := start_off_saddle(kkt)) is not None:
+    is_convex = objective.built_in or optimiser is _INTERIOR_POINT
+    while kkt.passed and not is_convex and (x := start_off_saddle(kkt)) is not None:
         saddle = kkt.best
         kkt.start_again(x)
         driver.tolerance = max(driver.tolerance, driver.options.rtol * kkt.first.norm)
@@ -78,7 +82,12 @@ def _run(kkt: Kkt, optimisers: list[Optimiser]) -> tuple[Optimiser, Stop | None]
     """Try the second from the start if the first fails. Return the better, and why it stopped."""
     first, driver = optimisers[0], kkt.driver
     stop = _follow(kkt, first)
-    if len(optimisers) == 1 or kkt.passed or (stop and stop.status in LIMITS):
+    if (
+        len(optimisers) == 1
+        or kkt.passed
+        or stop is CONTRADICTION
+        or (stop and stop.status in LIMITS)
+    ):
         return first, stop
     best, budget = kkt.best, driver.iterations + max(_SECOND_TRY, driver.iterations)
     is_feasible = best.conditions.are_met
@@ -112,6 +121,13 @@ def _follow(
 def _automatic(kkt: Kkt) -> list[Optimiser]:
     constraints, box, n = kkt.constraints, kkt.domain, len(kkt.first.point.x)
     equality, is_free = constraints.is_equality, not isinstance(box, Box)
+    if (
+        isinstance(kkt.objective, QuadraticObjective)
+        and constraints.is_linear
+        and n
+        and kkt.has_hessian_matrix
+    ):
+        return [_INTERIOR_POINT, OPTIMISERS["sqp"]]
     if is_free and equality.all() and constraints.is_linear and kkt.has_hessian_matrix:
         return [OPTIMISERS["newton"]]
     matrix_free = OPTIMISERS["penalty" if equality.any() or _outside(kkt).any() else "barrier"]

@@ -1,14 +1,10 @@
 """`minimize`: checking the problem, and choosing a method that can take it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from krylane.core.driver import Driver, Hooks
 from krylane.core.space import LOCAL, Space, Vector
 from krylane.errors import InputError
-from krylane.operators.base import Operator
-from krylane.operators.wrapped import as_operator
 from krylane.optimize.constrained import minimize_constrained
 from krylane.optimize.domains import Box, ConvexSet, Domain, check_bounds
 from krylane.optimize.methods.table import (
@@ -23,12 +19,14 @@ from krylane.optimize.models.linear_model import ModelObjective
 from krylane.optimize.models.newton import own_method
 from krylane.optimize.models.separation import separation
 from krylane.optimize.objective import Objective, Point, check_dense
+from krylane.optimize.objectives.quadratic import QuadraticObjective
 from krylane.optimize.objectives.user import UserObjective, check_function, check_start
 from krylane.optimize.search import Search
+from krylane.optimize.steps.approximation import is_given, is_named, with_checked_operators
 from krylane.optimize.steps.line_search import PRESCRIBED
 from krylane.optimize.unconstrained import run
 from krylane.options import Options
-from krylane.problems import LinearModel, Minimization
+from krylane.problems import LinearModel, Minimization, Quadratic
 from krylane.result import Result
 
 Bounds = tuple[Vector, Vector] | None
@@ -44,14 +42,13 @@ def solve_minimization(
         optimiser = _method_for(problem, options, objective)
         if optimiser.dense:
             check_dense(len(x0), optimiser.name, "use lbfgs")
-        driver.options = replace(
-            options, preconditioner=_check_preconditioner(options, optimiser, len(x0))
-        )
+        _check_preconditioner(problem, options, optimiser, objective)
+        driver.options = with_checked_operators(options, len(x0))
         if _has_constraints(problem) or optimiser.steps is None:
             domain = _domain(problem, objective, bounds)
             return minimize_constrained(problem, objective, domain, domain.nearest(x0), driver)
         if isinstance(objective, ModelObjective):
-            if optimiser.preconditioned:
+            if optimiser.preconditioned and optimiser.scales_itself and not is_given(options):
                 optimiser = own_method(objective, options, bounded=bounds is not None) or optimiser
             search, reference = _model_search(problem, objective, x0, bounds, optimiser, driver)
             objection = separation if problem.projection is None else None
@@ -64,21 +61,28 @@ def solve_minimization(
 def _check_problem(
     problem: Minimization, options: Options, rows: Space
 ) -> tuple[Objective, Vector, Bounds]:
-    model = None
-    if isinstance(
-        problem.fun, LinearModel | ModelObjective
-    ):  # the second, from krylane.distributed
+    fun, data = problem.fun, None
+    if isinstance(fun, LinearModel | ModelObjective | Quadratic):
         for name in ("jac", "hess", "hessp"):
             if getattr(problem, name) is not None:
-                raise InputError(f"a LinearModel has its own derivatives; leave out {name}")
-        fun = problem.fun
-        model = fun if isinstance(fun, ModelObjective) else ModelObjective(fun, rows)
-        x0 = np.zeros(model.size) if options.x0 is None else check_start(options.x0, model.size)
+                kind = "Quadratic" if isinstance(fun, Quadratic) else "LinearModel"
+                raise InputError(f"a {kind} has its own derivatives; leave out {name}")
+        data = _objective_of(fun, rows)
+        x0 = np.zeros(data.size) if options.x0 is None else check_start(options.x0, data.size)
     else:
-        check_function("fun", problem.fun)
+        check_function("fun", fun)
         x0 = check_start(options.x0)
     bounds = None if problem.bounds is None else check_bounds(problem.bounds, len(x0))
-    return model or UserObjective(problem, x0, bounds), x0, bounds
+    return data or UserObjective(problem, x0, bounds), x0, bounds
+
+
+def _objective_of(
+    data: LinearModel | ModelObjective | Quadratic, rows: Space
+) -> ModelObjective | QuadraticObjective:
+    """`krylane.distributed` makes a model's objective itself."""
+    if isinstance(data, Quadratic):
+        return QuadraticObjective(data)
+    return data if isinstance(data, ModelObjective) else ModelObjective(data, rows)
 
 
 def _has_constraints(problem: Minimization) -> bool:
@@ -127,15 +131,44 @@ def _check_step_options(options: Options, optimiser: Optimiser, allowed: tuple[s
         raise InputError(f"the fixed step rule of {optimiser.name} needs a step_size")
 
 
-def _check_preconditioner(options: Options, optimiser: Optimiser, n: int) -> str | Operator:
-    if isinstance(options.preconditioner, str):
-        return options.preconditioner
-    if not optimiser.preconditioned:
-        raise InputError("only newton-cg takes an operator as its preconditioner")
-    M = as_operator("preconditioner", options.preconditioner)
-    if M.shape != (n, n) or M.dtype.kind == "c":
-        raise InputError(f"preconditioner must be real and have shape ({n}, {n})")
-    return M
+def _check_preconditioner(
+    problem: Minimization, options: Options, optimiser: Optimiser, objective: Objective
+) -> None:
+    """One that is asked for is used or refused."""
+    if not (is_given(options) or is_named(options)):
+        return
+    if _has_constraints(problem):
+        raise InputError("under constraints, leave out preconditioner and approximation")
+    is_model = isinstance(objective, ModelObjective)
+    if is_model and not is_given(options):
+        if options.preconditioner != "jacobi" or _has_own_units(problem, options):
+            raise InputError(
+                f"a LinearModel cannot use {options.preconditioner} here; give approximation"
+            )
+    elif not optimiser.preconditioned:
+        able = ", ".join(each.name for each in OPTIMISERS.values() if each.preconditioned)
+        raise InputError(f"{optimiser.name} takes no preconditioner or approximation; use {able}")
+    elif is_model and objective.rows is not LOCAL and options.approximation is not None:  # type: ignore[attr-defined]
+        raise InputError("across MPI ranks, minimize takes no approximation")
+    elif not (
+        is_given(options)
+        or objective.has_hessian_matrix
+        or _has_diagonal(options, optimiser, objective)
+    ):
+        raise InputError(
+            f"{options.preconditioner} is built from a matrix: give approximation, or a hess that "
+            "returns one"
+        )
+
+
+def _has_diagonal(options: Options, optimiser: Optimiser, objective: Objective) -> bool:
+    """An operator from hess may offer its diagonal, which a Newton method looks for itself."""
+    return options.preconditioner == "jacobi" and optimiser.scales_itself and objective.has_hessian
+
+
+def _has_own_units(problem: Minimization, options: Options) -> bool:
+    """A user's step, set or matrix is in the user's units."""
+    return options.step_size is not None or problem.projection is not None or is_given(options)
 
 
 def _domain(problem: Minimization, objective: Objective, bounds: Bounds) -> Domain:
@@ -158,12 +191,11 @@ def _model_search(
 ) -> tuple[Search, float]:
     """Return the search and its reference norm, which is that at zero wherever it starts."""
     options, zero = driver.options, model.at(np.zeros(model.size))
-    # A user's step or set is in user's units.
-    own_units = options.step_size is not None or problem.projection is not None
+    own_units = _has_own_units(problem, options)
     if not (optimiser.scales_itself or own_units or options.preconditioner == "none"):
         model.rescale(zero)
         x0 = x0 / model.scale
-    model.wants_diagonal = optimiser.preconditioned
+    model.wants_diagonal = optimiser.preconditioned and optimiser.scales_itself
     domain = _domain(problem, model, bounds)
 
     def point_near(x: Vector) -> Point:

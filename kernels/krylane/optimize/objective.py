@@ -68,6 +68,7 @@ class Objective(ABC):
     #: The most of its residual that CG may leave in a Newton step. For a quadratic this is next to
     #: nothing, as one step can then end the search.
     loosest_forcing = 0.1
+    is_quadratic = False
     #: Whether the gradient is taken by differences, and so is not the user's to get wrong.
     differenced = False
     #: Whether the function is ours: bounded below, with a right gradient and a cheap line.

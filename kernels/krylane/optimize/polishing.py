@@ -126,6 +126,8 @@ def _unsettled(search: Search) -> np.ndarray:
     if objective.built_in:
         diagonal = objective.hessian(search.point).diagonal()
         diagonal = np.ones_like(v) if diagonal is None and objective.scale is not None else diagonal
+    elif search.hessian is not None:
+        diagonal = search.hessian.diagonal()
     if diagonal is not None:
         return v * v > search.accuracy.negligible * np.abs(diagonal)
     return np.abs(v) > math.sqrt(search.accuracy.share) * search.peaks

@@ -5,12 +5,13 @@ import numpy as np
 from krylane.core.space import LOCAL, Vector
 from krylane.krylov.lanczos import subspaces
 from krylane.operators.base import Operator
+from krylane.operators.csr import Csr
 from krylane.optimize.objective import FunctionOperator, Point, times
 from krylane.optimize.search import Search
 
 #: Two numbers that agree this closely are taken to be equal by symmetry, not by chance.
 _TIED = 1e-7
-#: The Lanczos steps that look for negative curvature: if a method promises to, and otherwise.
+#: The Lanczos steps that look for negative curvature: if that is asked for, and otherwise.
 _THOROUGH, _QUICK = 50, 8
 #: Lower curvature than this share of the highest is not the error of a difference.
 _NEGATIVE = -1e-7
@@ -24,13 +25,17 @@ def step_off_saddle(search: Search, *, always: bool = False) -> Point | None:
     Descent ends at a saddle only if a symmetry holds it there, so unless it is `always` asked
     for, the search is made only where x shows one.
     """
+    if search.is_convex:
+        return None
     objective, point, sizes = search.objective, search.point, search.accuracy.sizes
+    always |= search.moves == 0
     start = symmetry_breaking(search.start.x, point.x, sizes, always=always)
     if face := search.domain.face(point.x, search.residual):
         sizes = sizes * (face.free | ((search.gradient == 0) & (face.lower < face.upper)))
     if not (start := start * (sizes > 0)).any():
         return None
-    H = objective.full_hessian(point)
+    # A matrix that is one step old spares assembling another, and f has the last word.
+    H = search.hessian if isinstance(search.hessian, Csr) else objective.full_hessian(point)
     if (found := negative_curvature(H, start, sizes, always=always)) is None:
         return None
     (d, curvature), noise, t = found, objective.noise(point), _LONGEST
@@ -46,7 +51,8 @@ def step_off_saddle(search: Search, *, always: bool = False) -> Point | None:
 
 def symmetry_breaking(x0: Vector, x: Vector, sizes: Vector, *, always: bool = False) -> Vector:
     """Return a random direction in the unknowns that never moved, or that moved as one."""
-    random = np.random.default_rng(0).standard_normal(len(x))
+    # Entries of one sign favour the smooth modes, which are the first to become unstable.
+    random = np.random.default_rng(0).random(len(x))
     if always:
         return random
     order = np.argsort(np.abs(x))

@@ -7,6 +7,7 @@ import numpy as np
 
 from krylane.core.driver import Driver, Step, Steps, Stop
 from krylane.core.space import LOCAL, Vector
+from krylane.operators.base import Operator
 from krylane.optimize.accuracy import Accuracy
 from krylane.optimize.domains import Domain
 from krylane.optimize.objective import EPSILON, Line, Objective, Point
@@ -66,8 +67,12 @@ class Search:
         self.start = start
         #: Each unknown's largest residual, at the start and after 1, 2, 4, 8, ... moves.
         self.peaks = np.abs(self.residual)
-        #: The diagonal of a recent Hessian, if the method has come by one.
+        #: What the method has come by: a recent Hessian, or else an estimate of its diagonal;
+        self.hessian: Operator | None = None
         self.diagonal: Vector | None = None
+        #: whether that Hessian is proven semidefinite, and a preconditioner on given unknowns.
+        self.is_convex = False
+        self.inverse: Callable[[np.ndarray], Operator | None] | None = None
         self._f_at_noise = -math.inf
         self._typical = typical_sizes(start.x)
         self._neighbour: tuple[Point, Point] | None = None

@@ -8,6 +8,8 @@ from krylane.core.driver import Driver, Step, Stop
 from krylane.core.space import LOCAL, Vector
 from krylane.operators.base import Operator
 from krylane.optimize.objectives.vector_function import Sample, VectorFunction
+from krylane.optimize.steps.approximation import Approximation
+from krylane.optimize.steps.linear_solves import KeptSystem
 from krylane.optimize.stopping import is_warm_start, typical_sizes
 from krylane.options import Options
 from krylane.result import Status
@@ -50,6 +52,8 @@ class RootSearch:
         self.best_norm = self.first_norm = LOCAL.norm(self.start.values)
         self.typical = typical_sizes(x0)
         self.passed = False
+        self.system, self.preconditioner = KeptSystem(driver), "none"
+        self.approximation = Approximation(driver, lambda _: F.jacobian(self.current))
         options = driver.options
         #: The backward error allowed. It is below rtol, as the error in x is a multiple of it.
         self._accuracy = max(options.rtol, Options.rtol) ** 1.25
@@ -148,7 +152,13 @@ class RootSearch:
     def balance(self) -> Vector:
         """Weigh each equation by the size of its terms, |J| |x|, and return the weights."""
         sizes, missed = self._sizes(), np.abs(self.current.values)
-        J = self.F.jacobian(self.current) if self.F.has_jacobian else None
+        # After a short step, the last Jacobian shows the terms as well as a new one.
+        is_near = (np.abs(self.current.x - self._previous.x) <= _WIDE * sizes).all()
+        J = (
+            self.F.jacobian(self._previous if is_near else self.current)
+            if self.F.has_jacobian
+            else None
+        )
         if J is None or isinstance(J, Operator):
             terms = self._response(self.current, 1e-10 * sizes, 2) / 1e-10
         else:

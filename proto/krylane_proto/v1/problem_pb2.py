@@ -26,7 +26,7 @@ from krylane_proto.v1 import array_pb2 as krylane__proto_dot_v1_dot_array__pb2
 from krylane_proto.v1 import matrix_pb2 as krylane__proto_dot_v1_dot_matrix__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1ekrylane_proto/v1/problem.proto\x12\nkrylane.v1\x1a\x1ckrylane_proto/v1/array.proto\x1a\x1dkrylane_proto/v1/matrix.proto\"K\n\x0cLinearSystem\x12\x1d\n\x01\x61\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Matrix\x12\x1c\n\x01\x62\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\"=\n\nKeptSystem\x12\x11\n\tmatrix_id\x18\x01 \x01(\t\x12\x1c\n\x01\x62\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\"\xd1\x01\n\x0cLeastSquares\x12\x1d\n\x01\x61\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Matrix\x12\x1c\n\x01\x62\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x11\n\x04\x64\x61mp\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\"\n\x07weights\x18\x04 \x01(\x0b\x32\x11.krylane.v1.Array\x12\"\n\x06\x62ounds\x18\x05 \x01(\x0b\x32\x12.krylane.v1.Bounds\x12 \n\x05\x64\x61mps\x18\x06 \x01(\x0b\x32\x11.krylane.v1.ArrayB\x07\n\x05_damp\"\xfe\x01\n\x0bLinearModel\x12\x1d\n\x01x\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Matrix\x12\x1c\n\x01y\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x11\n\x04loss\x18\x03 \x01(\tH\x00\x88\x01\x01\x12\x0f\n\x02l2\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x0f\n\x02l1\x18\x05 \x01(\x01H\x02\x88\x01\x01\x12\x11\n\tintercept\x18\x06 \x01(\x08\x12)\n\x0esample_weights\x18\x07 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x18\n\x0bhuber_delta\x18\x08 \x01(\x01H\x03\x88\x01\x01\x42\x07\n\x05_lossB\x05\n\x03_l2B\x05\n\x03_l1B\x0e\n\x0c_huber_delta\"g\n\tObjective\x12(\n\x08\x66unction\x18\x01 \x01(\x0b\x32\x14.krylane.v1.FunctionH\x00\x12(\n\x05model\x18\x02 \x01(\x0b\x32\x17.krylane.v1.LinearModelH\x00\x42\x06\n\x04kind\"T\n\nDerivative\x12(\n\x08\x66unction\x18\x01 \x01(\x0b\x32\x14.krylane.v1.FunctionH\x00\x12\x14\n\nwith_value\x18\x02 \x01(\x08H\x00\x42\x06\n\x04kind\"L\n\x06\x42ounds\x12 \n\x05lower\x18\x01 \x01(\x0b\x32\x11.krylane.v1.Array\x12 \n\x05upper\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\"\xcc\x01\n\nConstraint\x12\"\n\x06\x62ounds\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Bounds\x12$\n\x06matrix\x18\x02 \x01(\x0b\x32\x12.krylane.v1.MatrixH\x00\x12#\n\x03\x66un\x18\x03 \x01(\x0b\x32\x14.krylane.v1.FunctionH\x00\x12#\n\x03jac\x18\x04 \x01(\x0b\x32\x16.krylane.v1.Derivative\x12\"\n\x04hess\x18\x05 \x01(\x0b\x32\x14.krylane.v1.FunctionB\x06\n\x04kind\"\x9b\x02\n\x0cMinimization\x12\"\n\x03\x66un\x18\x01 \x01(\x0b\x32\x15.krylane.v1.Objective\x12#\n\x03jac\x18\x02 \x01(\x0b\x32\x16.krylane.v1.Derivative\x12#\n\x05hessp\x18\x03 \x01(\x0b\x32\x14.krylane.v1.Function\x12\"\n\x04hess\x18\x04 \x01(\x0b\x32\x14.krylane.v1.Function\x12\"\n\x06\x62ounds\x18\x05 \x01(\x0b\x32\x12.krylane.v1.Bounds\x12+\n\x0b\x63onstraints\x18\x06 \x03(\x0b\x32\x16.krylane.v1.Constraint\x12(\n\nprojection\x18\x07 \x01(\x0b\x32\x14.krylane.v1.Function\"\xad\x01\n\x15NonlinearLeastSquares\x12!\n\x03\x66un\x18\x01 \x01(\x0b\x32\x14.krylane.v1.Function\x12#\n\x03jac\x18\x02 \x01(\x0b\x32\x16.krylane.v1.Derivative\x12\"\n\x06\x62ounds\x18\x03 \x01(\x0b\x32\x12.krylane.v1.Bounds\x12(\n\x0cjac_sparsity\x18\x04 \x01(\x0b\x32\x12.krylane.v1.Matrix\"Y\n\x0fNonlinearSystem\x12!\n\x03\x66un\x18\x01 \x01(\x0b\x32\x14.krylane.v1.Function\x12#\n\x03jac\x18\x02 \x01(\x0b\x32\x16.krylane.v1.Derivativeb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1ekrylane_proto/v1/problem.proto\x12\nkrylane.v1\x1a\x1ckrylane_proto/v1/array.proto\x1a\x1dkrylane_proto/v1/matrix.proto\"K\n\x0cLinearSystem\x12\x1d\n\x01\x61\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Matrix\x12\x1c\n\x01\x62\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\"=\n\nKeptSystem\x12\x11\n\tmatrix_id\x18\x01 \x01(\t\x12\x1c\n\x01\x62\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\"\xe5\x01\n\x0cLeastSquares\x12\x1d\n\x01\x61\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Matrix\x12\x1c\n\x01\x62\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x11\n\x04\x64\x61mp\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\"\n\x07weights\x18\x04 \x01(\x0b\x32\x11.krylane.v1.Array\x12\"\n\x06\x62ounds\x18\x05 \x01(\x0b\x32\x12.krylane.v1.Bounds\x12 \n\x05\x64\x61mps\x18\x06 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x12\n\ncovariance\x18\x07 \x01(\x08\x42\x07\n\x05_damp\"\xfe\x01\n\x0bLinearModel\x12\x1d\n\x01x\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Matrix\x12\x1c\n\x01y\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x11\n\x04loss\x18\x03 \x01(\tH\x00\x88\x01\x01\x12\x0f\n\x02l2\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x0f\n\x02l1\x18\x05 \x01(\x01H\x02\x88\x01\x01\x12\x11\n\tintercept\x18\x06 \x01(\x08\x12)\n\x0esample_weights\x18\x07 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x18\n\x0bhuber_delta\x18\x08 \x01(\x01H\x03\x88\x01\x01\x42\x07\n\x05_lossB\x05\n\x03_l2B\x05\n\x03_l1B\x0e\n\x0c_huber_delta\"H\n\tQuadratic\x12\x1d\n\x01h\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Matrix\x12\x1c\n\x01\x63\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\"\x93\x01\n\tObjective\x12(\n\x08\x66unction\x18\x01 \x01(\x0b\x32\x14.krylane.v1.FunctionH\x00\x12(\n\x05model\x18\x02 \x01(\x0b\x32\x17.krylane.v1.LinearModelH\x00\x12*\n\tquadratic\x18\x03 \x01(\x0b\x32\x15.krylane.v1.QuadraticH\x00\x42\x06\n\x04kind\"T\n\nDerivative\x12(\n\x08\x66unction\x18\x01 \x01(\x0b\x32\x14.krylane.v1.FunctionH\x00\x12\x14\n\nwith_value\x18\x02 \x01(\x08H\x00\x42\x06\n\x04kind\"L\n\x06\x42ounds\x12 \n\x05lower\x18\x01 \x01(\x0b\x32\x11.krylane.v1.Array\x12 \n\x05upper\x18\x02 \x01(\x0b\x32\x11.krylane.v1.Array\"\xcc\x01\n\nConstraint\x12\"\n\x06\x62ounds\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Bounds\x12$\n\x06matrix\x18\x02 \x01(\x0b\x32\x12.krylane.v1.MatrixH\x00\x12#\n\x03\x66un\x18\x03 \x01(\x0b\x32\x14.krylane.v1.FunctionH\x00\x12#\n\x03jac\x18\x04 \x01(\x0b\x32\x16.krylane.v1.Derivative\x12\"\n\x04hess\x18\x05 \x01(\x0b\x32\x14.krylane.v1.FunctionB\x06\n\x04kind\"\x9b\x02\n\x0cMinimization\x12\"\n\x03\x66un\x18\x01 \x01(\x0b\x32\x15.krylane.v1.Objective\x12#\n\x03jac\x18\x02 \x01(\x0b\x32\x16.krylane.v1.Derivative\x12#\n\x05hessp\x18\x03 \x01(\x0b\x32\x14.krylane.v1.Function\x12\"\n\x04hess\x18\x04 \x01(\x0b\x32\x14.krylane.v1.Function\x12\"\n\x06\x62ounds\x18\x05 \x01(\x0b\x32\x12.krylane.v1.Bounds\x12+\n\x0b\x63onstraints\x18\x06 \x03(\x0b\x32\x16.krylane.v1.Constraint\x12(\n\nprojection\x18\x07 \x01(\x0b\x32\x14.krylane.v1.Function\"\xff\x01\n\x15NonlinearLeastSquares\x12!\n\x03\x66un\x18\x01 \x01(\x0b\x32\x14.krylane.v1.Function\x12#\n\x03jac\x18\x02 \x01(\x0b\x32\x16.krylane.v1.Derivative\x12\"\n\x06\x62ounds\x18\x03 \x01(\x0b\x32\x12.krylane.v1.Bounds\x12(\n\x0cjac_sparsity\x18\x04 \x01(\x0b\x32\x12.krylane.v1.Matrix\x12\x11\n\x04loss\x18\x05 \x01(\tH\x00\x88\x01\x01\x12\x14\n\x07\x66_scale\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\x12\n\ncovariance\x18\x07 \x01(\x08\x42\x07\n\x05_lossB\n\n\x08_f_scale\"\x83\x01\n\x0fNonlinearSystem\x12!\n\x03\x66un\x18\x01 \x01(\x0b\x32\x14.krylane.v1.Function\x12#\n\x03jac\x18\x02 \x01(\x0b\x32\x16.krylane.v1.Derivative\x12(\n\x0cjac_sparsity\x18\x03 \x01(\x0b\x32\x12.krylane.v1.Matrixb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -38,21 +38,23 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_KEPTSYSTEM']._serialized_start=184
   _globals['_KEPTSYSTEM']._serialized_end=245
   _globals['_LEASTSQUARES']._serialized_start=248
-  _globals['_LEASTSQUARES']._serialized_end=457
-  _globals['_LINEARMODEL']._serialized_start=460
-  _globals['_LINEARMODEL']._serialized_end=714
-  _globals['_OBJECTIVE']._serialized_start=716
-  _globals['_OBJECTIVE']._serialized_end=819
-  _globals['_DERIVATIVE']._serialized_start=821
-  _globals['_DERIVATIVE']._serialized_end=905
-  _globals['_BOUNDS']._serialized_start=907
-  _globals['_BOUNDS']._serialized_end=983
-  _globals['_CONSTRAINT']._serialized_start=986
-  _globals['_CONSTRAINT']._serialized_end=1190
-  _globals['_MINIMIZATION']._serialized_start=1193
-  _globals['_MINIMIZATION']._serialized_end=1476
-  _globals['_NONLINEARLEASTSQUARES']._serialized_start=1479
-  _globals['_NONLINEARLEASTSQUARES']._serialized_end=1652
-  _globals['_NONLINEARSYSTEM']._serialized_start=1654
-  _globals['_NONLINEARSYSTEM']._serialized_end=1743
+  _globals['_LEASTSQUARES']._serialized_end=477
+  _globals['_LINEARMODEL']._serialized_start=480
+  _globals['_LINEARMODEL']._serialized_end=734
+  _globals['_QUADRATIC']._serialized_start=736
+  _globals['_QUADRATIC']._serialized_end=808
+  _globals['_OBJECTIVE']._serialized_start=811
+  _globals['_OBJECTIVE']._serialized_end=958
+  _globals['_DERIVATIVE']._serialized_start=960
+  _globals['_DERIVATIVE']._serialized_end=1044
+  _globals['_BOUNDS']._serialized_start=1046
+  _globals['_BOUNDS']._serialized_end=1122
+  _globals['_CONSTRAINT']._serialized_start=1125
+  _globals['_CONSTRAINT']._serialized_end=1329
+  _globals['_MINIMIZATION']._serialized_start=1332
+  _globals['_MINIMIZATION']._serialized_end=1615
+  _globals['_NONLINEARLEASTSQUARES']._serialized_start=1618
+  _globals['_NONLINEARLEASTSQUARES']._serialized_end=1873
+  _globals['_NONLINEARSYSTEM']._serialized_start=1876
+  _globals['_NONLINEARSYSTEM']._serialized_end=2007
 # @@protoc_insertion_point(module_scope)

@@ -25,20 +25,22 @@ class KeptSystem(_message.Message):
     def __init__(self, matrix_id: _Optional[str] = ..., b: _Optional[_Union[_array_pb2.Array, _Mapping]] = ...) -> None: ...
 
 class LeastSquares(_message.Message):
-    __slots__ = ("a", "b", "damp", "weights", "bounds", "damps")
+    __slots__ = ("a", "b", "damp", "weights", "bounds", "damps", "covariance")
     A_FIELD_NUMBER: _ClassVar[int]
     B_FIELD_NUMBER: _ClassVar[int]
     DAMP_FIELD_NUMBER: _ClassVar[int]
     WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     BOUNDS_FIELD_NUMBER: _ClassVar[int]
     DAMPS_FIELD_NUMBER: _ClassVar[int]
+    COVARIANCE_FIELD_NUMBER: _ClassVar[int]
     a: _matrix_pb2.Matrix
     b: _array_pb2.Array
     damp: float
     weights: _array_pb2.Array
     bounds: Bounds
     damps: _array_pb2.Array
-    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., b: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., damp: _Optional[float] = ..., weights: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., bounds: _Optional[_Union[Bounds, _Mapping]] = ..., damps: _Optional[_Union[_array_pb2.Array, _Mapping]] = ...) -> None: ...
+    covariance: bool
+    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., b: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., damp: _Optional[float] = ..., weights: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., bounds: _Optional[_Union[Bounds, _Mapping]] = ..., damps: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., covariance: bool = ...) -> None: ...
 
 class LinearModel(_message.Message):
     __slots__ = ("x", "y", "loss", "l2", "l1", "intercept", "sample_weights", "huber_delta")
@@ -60,13 +62,23 @@ class LinearModel(_message.Message):
     huber_delta: float
     def __init__(self, x: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., y: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., loss: _Optional[str] = ..., l2: _Optional[float] = ..., l1: _Optional[float] = ..., intercept: bool = ..., sample_weights: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., huber_delta: _Optional[float] = ...) -> None: ...
 
+class Quadratic(_message.Message):
+    __slots__ = ("h", "c")
+    H_FIELD_NUMBER: _ClassVar[int]
+    C_FIELD_NUMBER: _ClassVar[int]
+    h: _matrix_pb2.Matrix
+    c: _array_pb2.Array
+    def __init__(self, h: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., c: _Optional[_Union[_array_pb2.Array, _Mapping]] = ...) -> None: ...
+
 class Objective(_message.Message):
-    __slots__ = ("function", "model")
+    __slots__ = ("function", "model", "quadratic")
     FUNCTION_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
+    QUADRATIC_FIELD_NUMBER: _ClassVar[int]
     function: _matrix_pb2.Function
     model: LinearModel
-    def __init__(self, function: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., model: _Optional[_Union[LinearModel, _Mapping]] = ...) -> None: ...
+    quadratic: Quadratic
+    def __init__(self, function: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., model: _Optional[_Union[LinearModel, _Mapping]] = ..., quadratic: _Optional[_Union[Quadratic, _Mapping]] = ...) -> None: ...
 
 class Derivative(_message.Message):
     __slots__ = ("function", "with_value")
@@ -117,21 +129,29 @@ class Minimization(_message.Message):
     def __init__(self, fun: _Optional[_Union[Objective, _Mapping]] = ..., jac: _Optional[_Union[Derivative, _Mapping]] = ..., hessp: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., hess: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., bounds: _Optional[_Union[Bounds, _Mapping]] = ..., constraints: _Optional[_Iterable[_Union[Constraint, _Mapping]]] = ..., projection: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ...) -> None: ...
 
 class NonlinearLeastSquares(_message.Message):
-    __slots__ = ("fun", "jac", "bounds", "jac_sparsity")
+    __slots__ = ("fun", "jac", "bounds", "jac_sparsity", "loss", "f_scale", "covariance")
     FUN_FIELD_NUMBER: _ClassVar[int]
     JAC_FIELD_NUMBER: _ClassVar[int]
     BOUNDS_FIELD_NUMBER: _ClassVar[int]
     JAC_SPARSITY_FIELD_NUMBER: _ClassVar[int]
+    LOSS_FIELD_NUMBER: _ClassVar[int]
+    F_SCALE_FIELD_NUMBER: _ClassVar[int]
+    COVARIANCE_FIELD_NUMBER: _ClassVar[int]
     fun: _matrix_pb2.Function
     jac: Derivative
     bounds: Bounds
     jac_sparsity: _matrix_pb2.Matrix
-    def __init__(self, fun: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., jac: _Optional[_Union[Derivative, _Mapping]] = ..., bounds: _Optional[_Union[Bounds, _Mapping]] = ..., jac_sparsity: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ...) -> None: ...
+    loss: str
+    f_scale: float
+    covariance: bool
+    def __init__(self, fun: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., jac: _Optional[_Union[Derivative, _Mapping]] = ..., bounds: _Optional[_Union[Bounds, _Mapping]] = ..., jac_sparsity: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., loss: _Optional[str] = ..., f_scale: _Optional[float] = ..., covariance: bool = ...) -> None: ...
 
 class NonlinearSystem(_message.Message):
-    __slots__ = ("fun", "jac")
+    __slots__ = ("fun", "jac", "jac_sparsity")
     FUN_FIELD_NUMBER: _ClassVar[int]
     JAC_FIELD_NUMBER: _ClassVar[int]
+    JAC_SPARSITY_FIELD_NUMBER: _ClassVar[int]
     fun: _matrix_pb2.Function
     jac: Derivative
-    def __init__(self, fun: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., jac: _Optional[_Union[Derivative, _Mapping]] = ...) -> None: ...
+    jac_sparsity: _matrix_pb2.Matrix
+    def __init__(self, fun: _Optional[_Union[_matrix_pb2.Function, _Mapping]] = ..., jac: _Optional[_Union[Derivative, _Mapping]] = ..., jac_sparsity: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ...) -> None: ...

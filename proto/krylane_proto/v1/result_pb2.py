@@ -23,9 +23,10 @@ _sym_db = _symbol_database.Default()
 
 
 from krylane_proto.v1 import array_pb2 as krylane__proto_dot_v1_dot_array__pb2
+from krylane_proto.v1 import matrix_pb2 as krylane__proto_dot_v1_dot_matrix__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dkrylane_proto/v1/result.proto\x12\nkrylane.v1\x1a\x1ckrylane_proto/v1/array.proto\"\xb4\x01\n\x08Progress\x12\x11\n\titeration\x18\x01 \x01(\x04\x12\x15\n\rresidual_norm\x18\x02 \x01(\x01\x12\x10\n\x03\x66un\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x0f\n\x07\x65lapsed\x18\x04 \x01(\x01\x12\x11\n\ttolerance\x18\x05 \x01(\x01\x12\x1c\n\x0fiterations_left\x18\x06 \x01(\x04H\x01\x88\x01\x01\x12\x0e\n\x06\x63olumn\x18\x07 \x01(\x04\x42\x06\n\x04_funB\x12\n\x10_iterations_left\"K\n\rProgressBatch\x12\x13\n\x0b\x66irst_index\x18\x01 \x01(\x04\x12%\n\x07\x65ntries\x18\x02 \x03(\x0b\x32\x14.krylane.v1.Progress\"$\n\x05Phase\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05share\x18\x02 \x01(\x01\"\x90\x01\n\x07\x41ttempt\x12\x0e\n\x06method\x18\x01 \x01(\t\x12\x16\n\x0epreconditioner\x18\x02 \x01(\t\x12\x0e\n\x06reason\x18\x03 \x01(\t\x12\"\n\x06status\x18\x04 \x01(\x0e\x32\x12.krylane.v1.Status\x12\x12\n\niterations\x18\x05 \x01(\x04\x12\x15\n\rresidual_norm\x18\x06 \x01(\x01\"k\n\tEstimates\x12\x1b\n\x13smallest_eigenvalue\x18\x01 \x01(\x01\x12\x1a\n\x12largest_eigenvalue\x18\x02 \x01(\x01\x12\x11\n\tcondition\x18\x03 \x01(\x01\x12\x12\n\nerror_norm\x18\x04 \x01(\x01\"\xe2\x05\n\x06Result\x12\x1c\n\x01x\x18\x01 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x11\n\tconverged\x18\x02 \x01(\x08\x12\"\n\x06status\x18\x03 \x01(\x0e\x32\x12.krylane.v1.Status\x12\x0f\n\x07message\x18\x04 \x01(\t\x12\x12\n\niterations\x18\x05 \x01(\x04\x12\x15\n\rresidual_norm\x18\x06 \x01(\x01\x12\x11\n\ttolerance\x18\x07 \x01(\x01\x12\"\n\x07history\x18\x08 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x10\n\x03\x66un\x18\t \x01(\x01H\x00\x88\x01\x01\x12\x0e\n\x06method\x18\n \x01(\t\x12\x16\n\x0epreconditioner\x18\x0b \x01(\t\x12\x30\n\x07timings\x18\x0c \x03(\x0b\x32\x1f.krylane.v1.Result.TimingsEntry\x12%\n\x08\x61ttempts\x18\r \x03(\x0b\x32\x13.krylane.v1.Attempt\x12(\n\testimates\x18\x0e \x01(\x0b\x32\x15.krylane.v1.Estimates\x12#\n\x07\x63olumns\x18\x0f \x03(\x0b\x32\x12.krylane.v1.Result\x12\x38\n\x0b\x65valuations\x18\x10 \x03(\x0b\x32#.krylane.v1.Result.EvaluationsEntry\x12&\n\x0bmultipliers\x18\x11 \x01(\x0b\x32\x11.krylane.v1.Array\x12,\n\x11\x62ound_multipliers\x18\x12 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x1d\n\x10newton_decrement\x18\x13 \x01(\x01H\x01\x88\x01\x01\x1a.\n\x0cTimingsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x32\n\x10\x45valuationsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x42\x06\n\x04_funB\x13\n\x11_newton_decrement\"\xb9\x01\n\x07Outcome\x12\"\n\x06result\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Result\x12\x14\n\x0cpayload_size\x18\x02 \x01(\x04\x12,\n\x0b\x64\x65terminant\x18\x03 \x01(\x0b\x32\x17.krylane.v1.Determinant\x12$\n\x07inertia\x18\x04 \x01(\x0b\x32\x13.krylane.v1.Inertia\x12 \n\x05\x61rray\x18\x05 \x01(\x0b\x32\x11.krylane.v1.Array\"Y\n\x0b\x44\x65terminant\x12\x11\n\tsign_real\x18\x01 \x01(\x01\x12\x16\n\tsign_imag\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\tlogarithm\x18\x03 \x01(\x01\x42\x0c\n\n_sign_imag\";\n\x07Inertia\x12\x10\n\x08positive\x18\x01 \x01(\x04\x12\x10\n\x08negative\x18\x02 \x01(\x04\x12\x0c\n\x04zero\x18\x03 \x01(\x04*\xf9\x03\n\x06Status\x12\x16\n\x12STATUS_UNSPECIFIED\x10\x00\x12\x14\n\x10STATUS_CONVERGED\x10\x01\x12\x19\n\x15STATUS_MAX_ITERATIONS\x10\x02\x12\x15\n\x11STATUS_TIME_LIMIT\x10\x03\x12\x1e\n\x1aSTATUS_STOPPED_BY_CALLBACK\x10\x04\x12\x14\n\x10STATUS_CANCELLED\x10\x05\x12\x19\n\x15STATUS_ROUNDING_LIMIT\x10\x06\x12\x14\n\x10STATUS_STAGNATED\x10\x07\x12\x13\n\x0fSTATUS_DIVERGED\x10\x08\x12\x14\n\x10STATUS_BREAKDOWN\x10\t\x12\x18\n\x14STATUS_NOT_SYMMETRIC\x10\n\x12\x15\n\x11STATUS_INDEFINITE\x10\x0b\x12 \n\x1cSTATUS_PRECONDITIONER_FAILED\x10\x0c\x12\x13\n\x0fSTATUS_SINGULAR\x10\r\x12\x17\n\x13STATUS_INCONSISTENT\x10\x0e\x12\x15\n\x11STATUS_NOT_FINITE\x10\x0f\x12\x1d\n\x19STATUS_LINE_SEARCH_FAILED\x10\x10\x12\x19\n\x15STATUS_WRONG_GRADIENT\x10\x11\x12\x14\n\x10STATUS_UNBOUNDED\x10\x12\x12\x15\n\x11STATUS_INFEASIBLE\x10\x13\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dkrylane_proto/v1/result.proto\x12\nkrylane.v1\x1a\x1ckrylane_proto/v1/array.proto\x1a\x1dkrylane_proto/v1/matrix.proto\"\xb4\x01\n\x08Progress\x12\x11\n\titeration\x18\x01 \x01(\x04\x12\x15\n\rresidual_norm\x18\x02 \x01(\x01\x12\x10\n\x03\x66un\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x0f\n\x07\x65lapsed\x18\x04 \x01(\x01\x12\x11\n\ttolerance\x18\x05 \x01(\x01\x12\x1c\n\x0fiterations_left\x18\x06 \x01(\x04H\x01\x88\x01\x01\x12\x0e\n\x06\x63olumn\x18\x07 \x01(\x04\x42\x06\n\x04_funB\x12\n\x10_iterations_left\"K\n\rProgressBatch\x12\x13\n\x0b\x66irst_index\x18\x01 \x01(\x04\x12%\n\x07\x65ntries\x18\x02 \x03(\x0b\x32\x14.krylane.v1.Progress\"$\n\x05Phase\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05share\x18\x02 \x01(\x01\"\x90\x01\n\x07\x41ttempt\x12\x0e\n\x06method\x18\x01 \x01(\t\x12\x16\n\x0epreconditioner\x18\x02 \x01(\t\x12\x0e\n\x06reason\x18\x03 \x01(\t\x12\"\n\x06status\x18\x04 \x01(\x0e\x32\x12.krylane.v1.Status\x12\x12\n\niterations\x18\x05 \x01(\x04\x12\x15\n\rresidual_norm\x18\x06 \x01(\x01\"k\n\tEstimates\x12\x1b\n\x13smallest_eigenvalue\x18\x01 \x01(\x01\x12\x1a\n\x12largest_eigenvalue\x18\x02 \x01(\x01\x12\x11\n\tcondition\x18\x03 \x01(\x01\x12\x12\n\nerror_norm\x18\x04 \x01(\x01\"\x8a\x06\n\x06Result\x12\x1c\n\x01x\x18\x01 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x11\n\tconverged\x18\x02 \x01(\x08\x12\"\n\x06status\x18\x03 \x01(\x0e\x32\x12.krylane.v1.Status\x12\x0f\n\x07message\x18\x04 \x01(\t\x12\x12\n\niterations\x18\x05 \x01(\x04\x12\x15\n\rresidual_norm\x18\x06 \x01(\x01\x12\x11\n\ttolerance\x18\x07 \x01(\x01\x12\"\n\x07history\x18\x08 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x10\n\x03\x66un\x18\t \x01(\x01H\x00\x88\x01\x01\x12\x0e\n\x06method\x18\n \x01(\t\x12\x16\n\x0epreconditioner\x18\x0b \x01(\t\x12\x30\n\x07timings\x18\x0c \x03(\x0b\x32\x1f.krylane.v1.Result.TimingsEntry\x12%\n\x08\x61ttempts\x18\r \x03(\x0b\x32\x13.krylane.v1.Attempt\x12(\n\testimates\x18\x0e \x01(\x0b\x32\x15.krylane.v1.Estimates\x12#\n\x07\x63olumns\x18\x0f \x03(\x0b\x32\x12.krylane.v1.Result\x12\x38\n\x0b\x65valuations\x18\x10 \x03(\x0b\x32#.krylane.v1.Result.EvaluationsEntry\x12&\n\x0bmultipliers\x18\x11 \x01(\x0b\x32\x11.krylane.v1.Array\x12,\n\x11\x62ound_multipliers\x18\x12 \x01(\x0b\x32\x11.krylane.v1.Array\x12\x1d\n\x10newton_decrement\x18\x13 \x01(\x01H\x01\x88\x01\x01\x12&\n\ncovariance\x18\x14 \x01(\x0b\x32\x12.krylane.v1.Matrix\x1a.\n\x0cTimingsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x32\n\x10\x45valuationsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x42\x06\n\x04_funB\x13\n\x11_newton_decrement\"\xb9\x01\n\x07Outcome\x12\"\n\x06result\x18\x01 \x01(\x0b\x32\x12.krylane.v1.Result\x12\x14\n\x0cpayload_size\x18\x02 \x01(\x04\x12,\n\x0b\x64\x65terminant\x18\x03 \x01(\x0b\x32\x17.krylane.v1.Determinant\x12$\n\x07inertia\x18\x04 \x01(\x0b\x32\x13.krylane.v1.Inertia\x12 \n\x05\x61rray\x18\x05 \x01(\x0b\x32\x11.krylane.v1.Array\"Y\n\x0b\x44\x65terminant\x12\x11\n\tsign_real\x18\x01 \x01(\x01\x12\x16\n\tsign_imag\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\tlogarithm\x18\x03 \x01(\x01\x42\x0c\n\n_sign_imag\";\n\x07Inertia\x12\x10\n\x08positive\x18\x01 \x01(\x04\x12\x10\n\x08negative\x18\x02 \x01(\x04\x12\x0c\n\x04zero\x18\x03 \x01(\x04*\xf9\x03\n\x06Status\x12\x16\n\x12STATUS_UNSPECIFIED\x10\x00\x12\x14\n\x10STATUS_CONVERGED\x10\x01\x12\x19\n\x15STATUS_MAX_ITERATIONS\x10\x02\x12\x15\n\x11STATUS_TIME_LIMIT\x10\x03\x12\x1e\n\x1aSTATUS_STOPPED_BY_CALLBACK\x10\x04\x12\x14\n\x10STATUS_CANCELLED\x10\x05\x12\x19\n\x15STATUS_ROUNDING_LIMIT\x10\x06\x12\x14\n\x10STATUS_STAGNATED\x10\x07\x12\x13\n\x0fSTATUS_DIVERGED\x10\x08\x12\x14\n\x10STATUS_BREAKDOWN\x10\t\x12\x18\n\x14STATUS_NOT_SYMMETRIC\x10\n\x12\x15\n\x11STATUS_INDEFINITE\x10\x0b\x12 \n\x1cSTATUS_PRECONDITIONER_FAILED\x10\x0c\x12\x13\n\x0fSTATUS_SINGULAR\x10\r\x12\x17\n\x13STATUS_INCONSISTENT\x10\x0e\x12\x15\n\x11STATUS_NOT_FINITE\x10\x0f\x12\x1d\n\x19STATUS_LINE_SEARCH_FAILED\x10\x10\x12\x19\n\x15STATUS_WRONG_GRADIENT\x10\x11\x12\x14\n\x10STATUS_UNBOUNDED\x10\x12\x12\x15\n\x11STATUS_INFEASIBLE\x10\x13\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,28 +37,28 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_RESULT_TIMINGSENTRY']._serialized_options = b'8\001'
   _globals['_RESULT_EVALUATIONSENTRY']._loaded_options = None
   _globals['_RESULT_EVALUATIONSENTRY']._serialized_options = b'8\001'
-  _globals['_STATUS']._serialized_start=1711
-  _globals['_STATUS']._serialized_end=2216
-  _globals['_PROGRESS']._serialized_start=76
-  _globals['_PROGRESS']._serialized_end=256
-  _globals['_PROGRESSBATCH']._serialized_start=258
-  _globals['_PROGRESSBATCH']._serialized_end=333
-  _globals['_PHASE']._serialized_start=335
-  _globals['_PHASE']._serialized_end=371
-  _globals['_ATTEMPT']._serialized_start=374
-  _globals['_ATTEMPT']._serialized_end=518
-  _globals['_ESTIMATES']._serialized_start=520
-  _globals['_ESTIMATES']._serialized_end=627
-  _globals['_RESULT']._serialized_start=630
-  _globals['_RESULT']._serialized_end=1368
-  _globals['_RESULT_TIMINGSENTRY']._serialized_start=1241
-  _globals['_RESULT_TIMINGSENTRY']._serialized_end=1287
-  _globals['_RESULT_EVALUATIONSENTRY']._serialized_start=1289
-  _globals['_RESULT_EVALUATIONSENTRY']._serialized_end=1339
-  _globals['_OUTCOME']._serialized_start=1371
-  _globals['_OUTCOME']._serialized_end=1556
-  _globals['_DETERMINANT']._serialized_start=1558
-  _globals['_DETERMINANT']._serialized_end=1647
-  _globals['_INERTIA']._serialized_start=1649
-  _globals['_INERTIA']._serialized_end=1708
+  _globals['_STATUS']._serialized_start=1782
+  _globals['_STATUS']._serialized_end=2287
+  _globals['_PROGRESS']._serialized_start=107
+  _globals['_PROGRESS']._serialized_end=287
+  _globals['_PROGRESSBATCH']._serialized_start=289
+  _globals['_PROGRESSBATCH']._serialized_end=364
+  _globals['_PHASE']._serialized_start=366
+  _globals['_PHASE']._serialized_end=402
+  _globals['_ATTEMPT']._serialized_start=405
+  _globals['_ATTEMPT']._serialized_end=549
+  _globals['_ESTIMATES']._serialized_start=551
+  _globals['_ESTIMATES']._serialized_end=658
+  _globals['_RESULT']._serialized_start=661
+  _globals['_RESULT']._serialized_end=1439
+  _globals['_RESULT_TIMINGSENTRY']._serialized_start=1312
+  _globals['_RESULT_TIMINGSENTRY']._serialized_end=1358
+  _globals['_RESULT_EVALUATIONSENTRY']._serialized_start=1360
+  _globals['_RESULT_EVALUATIONSENTRY']._serialized_end=1410
+  _globals['_OUTCOME']._serialized_start=1442
+  _globals['_OUTCOME']._serialized_end=1627
+  _globals['_DETERMINANT']._serialized_start=1629
+  _globals['_DETERMINANT']._serialized_end=1718
+  _globals['_INERTIA']._serialized_start=1720
+  _globals['_INERTIA']._serialized_end=1779
 # @@protoc_insertion_point(module_scope)

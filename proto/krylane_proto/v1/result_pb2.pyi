@@ -1,4 +1,5 @@
 from krylane_proto.v1 import array_pb2 as _array_pb2
+from krylane_proto.v1 import matrix_pb2 as _matrix_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
@@ -114,7 +115,7 @@ class Estimates(_message.Message):
     def __init__(self, smallest_eigenvalue: _Optional[float] = ..., largest_eigenvalue: _Optional[float] = ..., condition: _Optional[float] = ..., error_norm: _Optional[float] = ...) -> None: ...
 
 class Result(_message.Message):
-    __slots__ = ("x", "converged", "status", "message", "iterations", "residual_norm", "tolerance", "history", "fun", "method", "preconditioner", "timings", "attempts", "estimates", "columns", "evaluations", "multipliers", "bound_multipliers", "newton_decrement")
+    __slots__ = ("x", "converged", "status", "message", "iterations", "residual_norm", "tolerance", "history", "fun", "method", "preconditioner", "timings", "attempts", "estimates", "columns", "evaluations", "multipliers", "bound_multipliers", "newton_decrement", "covariance")
     class TimingsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -148,6 +149,7 @@ class Result(_message.Message):
     MULTIPLIERS_FIELD_NUMBER: _ClassVar[int]
     BOUND_MULTIPLIERS_FIELD_NUMBER: _ClassVar[int]
     NEWTON_DECREMENT_FIELD_NUMBER: _ClassVar[int]
+    COVARIANCE_FIELD_NUMBER: _ClassVar[int]
     x: _array_pb2.Array
     converged: bool
     status: Status
@@ -167,7 +169,8 @@ class Result(_message.Message):
     multipliers: _array_pb2.Array
     bound_multipliers: _array_pb2.Array
     newton_decrement: float
-    def __init__(self, x: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., converged: bool = ..., status: _Optional[_Union[Status, str]] = ..., message: _Optional[str] = ..., iterations: _Optional[int] = ..., residual_norm: _Optional[float] = ..., tolerance: _Optional[float] = ..., history: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., fun: _Optional[float] = ..., method: _Optional[str] = ..., preconditioner: _Optional[str] = ..., timings: _Optional[_Mapping[str, float]] = ..., attempts: _Optional[_Iterable[_Union[Attempt, _Mapping]]] = ..., estimates: _Optional[_Union[Estimates, _Mapping]] = ..., columns: _Optional[_Iterable[_Union[Result, _Mapping]]] = ..., evaluations: _Optional[_Mapping[str, int]] = ..., multipliers: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., bound_multipliers: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., newton_decrement: _Optional[float] = ...) -> None: ...
+    covariance: _matrix_pb2.Matrix
+    def __init__(self, x: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., converged: bool = ..., status: _Optional[_Union[Status, str]] = ..., message: _Optional[str] = ..., iterations: _Optional[int] = ..., residual_norm: _Optional[float] = ..., tolerance: _Optional[float] = ..., history: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., fun: _Optional[float] = ..., method: _Optional[str] = ..., preconditioner: _Optional[str] = ..., timings: _Optional[_Mapping[str, float]] = ..., attempts: _Optional[_Iterable[_Union[Attempt, _Mapping]]] = ..., estimates: _Optional[_Union[Estimates, _Mapping]] = ..., columns: _Optional[_Iterable[_Union[Result, _Mapping]]] = ..., evaluations: _Optional[_Mapping[str, int]] = ..., multipliers: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., bound_multipliers: _Optional[_Union[_array_pb2.Array, _Mapping]] = ..., newton_decrement: _Optional[float] = ..., covariance: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ...) -> None: ...
 
 class Outcome(_message.Message):
     __slots__ = ("result", "payload_size", "determinant", "inertia", "array")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from krylane.errors import InputError
 from krylane.options import Options, default_restart
+from krylane.problems import LARGEST_COVARIANCE
 from krylane.registry import KRYLOV_METHODS, STORAGE
 from krylane_proto.arrays import checked_size
 from krylane_proto.decoder import which
@@ -197,9 +198,15 @@ def _estimate(task: Any, limits: Limits, cached: Estimate | None) -> Estimate:
     elif call == "minimize" and problem.fun.HasField("model"):
         unknowns = shape_of("X", problem.fun.model.x)[1] + problem.fun.model.intercept
         gram = _gram_entries(problem.fun.model)
+    elif call == "minimize" and problem.fun.HasField("quadratic"):
+        unknowns = shape_of("H", problem.fun.quadratic.h)[1]
     scan.note_dimension("x", unknowns)
     options = _checked_options(call, task.options)
-    kept = _kept_entries(call, options, unknowns, gram)
+    # A sparse covariance is taken to be no larger than the largest dense one.
+    covariance = (
+        getattr(problem, "covariance", 0) * columns * min(unknowns, LARGEST_COVARIANCE) ** 2
+    )
+    kept = _kept_entries(call, options, unknowns, gram) + _COLUMN_COPIES * covariance
     memory = _memory(scan, unknowns, columns, kept)
     # Of a linear system, rank 0 gathers x. Otherwise every rank holds all of x, and works on it.
     replicated = unknowns * columns + (0 if call == "solve" else _VECTORS * unknowns + kept)
@@ -207,7 +214,7 @@ def _estimate(task: Any, limits: Limits, cached: Estimate | None) -> Estimate:
         memory=memory if cached is None else max(memory, cached.memory),
         replicated=scan.item_size * replicated,
         unknowns=unknowns,
-        result=2 * scan.item_size * unknowns * columns,
+        result=scan.item_size * (2 * unknowns * columns + covariance),
         asks_client=scan.asks_client or bool(cached and cached.asks_client),
     )
 
@@ -219,6 +226,9 @@ def _check_shapes(task: Any) -> None:
         problem = problem.fun.model
         rows, unknowns = shape_of("X", problem.x)
         unknowns, per_row = unknowns + problem.intercept, ["y", "sample_weights"]
+    elif call == "minimize" and problem.fun.HasField("quadratic"):
+        problem = problem.fun.quadratic
+        (rows, unknowns), per_row = shape_of("H", problem.h), ["c"]
     elif call in ("solve", "lstsq"):
         rows, unknowns = shape_of("A", problem.a)
         per_row = ["b", "weights"] if call == "lstsq" else ["b"]

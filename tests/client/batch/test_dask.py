@@ -207,3 +207,21 @@ def test_a_row_that_kills_its_workers_fails_alone(tmp_path, cluster):
     outcomes = run_batch(table, tmp_path / "out", scheduler=cluster.scheduler_address)
     assert [outcome.status for outcome in outcomes] == ["failed", "converged", "converged"]
     assert "worker died" in outcomes[0].message
+
+
+def test_quadratic_programmes(tmp_path, scheduler):
+    sp.save_npz(tmp_path / "H.npz", sp.diags_array([2.0, 6.0], format="csr"))
+    sp.save_npz(tmp_path / "A.npz", sp.csr_array([[1.0, 1.0], [1.0, -1.0]]))
+    for name, values in {"c": [-2.0, -6.0], "low": [1.0, -1e20], "high": [1.0, 0.1]}.items():
+        np.save(tmp_path / f"{name}.npy", values)
+    (tmp_path / "jobs.csv").write_text(
+        "name,kind,matrix,rhs,upper,constraints,constraint_lower,constraint_upper\n"
+        "rows,quadratic,H.npz,c.npy,,A.npz,low.npy,high.npy\n"
+        "box,quadratic,H.npz,c.npy,0.5,,,\n"
+        "no-limits,quadratic,H.npz,c.npy,,A.npz,,\n"
+        "no-c,quadratic,H.npz,,,,,\n"
+    )
+    run_batch(tmp_path / "jobs.csv", tmp_path / "out", scheduler=scheduler)
+    assert np.load(tmp_path / "out/rows.npy") == pytest.approx([0.25, 0.75])
+    assert np.load(tmp_path / "out/box.npy") == pytest.approx([0.5, 0.5])
+    assert [row["status"] for row in summary(tmp_path)] == ["converged"] * 2 + ["failed"] * 2

@@ -19,6 +19,9 @@ P, ONES = laplacian(12, 12), np.ones(144)
 RANDOM = np.random.default_rng(0)
 TALL, TALL_B = RANDOM.standard_normal((40, 6)), RANDOM.standard_normal(40)
 ROSENBROCK = (optimize.rosen, np.array([-1.2, 1.0, 0.5]))
+PROGRAMME = krylane.Minimization(
+    krylane.Quadratic(P, -ONES), bounds=(0, 5), constraints=optimize.LinearConstraint(ONES, ub=400)
+)
 
 
 @pytest.fixture(params=["library", "client"])
@@ -56,6 +59,14 @@ def assert_same(remote, local):
         lambda api: api.solve(P, ONES, preconditioner="none", max_iterations=2),
         lambda api: api.lstsq(TALL, TALL_B, damp=0.5, weights=np.arange(40.0)),
         lambda api: api.minimize(*ROSENBROCK, jac=optimize.rosen_der, bounds=[(None, 0.8)] * 3),
+        lambda api: api.lstsq(TALL, TALL_B, covariance=True),
+        lambda api: api.minimize(**vars(PROGRAMME)),
+        lambda api: api.minimize(*ROSENBROCK, approximation=lambda x: np.diag(800 * x * x + 200)),
+        lambda api: api.root(lambda u: P @ u + u**3 - 1, ONES, jac_sparsity=P, preconditioner="ic"),
+        lambda api: api.root(lambda u: P @ u + u**3 - 1, ONES, approximation=P),
+        lambda api: api.least_squares(
+            lambda x: TALL @ x - TALL_B, np.ones(6), loss="huber", f_scale=0.5, covariance=True
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
@@ -407,3 +418,15 @@ def test_a_solver_on_an_operator(api):
     assert_solves(solver.solve(ONES), P, ONES)
     solver.update(aslinearoperator(2 * P))
     assert_solves(solver.solve(ONES), 2 * P, ONES)
+
+
+def test_a_quadratic_programme_as_a_job(client):
+    assert_same(client.submit(PROGRAMME).result(), krylane.minimize(**vars(PROGRAMME)))
+    x = client.submit(PROGRAMME.fun).result().x
+    np.testing.assert_allclose(x, spsolve(sp.csc_array(P), ONES))
+
+
+def test_a_sparse_covariance(api):
+    A = sp.vstack([sp.eye_array(2100)] * 2)
+    result = api.lstsq(A, np.repeat([1.0, 3.0], 2100), covariance=True)
+    assert result.covariance.nnz == 2100 and result.covariance.diagonal() == pytest.approx(1)

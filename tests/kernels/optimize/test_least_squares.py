@@ -63,10 +63,17 @@ def test_nist_to_six_digits(path, start, exact):
         return np.array([model(b + 1e-99j * unit, *x).imag for unit in np.eye(len(b))]).T * 1e99
 
     result = krylane.least_squares(
-        lambda b: model(b, *x) - y, table[:, start], jac=jac if exact else None, rtol=0
+        lambda b: model(b, *x) - y,
+        table[:, start],
+        jac=jac if exact else None,
+        rtol=0,
+        covariance=True,
     )
     assert result.status in (Status.ROUNDING_LIMIT, Status.CONVERGED)
     np.testing.assert_allclose(result.x, table[:, 2], rtol=1e-6)
+    # The residuals of Lanczos1 are rounding errors, and so is its estimate of the noise.
+    rtol = 1e-2 if path.stem == "Lanczos1" else 1e-5
+    np.testing.assert_allclose(np.sqrt(result.covariance.diagonal()), table[:, 3], rtol=rtol)
 
 
 def chain(x):
@@ -221,3 +228,15 @@ def test_lstsq_refuses_bounds_it_cannot_take():
         krylane.lstsq(np.eye(3), np.ones(3), bounds=(0, 1), method="lsmr")
     with pytest.raises(InputError, match="real"):
         krylane.lstsq(np.eye(3), 1j * np.ones(3), bounds=(0, 1))
+
+
+@pytest.mark.parametrize("path", [p for p in corpus.files("nist") if "nonlinear" not in str(p)])
+@pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")
+def test_nist_standard_errors_of_linear_fits(path):
+    text = path.read_text()
+    terms = re.findall(r"^\s*B(\d+)\s+(\S+)\s+(\S+)", text, re.MULTILINE)
+    powers, _, certified = np.array(terms, float).T
+    y, *columns = np.loadtxt(text.splitlines()[60:]).T
+    X = columns[0][:, None] ** powers if len(columns) == 1 else np.column_stack([y**0, *columns])
+    errors = np.sqrt(krylane.lstsq(X, y, rtol=0, covariance=True).covariance.diagonal())
+    np.testing.assert_allclose(errors, certified, rtol=1e-5, atol=0 if certified.any() else 1e-8)

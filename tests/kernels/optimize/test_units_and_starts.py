@@ -123,9 +123,11 @@ def test_minimize(change, method, n, floor):
     results = [krylane.minimize(bowl(case, floor), case.z0, **settings) for case in cases]
     if n > 50 and "unknowns" in change:  # more units than L-BFGS can learn, and it says so
         assert {result.status for result in results} == {"max-iterations"}
-        assert all(r.fun < bowl(c, floor)(c.z0)[0] for c, r in zip(cases, results, strict=True))
-    else:
-        check(zip(cases, results, strict=True))
+        results = [
+            krylane.minimize(bowl(c, floor), c.z0, approximation=np.diag(c.units**2), **settings)
+            for c in cases
+        ]
+    check(zip(cases, results, strict=True))
 
 
 @pytest.mark.parametrize("n", [6, 200])

@@ -56,7 +56,7 @@ class Constraints:
             first += rows
         lower, upper = np.hstack(limits)
         below, above = np.isfinite(lower), np.isfinite(upper) & (lower < upper)
-        self.row_count = len(lower)
+        self.row_count, self.row_limits = len(lower), (lower, upper)
         #: For each condition: its row, whether it is an equality, and h = factor (c − limit).
         self.rows = np.concatenate([np.flatnonzero(below), np.flatnonzero(above)])
         self.is_equality = (lower == upper)[self.rows]
@@ -71,6 +71,7 @@ class Constraints:
         )
         self.typical = typical_sizes(x0)
         self._constant_jacobian: sp.csr_array | None = None
+        self._squared: tuple[Any, Any] = (None, None)
 
     def at(self, x: Vector) -> "Conditions":
         samples = self._first if x is self._x0 else [block.at(x) for block in self.blocks]
@@ -119,6 +120,12 @@ class Constraints:
         """Return λ with ∇f = Σ λᵢ ∇cᵢ, given the multipliers of the conditions."""
         return np.bincount(self.rows, self.factors * multipliers, self.row_count).astype(float)
 
+    def squares(self, J: sp.csr_array) -> sp.csr_array:
+        """Return the squares of a Jacobian's entries."""
+        if J is not self._squared[0]:
+            self._squared = J, J.multiply(J)
+        return self._squared[1]
+
     def jacobian(self, x: Vector, samples: list[Sample]) -> sp.csr_array:
         if self._constant_jacobian is not None:
             return self._constant_jacobian
@@ -151,7 +158,7 @@ class Conditions:
     @cached_property
     def sizes(self) -> Vector:
         """The size of each h's terms. A large unknown counts only where h depends on it."""
-        rates = np.sqrt(self.J.multiply(self.J) @ np.maximum(self._x**2, 1.0))
+        rates = np.sqrt(self._constraints.squares(self.J) @ np.maximum(self._x**2, 1.0))
         return np.maximum(rates, np.abs(self.h))
 
     @property

@@ -24,8 +24,9 @@ _LARGEST_DENSE = 400
 class KktMatrix:
     """Its pattern stays the same from one factorisation to the next, so one analysis serves all."""
 
-    def __init__(self, driver: Driver) -> None:
-        self._driver = driver
+    def __init__(self, driver: Driver, *, is_convex: bool = False) -> None:
+        """If H `is_convex`, the inertia is known and is not counted."""
+        self._driver, self._is_convex = driver, is_convex
         #: The matrix without its added diagonal, dense or sparse.
         self.K: Any = None
         self._sparse: DirectSolver | None = None
@@ -42,7 +43,9 @@ class KktMatrix:
         )
         entries = (np.r_[K.data, np.zeros(size)], (np.r_[K.row, places], np.r_[K.col, places]))
         self.K = sp.csr_array(entries, (size, size))
-        self._rows = np.repeat(places, np.diff(self.K.indptr))
+        self._pattern = Csr(as_csr("K", self.K)) if np.isfinite(self.K.data).all() else None
+        self._lengths = np.diff(self.K.indptr)
+        self._diagonal = np.flatnonzero(np.repeat(places, self._lengths) == self.K.indices)
 
     def factor(self, diagonal: Vector, free: np.ndarray) -> bool:
         """Add `diagonal`, which is (a, −b), and leave out the rows and columns that are not `free`.
@@ -56,20 +59,19 @@ class KktMatrix:
         kept, diagonal = scale * free, diagonal * scale**2
         if isinstance(self.K, np.ndarray):
             *self._factors, singular = dsytrf(kept[:, None] * self.K * kept + np.diag(diagonal))
-            return not singular and _positive_pivots(*self._factors) == self._n
-        K = self.K.copy()
-        K.data *= kept[self._rows] * kept[K.indices]
-        K.data[self._rows == K.indices] += diagonal
-        if not np.isfinite(K.data).all():
+            return not singular and (self._is_convex or _positive_pivots(*self._factors) == self._n)
+        values = self.K.data * np.repeat(kept, self._lengths) * kept.take(self.K.indices)
+        values[self._diagonal] += diagonal
+        if self._pattern is None or not np.isfinite(values).all():
             return False
         # `Solver` would eliminate the rows left out as Dirichlet rows, and analyse each remainder.
-        properties = MatrixProperties(Csr(as_csr("K", K)))
+        properties = MatrixProperties(self._pattern.with_values(values))
         old, self._sparse = self._sparse, DirectSolver(properties, superlu=False)
         if old is not None:
             self._sparse.inherit(old)
         with suppress(SetUpFailed, Interrupted, InputError), observed_by(self._driver):
             self._sparse.factorise(once=False)
-            return inertia(self._sparse) == (self._n, size - self._n, 0)
+            return self._is_convex or inertia(self._sparse) == (self._n, size - self._n, 0)
         return False
 
     def solve(self, b: Vector) -> Vector:

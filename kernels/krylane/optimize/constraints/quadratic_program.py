@@ -20,6 +20,8 @@ from krylane.optimize.constraints.kkt_matrix import KktMatrix
 _REGULARISATION = 1e-13
 _ACTIVE_SETS = 12
 _INTERIOR_ITERATIONS = 80
+#: An unfinished iterate serves if no more than this share of the first residuals is left.
+_FEASIBLE = 1e-6
 
 
 class Solution(NamedTuple):
@@ -105,7 +107,7 @@ class QuadraticProgram:
         for _ in range(_INTERIOR_ITERATIONS):
             mu, F = LOCAL.dot(gaps, z) / max(len(at), 1), self._F(w)
             if not self._factor(np.bincount(at, z / gaps, size), free):
-                return solution
+                return solution if left <= _FEASIBLE else None
             wanted = np.zeros(len(at))  # the products of gaps and z
             for corrects in (False, True):
                 dw = free * self._solve(free * (np.bincount(at, away * wanted / gaps, size) - F))

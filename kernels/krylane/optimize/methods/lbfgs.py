@@ -11,8 +11,10 @@ from krylane.core.space import LOCAL, Vector, power_of_two
 from krylane.jit.optimize import pairs
 from krylane.operators.base import Operator
 from krylane.optimize.methods.descent import Direction, descend, gradient_step
+from krylane.optimize.methods.preconditioned_lbfgs import PreconditionedLbfgs
 from krylane.optimize.objective import EPSILON, FunctionOperator, Point
 from krylane.optimize.search import Search
+from krylane.optimize.steps.approximation import is_given, is_named
 from krylane.optimize.steps.truncated_cg import step_on_face
 from krylane.options import Options
 
@@ -27,17 +29,20 @@ _MOST_MEMORY = 1000
 
 
 def lbfgs(search: Search, options: Options) -> Steps:
-    return descend(search, Lbfgs(search, options.memory), options)
+    default = _DEFAULT_MEMORY if len(search.point.x) > _FEW_UNKNOWNS else _LONG_MEMORY
+    memory = min(options.memory or default, _MOST_MEMORY)
+    # One of our own objectives has been scaled by its diagonal instead.
+    is_preconditioned = is_given(options) or (is_named(options) and search.objective.scale is None)
+    direction = PreconditionedLbfgs if is_preconditioned else Lbfgs
+    return descend(search, direction(search, memory), options)
 
 
 class Lbfgs(Direction):
     """Rows 2k and 2k + 1 of the basis hold multiples, of moderate size, of a pair s and y."""
 
-    def __init__(self, search: Search, memory: int | None = None) -> None:
+    def __init__(self, search: Search, memory: int) -> None:
         super().__init__(search)
-        n = len(search.point.x)
-        default = _DEFAULT_MEMORY if n > _FEW_UNKNOWNS else _LONG_MEMORY
-        self._memory = min(memory or default, _MOST_MEMORY)
+        n, self._memory = len(search.point.x), memory
         rows = 2 * self._memory
         self._rows = np.empty((rows, n), np.float32 if n >= _SINGLE_FROM else np.float64)
         self._gram = np.zeros((rows, rows))

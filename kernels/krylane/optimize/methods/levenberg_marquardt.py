@@ -8,8 +8,10 @@ from krylane.core.driver import Steps
 from krylane.core.space import LOCAL, Vector
 from krylane.optimize.methods.trust_region import REFUSALS, try_step
 from krylane.optimize.objective import Point
+from krylane.optimize.objectives.sum_of_squares import SumOfSquares
 from krylane.optimize.search import NO_PROGRESS, Search
 from krylane.optimize.steps.gauss_newton import column_norms, damped_solver, product
+from krylane.optimize.steps.linear_solves import KeptSystem
 
 #: How often a step is solved for again, with the unknowns that met a bound held there.
 _FACES = 5
@@ -21,19 +23,21 @@ _ACCEPTED, _FAIR, _GOOD = 1e-3, 0.5, 0.9
 _CORRECTIONS = 3
 #: The range of the relative tolerance of a step that is solved for by iterations.
 _TIGHTEST, _LOOSEST = 1e-10, 1e-4
+#: The factor by which a good step lowers `SumOfSquares.least_curvature`, and its lowest value.
+_TRUST, _LEAST_CURVATURE = 0.3, 1e-4
 
 
 def levenberg_marquardt(search: Search) -> Steps:
     """The damping follows how well each step was predicted, much as in Nielsen (1999)."""
     search.stall_limit = 10
     damping, ratio, D = _FIRST_DAMPING, 0.0, np.zeros(len(search.point.x))
-    is_first = True
+    is_first, kept, objective = True, KeptSystem(search.driver), _objective(search)
     while True:
-        J, r = search.objective.linearised(search.point)  # type: ignore[misc]
+        J, r = objective.linearised(search.point)
         # A column keeps the largest scale it has had, lest its unknown run off where f no longer
         # depends on it. That fades only while the model predicts well.
-        D = np.maximum(D / 2 if ratio > _GOOD else D, column_norms(J))
-        step = _stepper(search, J, D)
+        D = np.maximum(D / 2 if ratio > _GOOD else D, norms := column_norms(J))
+        step, search.diagonal = _stepper(search, J, D, kept), norms**2
         radius = LOCAL.norm(D * search.accuracy.sizes) if is_first else np.inf
         for refusals in range(REFUSALS):
             s = step(r, damping)
@@ -56,7 +60,21 @@ def levenberg_marquardt(search: Search) -> Steps:
             return NO_PROGRESS
         factor, is_first = max(0.1, 1 - (2 * min(ratio, 1.0) - 1) ** 3), False
         damping = max(damping * factor, (factor - 1) * halving, _LEAST_DAMPING)
+        # A robust loss's own curvature is believed as far as the model predicts well.
+        share = objective.least_curvature * (
+            _TRUST
+            if ratio > _GOOD and not refusals
+            else 1 / _TRUST
+            if ratio < _FAIR or refusals
+            else 1
+        )
+        objective.least_curvature = min(1.0, max(share, _LEAST_CURVATURE))
         yield search.move(new)
+
+
+def _objective(search: Search) -> SumOfSquares:
+    assert isinstance(search.objective, SumOfSquares)
+    return search.objective
 
 
 def _corrected(
@@ -73,13 +91,13 @@ def _corrected(
     This is the second-order correction of Fletcher (1982). Return the best trial and its ratio.
     """
     here, best = search.point, (trial, ratio)
-    J, r = search.objective.linearised(here)  # type: ignore[misc]
+    J, r = _objective(search).linearised(here)
     s = trial.x - here.x
     previous = LOCAL.norm(D * s)
     for _ in range(_CORRECTIONS):
         if not np.isfinite(trial.f) or predicted <= search.objective.noise(here):
             break
-        bent = step(r + search.objective.change(here, trial) - product(J, s), damping)  # type: ignore[attr-defined]
+        bent = step(r + _objective(search).change(here, trial) - product(J, s), damping)
         if not 0 < (length := LOCAL.norm(D * (bent - s))) <= previous / 2:
             break
         s, previous, last_f = bent, length, trial.f
@@ -90,11 +108,15 @@ def _corrected(
     return best
 
 
-def _stepper(search: Search, J: object, D: Vector) -> Callable[[Vector, float], Vector]:
+def _stepper(
+    search: Search, J: object, D: Vector, kept: KeptSystem
+) -> Callable[[Vector, float], Vector]:
     """Return the function that gives the step for residuals and a damping."""
     rtol = min(_LOOSEST, max(search.norm / (search.first_norm or 1.0), _TIGHTEST))
     face = search.domain.face(search.point.x, search.residual)
-    solve = damped_solver(J, D, face.free if face else np.ones(len(D), bool), rtol, search.driver)
+    solve = damped_solver(
+        J, D, face.free if face else np.ones(len(D), bool), rtol, search.driver, kept
+    )
     if face is None:
         return solve
 
@@ -105,7 +127,7 @@ def _stepper(search: Search, J: object, D: Vector) -> Callable[[Vector, float], 
                 break
             free = free & ~outside
             held = np.clip(s, face.least, face.most) * ~free
-            on_face = damped_solver(J, D, free, rtol, search.driver)
+            on_face = damped_solver(J, D, free, rtol, search.driver, kept)
             s = held + on_face(r + product(J, held), damping)
         return np.clip(s, face.least, face.most)
 

@@ -2,14 +2,13 @@
 
 import math
 
-import numpy as np
-
 from krylane.core.driver import Steps
 from krylane.core.space import LOCAL, Vector
 from krylane.operators.base import Operator
 from krylane.optimize.methods.descent import Direction, descend, gradient_step
 from krylane.optimize.objective import FunctionOperator, Point, times
 from krylane.optimize.search import Search
+from krylane.optimize.steps.newton_system import NewtonSystem
 from krylane.optimize.steps.truncated_cg import step_on_face, truncated_cg
 from krylane.options import Options
 from krylane.preconditioners.jacobi import Jacobi
@@ -21,29 +20,33 @@ def forcing_term(search: Search) -> float:
 
 
 def newton_cg(search: Search, options: Options) -> Steps:
-    return descend(search, NewtonCg(search, options.preconditioner), options)
+    return descend(search, NewtonCg(search), options)
 
 
 class NewtonCg(Direction):
-    """`preconditioner` is an option's name or an Operator."""
-
-    def __init__(self, search: Search, preconditioner: str | Operator = "auto") -> None:
+    def __init__(self, search: Search) -> None:
         super().__init__(search)
         search.stall_limit = 5
         self.wolfe_curvature = 0.1 if search.objective.built_in else 0.9
-        self._preconditioner = preconditioner
-        self._length = 0.0
+        self._system, self._length = NewtonSystem(search), 0.0
 
     def propose(self) -> Vector:
-        search = self.search
-        H, v = search.objective.hessian(search.point), search.residual
-        M, forcing = self._inverse(H), forcing_term(search)
-        if face := search.domain.face(search.point.x, v):
-            if not search.objective.built_in:
-                forcing = min(forcing, search.objective.loosest_forcing)
-            d = step_on_face(search, face, self._damped(H, M), M, forcing)
+        search, v = self.search, self.search.residual
+        H, face = self._system.update(), search.domain.face(search.point.x, v)
+        if (d := self._system.step(face)) is not None:
+            return d
+        M, forcing = self._system.inverse(face.free if face else None), forcing_term(search)
+        if not (face and search.objective.built_in):
+            forcing = min(forcing, search.objective.loosest_forcing)
+        watched = H if search.objective.built_in else self._system.watched()
+        if face:
+            d = step_on_face(search, face, self._damped(watched, M), M, forcing)
         else:
-            d = self._free_step(H, M, min(forcing, search.objective.loosest_forcing))
+            d, _ = truncated_cg(search, watched, M, -v, forcing)
+            # Where CG ended at a direction without positive curvature, go on along that too.
+            flat = self._system.flat_direction
+            if flat is not None and d.any() and LOCAL.dot(v, flat) < 0:
+                d += max(LOCAL.norm(d), 2 * self._length) * flat
         if d.any():
             return d
         # The very first direction had no positive curvature, and so no length of its own.
@@ -51,32 +54,6 @@ class NewtonCg(Direction):
 
     def learn(self, old: Point, d: Vector, t: float) -> None:
         self._length = t * LOCAL.norm(d)
-
-    def _free_step(self, H: Operator, M: Operator | None, forcing: float) -> Vector:
-        """Where CG ends at a direction without positive curvature, go on along that too."""
-        v = self.search.residual
-        flat: list[Vector] = []
-
-        def product(p: Vector) -> Vector:
-            if LOCAL.dot(p, image := times(H, p)) <= 0:
-                flat.append(p / LOCAL.norm(p))
-            return image
-
-        watched = H if self.search.objective.built_in else FunctionOperator(len(v), product)
-        d, _ = truncated_cg(self.search, watched, M, -v, forcing)
-        if flat and d.any() and LOCAL.dot(v, flat[0]) < 0:
-            d += max(LOCAL.norm(d), 2 * self._length) * flat[0]
-        return d
-
-    def _inverse(self, H: Operator) -> Operator | None:
-        if isinstance(self._preconditioner, Operator):
-            self.search.preconditioner = "user"
-            return self._preconditioner
-        diagonal = None if self._preconditioner == "none" else H.diagonal()
-        if diagonal is None:
-            return None
-        self.search.preconditioner = "jacobi"
-        return Jacobi(np.abs(diagonal))
 
     def _damped(self, H: Operator, M: Operator | None) -> Operator:
         """On a face H may be singular with the residual outside its range, where CG diverges."""

@@ -38,7 +38,7 @@ class Optimiser:
     dense: bool = False
     #: Whether it balances the unknowns itself, by the Hessian's diagonal.
     scales_itself: bool = False
-    #: Whether it takes an operator as its preconditioner, and otherwise uses the diagonal.
+    #: Whether it takes `approximation` and `preconditioner`.
     preconditioned: bool = False
     #: Whether it looks for negative curvature before it stops.
     leaves_saddles: bool = False
@@ -58,9 +58,9 @@ class Optimiser:
 
 _BOX = (BOUNDS, L1)
 _ROWS = (
-    Optimiser("lbfgs", lbfgs, takes=_BOX),
+    Optimiser("lbfgs", lbfgs, takes=_BOX, preconditioned=True),
     Optimiser("newton-cg", newton_cg, takes=_BOX, scales_itself=True, preconditioned=True),
-    Optimiser("trust-cg", trust_cg, step_rules=(), leaves_saddles=True),
+    Optimiser("trust-cg", trust_cg, step_rules=(), preconditioned=True, leaves_saddles=True),
     Optimiser("cubic", cubic, step_rules=(), leaves_saddles=True),
     Optimiser("bfgs", bfgs, dense=True),
     Optimiser("dfp", dfp, dense=True),

@@ -10,8 +10,9 @@ from krylane.core.space import LOCAL, Vector
 from krylane.krylov.lanczos import Subspace, subspaces
 from krylane.operators.base import Operator
 from krylane.optimize.methods.newton_cg import forcing_term
-from krylane.optimize.objective import Point
+from krylane.optimize.objective import Point, times
 from krylane.optimize.search import NO_PROGRESS, NOT_FINITE, Search
+from krylane.optimize.steps.newton_system import NewtonSystem
 from krylane.optimize.steps.truncated_cg import truncated_cg
 from krylane.options import Options
 
@@ -33,13 +34,21 @@ def try_step(search: Search, s: Vector, predicted: float) -> tuple[Point, float]
 
 
 def trust_cg(search: Search, options: Options) -> Steps:
-    """Steihaug (1983): CG on the model, within a radius."""
-    search.stall_limit = 10
-    radius = search.first_step() * LOCAL.norm(search.gradient)
+    """Steihaug (1983): CG on the model, within a radius. A kept system's step is shortened."""
+    search.stall_limit, system, radius = 10, NewtonSystem(search), 0.0
     while True:
-        H, g = search.objective.hessian(search.point), search.gradient
+        H, g = system.update(), search.gradient
+        newton = system.step()
+        M = system.inverse() if newton is None and system.is_preconditioned else None
+        if not radius:
+            first = newton if M is None else times(M, g)
+            radius = LOCAL.norm(search.first_step() * g if first is None else first)
         for _ in range(REFUSALS):
-            s, r = truncated_cg(search, H, None, -g, forcing_term(search), radius)
+            if newton is None:
+                s, r = truncated_cg(search, system.watched(), M, -g, forcing_term(search), radius)
+            else:
+                s = min(1.0, radius / LOCAL.norm(newton)) * newton
+                r = -g - times(H, s)
             if not s.any():
                 return NOT_FINITE
             new, ratio = try_step(search, s, LOCAL.dot(r - g, s) / 2)

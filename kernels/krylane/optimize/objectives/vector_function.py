@@ -42,6 +42,8 @@ class VectorFunction:
         self._fun, self._jac = fun, check_derivative(f"{prefix}jac", jac, joint=True)
         self.differences, self._length, self._prefix = differences, length, prefix
         self.has_jacobian = self._jac is not None
+        #: Whether the Jacobian is given, or takes few differences.
+        self.affords_jacobian = self.has_jacobian or differences.pattern.is_sparse
         self.evaluations = {"fun": 0}
 
     def at(self, x: Vector) -> Sample:

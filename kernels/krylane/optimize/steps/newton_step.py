@@ -53,6 +53,8 @@ class NewtonStep:
         if free.sum() <= max(FEW_UNKNOWNS, min(search.moves, _MOST_COLUMNS)):
             return self._by_eigenvalues(np.flatnonzero(free))
         H, v = search.objective.hessian(search.point), search.residual
+        if search.inverse and not search.objective.built_in and (M := search.inverse(free)):
+            return self._by_cg(H, restricted(M, free), free)[0]
         if (diagonal := H.diagonal()) is not None:
             return self._by_cg(H, Jacobi(np.abs(diagonal)), free)[0]
         d, left = self._by_cg(H, None, free)
