@@ -8,6 +8,7 @@ from krylane.analysis import probing
 from krylane.analysis.probing import Copy, Search
 from krylane.analysis.sketch import Sketch
 from krylane.analysis.translation import recovered_stencil
+from krylane.core.space import Vector
 from krylane.operators.base import Operator
 from krylane.operators.stencil import Stencil
 from krylane.runtime import memory
@@ -38,13 +39,9 @@ class Finding(NamedTuple):
 class Examination:
     """Takes the steps of a search as they become affordable, and counts their products."""
 
-    def __init__(self, search: Search[Finding | None]) -> None:
-        self._search: Search[Finding | None] | None = search
-        self.products, self._next = 0, 0
-
-    @property
-    def is_over(self) -> bool:
-        return self._search is None
+    def __init__(self, start: Callable[[], Search[Finding | None]]) -> None:
+        self._start, self._search = start, start()
+        self.products, self._next, self.is_over = 0, 0, False
 
     @property
     def price(self) -> int:
@@ -52,37 +49,38 @@ class Examination:
         return self.products + self._next
 
     def step(self) -> Finding | None:
-        assert self._search is not None
-        search, self._search, self.products = self._search, None, self.price
+        self.products = self.price
         try:
-            self._next = next(search)
+            self._next = next(self._search)
         except StopIteration as end:
+            self.is_over = True
             return end.value
-        self._search = search  # any other exception has ended it too
+        except BaseException:  # which ends a generator, though a later solve may search again
+            self._search, self.products, self._next = self._start(), 0, 0
+            raise
         return None
 
     def within(self, done: float, left: float) -> Finding | None:
         """Go on as far as suits an iteration with `done` products behind it, and more `left`."""
         budget = SHARE * min(done + left, _MOST_FORECAST * done)
-        while self._search and self.price <= budget and self._next <= left:
+        while not self.is_over and self.price <= budget and self._next <= left:
             if (finding := self.step()) or not self._next:
                 return finding
         return None
 
 
 def examine_products(
-    A: Operator, may_sketch: Callable[[], bool] | None, like: Operator | None = None
+    A: Operator, may_sketch: Callable[[], bool] | None, scaling: Vector | None, like: Operator
 ) -> Search[Finding | None]:
     """Try whether a square A is sparse, is translation invariant, or has a falling spectrum.
 
-    The last needs a Hermitian A, and waits until `may_sketch` agrees. Translation invariance is
-    looked for in `like`, if that is given.
+    The last needs a Hermitian A, and waits until `may_sketch` agrees. It keeps the `scaling` that
+    the plain iteration has. Translation invariance is looked for in `like`.
     """
     yield probing.SAMPLED_COLUMNS
     offsets = probing.sampled_offsets(A)
     if offsets and (copy := (yield from probing.without_pattern(A, offsets))):
         return Finding(copy, f"probing found it sparse, with {copy.matrix.nnz:,} entries")
-    like = like or A
     if like.shape[0] == like.shape[1] > 1 and (stencil := (yield from recovered_stencil(like))):
         grid = " × ".join(map(str, stencil.grid))
         return Finding(stencil, f"probing found it translation invariant on a grid of {grid}")
@@ -90,15 +88,15 @@ def examine_products(
         return None
     while not may_sketch():
         yield 0
-    return (yield from _sketched(A))
+    return (yield from _sketched(A, scaling))
 
 
-def _sketched(A: Operator) -> Search[Finding | None]:
-    sketch, rank, least = Sketch(A), _FIRST_RANK, math.inf
-    room = memory.available() / (_SKETCH_COPIES * A.shape[0] * A.dtype.itemsize)
-    while rank <= min(A.shape[0] / 2, room):
+def _sketched(A: Operator, scaling: Vector | None) -> Search[Finding | None]:
+    sketch, rank, least = Sketch(A, scaling), _FIRST_RANK, math.inf
+    while rank <= A.shape[0] / 2:
         yield rank - sketch.rank
-        if not sketch.grow(rank):
+        nbytes = _SKETCH_COPIES * rank * A.shape[0] * A.dtype.itemsize
+        if not (memory.fits(nbytes) and sketch.grow(rank)):
             break
         if sketch.values[-1] < _SPREAD * sketch.values[0]:
             return None

@@ -107,7 +107,7 @@ def _are_apart(offsets: np.ndarray, modulus: int) -> bool:
 
 def _fits(A: Operator, colours: int) -> bool:
     """The probes, their products and the entries found take about eight arrays of this size."""
-    return 8 * colours * A.shape[0] * A.dtype.itemsize < memory.available()
+    return memory.fits(8 * colours * A.shape[0] * A.dtype.itemsize)
 
 
 def _random_vector(A: Operator) -> np.ndarray:

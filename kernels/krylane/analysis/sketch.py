@@ -22,8 +22,10 @@ class Sketch:
     identity, which would blur the sketch. That multiple is estimated, and taken out first.
     """
 
-    def __init__(self, A: Operator) -> None:
+    def __init__(self, A: Operator, scaling: np.ndarray | None = None) -> None:
+        """With a `scaling` S, such as Jacobi's, it is a sketch of S A S."""
         self._A, self._generator = A, np.random.default_rng(0)
+        self.scaling = np.ones(A.shape[0]) if scaling is None else scaling
         self._probes = self._images = np.empty((A.shape[0], 0), A.dtype)
         #: Orthonormal columns, and the sizes of their eigenvalues, in rising order.
         self.vectors, self.values = self._probes, np.empty(0)
@@ -38,7 +40,8 @@ class Sketch:
         """Take products up to this rank. Returns False if they show that A is not definite."""
         A, more = self._A, rank - self.rank
         probes = self._generator.standard_normal((A.shape[0], more)).astype(A.dtype, copy=False)
-        images = [times(A, probes[:, a:b]) for a, b in slices.ranges("sketch", more, _BLOCK)]
+        S, blocks = self.scaling[:, None], slices.ranges("sketch", more, _BLOCK)
+        images = [S * times(A, S * probes[:, a:b]) for a, b in blocks]
         self._probes = np.hstack([self._probes, probes])
         self._images = np.hstack([self._images, *images])
         adjoint = self._probes.conj().T

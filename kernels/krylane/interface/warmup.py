@@ -202,7 +202,11 @@ def _rare() -> Iterator[Task]:
     structured = operators.KroneckerSum((line, line)) + operators.LowRank(np.ones(900))
     yield (
         "operators",
-        [line.tocsr, *_solves(line, {"preconditioner": "jacobi"}), *_solves(structured, {})],
+        [
+            (line + operators.Diagonal(np.ones(30))).tocsr,
+            *_solves(line, {"preconditioner": "jacobi"}),
+            *_solves(structured, {}),
+        ],
     )
     marks = np.zeros((2, 900), np.int32)
     yield "partitioning for MPI", [partial(spread_labels, 0, 900, *Csr(A).arrays[:2], *marks)]

@@ -34,5 +34,6 @@ def cgls(B: Design, y: Vector, r: Vector, s: Vector, inverse: Inverse | None = N
         LOCAL.update(-alpha, q, 1.0, r)
         old, s = s, old
         B.backward(r, s)
-        yield Step(LOCAL.norm(s / B.D), (misfit := B.norm(r)) ** 2 / 2)
+        misfit = B.norm(r)
+        yield Step(LOCAL.norm(s / B.D), misfit * misfit / 2)
     return None

@@ -61,7 +61,7 @@ def lsmr(B: Design, y: Vector, u: Vector, v: Vector, observe: Observer | None = 
         gap = excess.after(cosine * signed_misfit, theta_bar, rho_bar, zeta)
         signed_misfit *= -beta / rho
         misfit = abs(signed_misfit)  # LSQR's ‖u − B y‖, a little below ours
-        yield Step(abs(zeta_bar) * LOCAL.norm(gradient / B.D), (misfit**2 + gap**2) / 2)
+        yield Step(abs(zeta_bar) * LOCAL.norm(gradient / B.D), (misfit * misfit + gap * gap) / 2)
         # Past the level of rounding, steps go into directions that only rounding gives to B.
         if exhausted or abs(zeta_bar) <= NOISE * size * misfit or misfit <= NOISE * start:
             return None

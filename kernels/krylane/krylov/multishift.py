@@ -35,7 +35,8 @@ def multishift_cgls(
             LOCAL.update(alpha * ratios[k], directions[k], 1.0, Y[k])
             LOCAL.update(zeta[k], s, beta * ratios[k] ** 2, directions[k])
         LOCAL.update(1.0, s, beta, p)
-        yield Step(LOCAL.norm(s / B.D), (misfit := B.norm(r)) ** 2 / 2)
+        misfit = B.norm(r)
+        yield Step(LOCAL.norm(s / B.D), misfit * misfit / 2)
         if norm <= NOISE * misfit:  # past the level of rounding the iteration is unstable
             break
     return None

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from krylane.errors import InputError
 from krylane.inputs.checks import MOST_ENTRIES, as_csr, csr_from_arrays
-from krylane.jit.operators.assembly import stencil_rows
+from krylane.jit.operators.assembly import add_to_diagonal, stencil_rows
 from krylane.operators.csr import Csr
 from krylane.operators.elementary import Diagonal, LowRank
 from krylane.operators.kronecker import Kronecker, KroneckerSum
@@ -30,9 +30,7 @@ def assembled(A: Any, most: float = math.inf) -> sp.csr_array:
 
     Raises NotSparse, before the memory is taken, if a step would make more than `most` entries.
     """
-    most = min(most, MOST_ENTRIES, memory.available() / _BYTES_AN_ENTRY)
-    matrix = _Assembly(most).of(A)
-    return as_csr("A", matrix)
+    return as_csr("A", _Assembly(min(most, MOST_ENTRIES)).of(A))
 
 
 class _Assembly:
@@ -54,7 +52,8 @@ class _Assembly:
                 matrix = self.of(A.operator).T.tocsr()
                 return matrix.conj() if A.conjugate else matrix
             case Sum():
-                return reduce(self._add, map(self.of, A.terms))
+                first, *others = sorted(A.terms, key=lambda term: isinstance(term, Diagonal))
+                return reduce(self._add_term, others, self.of(first))
             case Product():
                 return reduce(self._multiply, map(self.of, A.factors))
             case Kronecker():
@@ -68,10 +67,9 @@ class _Assembly:
         return A
 
     def _admit(self, entries: float) -> None:
-        if entries > self._most:
+        if entries > self._most or not memory.fits(_BYTES_AN_ENTRY * entries):
             raise NotSparse(
-                f"assembling the operator takes {entries:.3g} entries, and there is room for "
-                f"{self._most:.3g}"
+                f"assembling the operator takes {entries:.3g} entries, which is too many"
             )
 
     def _stencil(self, A: Stencil) -> sp.csr_array:
@@ -84,6 +82,13 @@ class _Assembly:
         if A.periodic:
             matrix.sum_duplicates()
         return matrix
+
+    def _add_term(self, matrix: Any, term: Any) -> Any:
+        if isinstance(term, Diagonal):  # a general sum would take ten times as long
+            data = matrix.data.astype(np.result_type(matrix.dtype, term.dtype))
+            if add_to_diagonal(matrix.indptr, matrix.indices, data, term.values):
+                return csr_from_arrays(data, matrix.indices, matrix.indptr, matrix.shape)
+        return self._add(matrix, self.of(term))
 
     def _add(self, left: Any, right: Any) -> Any:
         self._admit(max(left.nnz, right.nnz))

@@ -31,7 +31,7 @@ def terms_of(A: Any) -> Terms:
     diagonal, low, others = np.zeros(A.shape[0]), [], []
     for term in _summands(A):
         if isinstance(term, LowRank):
-            low.append(term)
+            low += [term] if term.U.size else []
         elif (values := _as_diagonal(term)) is not None:
             diagonal = diagonal + values
         else:
@@ -66,6 +66,10 @@ def _multiple(factor: complex, A: Any) -> Any:
             return Kronecker((_multiple(factor, A.factors[0]), *A.factors[1:]))
         case KroneckerSum():
             return KroneckerSum(tuple(_multiple(factor, term) for term in A.terms))
+        case Product():  # a diagonal at either end is left as it is
+            factors, middle = list(A.factors), len(A.factors) // 2
+            factors[middle] = _multiple(factor, factors[middle])
+            return Product(tuple(factors))
     return factor * A if sp.issparse(A) else Scaled(factor, A)
 
 
@@ -82,6 +86,8 @@ def _transpose(A: Any, conjugate: bool) -> Any:
             return Stencil(values(np.flip(A.weights)), A.grid, A.periodic)
         case Kronecker() | KroneckerSum():
             return type(A)(tuple(_transpose(part, conjugate) for part in A.operands))
+        case Product():
+            return Product(tuple(_transpose(part, conjugate) for part in A.factors[::-1]))
     return values(A.T).tocsr() if sp.issparse(A) else Transposed(A, conjugate)
 
 
@@ -92,6 +98,22 @@ def _as_diagonal(A: Any) -> Vector | None:
         diagonal = A.diagonal()
         return diagonal if np.count_nonzero(diagonal) == np.count_nonzero(A.data) else None
     return None
+
+
+def without_scalings(A: Any) -> tuple[Vector, Any, Vector]:
+    """Return l, C and r with A = diag(l) C diag(r), taking regular diagonals off a product."""
+    terms, ends = terms_of(A), [np.ones(A.shape[0]), np.ones(A.shape[0])]
+    only = terms.others[0] if len(terms.others) == 1 else None
+    if not isinstance(only, Product) or terms.low_rank or terms.diagonal.any():
+        return ends[0], A, ends[1]
+    factors = list(only.factors)
+    for end in (0, -1):
+        while len(factors) > 1 and (values := _as_diagonal(factors[end])) is not None:
+            if not values.all():
+                break
+            ends[end] = ends[end] * values
+            del factors[end]
+    return ends[0], Product(tuple(factors)), ends[1]
 
 
 def nearest_stencil(A: Any) -> Stencil | None:

@@ -50,13 +50,14 @@ class Nystrom(Operator):
 
     def __init__(self, sketch: Sketch, shift: float = 0.0) -> None:
         """It is for the sketched matrix plus shift · I."""
-        values = sketch.values + shift
-        self._vectors, self._weights = sketch.vectors, values[0] / values - 1
+        values = sketch.values + shift * np.median(sketch.scaling) ** 2
+        self._vectors = sketch.scaling[:, None] * sketch.vectors
+        self._weights, self._diagonal = 1 / values - 1 / values[0], sketch.scaling**2 / values[0]
         self.shape, self.dtype = (len(self._vectors),) * 2, self._vectors.dtype
-        self._factor, self.nbytes = 1 / values[0], self._vectors.nbytes
+        self.nbytes = self._vectors.nbytes
 
     def apply(self, x: Vector, out: Vector) -> None:
         parts = self._weights * (x.conj().T @ self._vectors).conj()
-        np.multiply(self._factor, x + self._vectors @ parts.T, out=out)
+        np.add((self._diagonal * x.T).T, self._vectors @ parts.T, out=out)
 
     apply_block = apply  # type: ignore[assignment]

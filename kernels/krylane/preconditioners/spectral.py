@@ -9,13 +9,18 @@ from krylane.operators.base import Operator
 
 
 class SpectralInverse(Operator):
-    """The inverse of S Q Λ Q⁻¹ S, where the `scaling` is the diagonal of S⁻¹.
+    """The inverse of L Q Λ Q⁻¹ R, where the `scalings` are the diagonals of L and R.
 
     An eigenvalue that is zero but for rounding is replaced by the least of the others.
     """
 
     def __init__(
-        self, spectrum: Spectrum, dtype: np.dtype, *, positive: bool, scaling: Vector | None = None
+        self,
+        spectrum: Spectrum,
+        dtype: np.dtype,
+        *,
+        positive: bool,
+        scalings: tuple[Vector, Vector] | None = None,
     ) -> None:
         values, sizes = spectrum.values, np.abs(spectrum.values)
         is_zero = sizes <= ROUNDING * sizes.max()
@@ -24,7 +29,7 @@ class SpectralInverse(Operator):
             values = np.where(is_zero, least, values)
         self._inverses = 1 / (np.abs(values) if positive else values)[..., None]
         self._forward, self._backward = spectrum.forward, spectrum.backward
-        self._scaling = 1.0 if scaling is None else scaling[:, None]
+        self._left, self._right = (1 / each[:, None] for each in scalings or np.ones((2, 1)))
         self.shape, self.dtype = (values.size, values.size), dtype
         self.nbytes = self._inverses.nbytes
 
@@ -32,6 +37,6 @@ class SpectralInverse(Operator):
         self.apply_block(x[:, None], out[:, None])
 
     def apply_block(self, X: np.ndarray, out: np.ndarray) -> None:
-        grids = (self._scaling * X).reshape(*self._inverses.shape[:-1], X.shape[1])
+        grids = (self._left * X).reshape(*self._inverses.shape[:-1], X.shape[1])
         image = self._backward(self._inverses * self._forward(grids)).reshape(X.shape)
-        np.multiply(self._scaling, image if out.dtype.kind == "c" else image.real, out=out)
+        np.multiply(self._right, image if out.dtype.kind == "c" else image.real, out=out)

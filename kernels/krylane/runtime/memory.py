@@ -29,6 +29,8 @@ _VERSIONS = (
         ("total_active_file", "total_inactive_file"),
     ),
 )
+#: Less memory is not asked for, which takes a millisecond.
+_TRIFLING_BYTES = 2e7
 
 
 class _Allowance(NamedTuple):
@@ -104,6 +106,13 @@ def reserve(nbytes: int) -> bool:
     """Say whether this much may be taken now. If not, others hold it, and will let go."""
     ask = _allowance.get().reserve
     return ask is None or ask(nbytes)
+
+
+def fits(nbytes: float) -> bool:
+    """Say whether work that can be done without may take this much now, and reserve it if so."""
+    if nbytes < min(_TRIFLING_BYTES, _allowance.get().nbytes):
+        return True
+    return nbytes < available() and reserve(int(nbytes))
 
 
 def show(nbytes: float) -> str:

@@ -73,6 +73,8 @@ STRUCTURED = {
     "Toeplitz with noise": (
         lambda: Stencil((1 + distances(999)) ** -0.2, 1000) + Diagonal(0.1 * normal(1000) ** 2),
         "transform", 40),
+    "Toeplitz with scaled rows": (
+        lambda: -(Diagonal(10 ** normal(1000)) @ fractional(1000)), "transform", 35),
     "Kronecker product": (lambda: Kronecker([general(20, 1), 1j * general(30, 2)]), "kronecker", 1),
     "with a long sparse factor": (
         lambda: Kronecker([general(2, 1), convection(35, 35)]), "kronecker", 2),
@@ -211,6 +213,30 @@ def test_a_wrong_guess_costs_at_most_a_quarter_more(make):
     assert box.products <= 1.25 * plain.products
 
 
+def test_a_sketch_keeps_the_scaling_by_the_diagonal():
+    units = np.r_[np.logspace(3, 0, 100), np.ones(700)]
+    A = units[:, None] * kernel(800) * units
+    box = Counted(A)
+    box.diagonal = A.diagonal
+    assert_right(A, b := units * normal(800), result := krylane.solve(box, b), 1e-3)
+    assert (result.preconditioner, box.products < 300) == ("nystrom", True)
+
+
+def test_an_examination_that_was_interrupted_is_taken_up_again():
+    class Failing(Counted):
+        def _matmat(self, X):
+            if X.shape[1] > 1 and not hasattr(self, "has_failed"):
+                self.has_failed = True
+                raise KeyboardInterrupt
+            return super()._matmat(X)
+
+    solver = krylane.Solver(Failing(A := poisson(40)))
+    with pytest.raises(KeyboardInterrupt):
+        solver.solve(b := normal(1600))
+    assert_right(A, b, result := solver.solve(b))
+    assert "sparse" in result.attempts[-1].reason
+
+
 def test_a_probed_neumann_problem_has_its_null_space():
     A, b = neumann(40), normal(1600)
     assert krylane.solve(Counted(A), b - b.mean()).converged
@@ -289,8 +315,9 @@ def test_columns_of_what_turns_out_sparse_toeplitz_or_indefinite(make):
 
 
 def test_a_block_keeps_to_the_limit_of_iterations():
+    box = Counted(kernel(400))
     with pytest.warns(ConvergenceWarning):
-        result = krylane.solve(box := Counted(kernel(400)), normal(400, 3), max_iterations=4)
+        result = krylane.solve(box, normal(400, 3), preconditioner="none", max_iterations=4)
     assert (result.status, result.iterations, box.products) == ("max-iterations", 4, 2 + 5 * 3)
 
 

@@ -70,6 +70,14 @@ def test_a_falling_spectrum_is_sketched():
     assert_near(result.x, exact(A, b, 1e-6))
 
 
+@pytest.mark.parametrize("unit", [1e-120, 1e-30, 1e30, 1e160])
+def test_the_units_of_a_blur_do_not_matter(unit):
+    A, b = Stencil(np.exp(-(np.arange(-99, 100) ** 2) / 9), 600), normal(600)
+    result = krylane.lstsq(unit * A, b, damp=[0.1 * unit, unit])
+    assert result.converged
+    assert_near(unit * result.x[:, 0], exact(A, b, 0.1))
+
+
 def test_plain_iterating_takes_about_scipys_products():
     given = problems.deblur(48)
     A, b, box = given["operator"], given["b"], Counted(given["operator"])

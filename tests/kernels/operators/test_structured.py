@@ -50,6 +50,10 @@ TWINS = {
     "kronecker sum": (KroneckerSum([P, Q]), np.kron(P, np.eye(3)) + np.kron(np.eye(4), Q)),
     "sum": (K - Diagonal(d) + sp.eye_array(12), DENSE_K - np.diag(d) + np.eye(12)),
     "product": (Diagonal(d) @ K @ Diagonal(d), d[:, None] * DENSE_K * d),
+    "hollow": (
+        Diagonal(d[:3]) + Stencil([1, 0, 1], 3),
+        np.diag(d[:3]) + np.eye(3, k=1) + np.eye(3, k=-1),
+    ),
     "summed": (sum([K, K]), 2 * DENSE_K),
     "scaled": (np.float64(2) * K * 1j / 4, 0.5j * DENSE_K),
     "transposed": (K.T, DENSE_K.T),

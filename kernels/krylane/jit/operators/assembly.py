@@ -1,4 +1,4 @@
-"""The entries of a stencil."""
+"""The entries of a stencil, and of its sum with a diagonal."""
 
 import numpy as np
 
@@ -37,3 +37,16 @@ def stencil_rows(
                 indices[unsigned(count)], data[unsigned(count)] = starts[k] + at, values[k]
                 count += 1
             indptr[line * length + i + 1] = count
+
+
+@kernel
+def add_to_diagonal(indptr: Array, indices: Array, data: Array, values: Array) -> bool:
+    """Add in place, and say whether every row had a diagonal entry to add to."""
+    for i in range(len(values)):
+        k = indptr[i]
+        while k < indptr[i + 1] and indices[k] != i:
+            k += 1
+        if k == indptr[i + 1]:
+            return False
+        data[k] += values[i]
+    return True

@@ -11,7 +11,7 @@ from krylane.analysis.examination import SHARE, Examination, Finding, examine_pr
 from krylane.analysis.probing import Copy
 from krylane.analysis.sketch import Sketch
 from krylane.core.driver import Step, Steps
-from krylane.core.space import LOCAL, Vector
+from krylane.core.space import LOCAL, Vector, power_of_two
 from krylane.errors import InputError
 from krylane.krylov.block import block_cg
 from krylane.krylov.cgls import cgls
@@ -35,6 +35,8 @@ from krylane.registry import PRECONDITIONERS
 _SHIFT = 1e-12
 #: The products with the normal operator that show a stencil in up to three dimensions.
 _FIRST_LOOK = 16
+#: Columns within this range have a normal matrix whose products can be squared again.
+_SAFE_NORM = 1e50
 #: The solves for which a preconditioner is chosen: a fit is corrected once or twice.
 _SOLVES = 2
 
@@ -89,9 +91,11 @@ class NormalEquations:
         self._finding: Finding | None = None
         self._A = B.A
         # A sketch is of the first damping, which is the least, since it needs a definite matrix.
-        self._examined_shift = B.damp**2
-        search = examine_products(NormalOperator(B, B.damp**2), lambda: True, B.A)
-        self._examination = Examination(search)
+        self._examined_shift = B.damp * B.damp
+        scaling = B.D if B.is_scaled else None
+        N = NormalOperator(B, self._examined_shift)
+        self._examination = Examination(lambda: examine_products(N, lambda: True, scaling, B.A))
+        self._is_in_range = 1 / _SAFE_NORM < B.norms.max(initial=0.0) < _SAFE_NORM
 
     @cached_property
     def _like(self) -> Structured | None:
@@ -111,6 +115,8 @@ class NormalEquations:
     def has_preconditioner(self) -> bool:
         """Say whether one follows from A's structure or from a first look at A."""
         examination = self._examination
+        if not self._is_in_range:
+            return False
         while not (self._like or examination.is_over):
             if examination.price > _FIRST_LOOK:
                 break
@@ -119,7 +125,9 @@ class NormalEquations:
 
     def find(self, B: Design, iteration: float) -> Generator[Estimate, None, Preconditioner | None]:
         """Yield what each step of the search may cost, where a plain iteration costs so much."""
-        examination, shift = self._examination, B.damp**2
+        examination, shift = self._examination, B.damp * B.damp
+        if not self._is_in_range:
+            return None
         while not (self._like or examination.is_over):
             yield Estimate(examination.price * iteration / SHARE)
             self._finding = examination.step()
@@ -143,15 +151,16 @@ class NormalEquations:
         kept = self._recycling.subspace(y.dtype, energy=True) if is_recycled else None
         if kept is None:
             return (yield from cgls(B, y, u, s, lambda v: times(M, v / B.D) / B.D))
-        shift = B.damp**2
+        shift = B.damp * B.damp
         if kept.size and shift != self._shift:
             kept.shift(shift - self._shift)
-        self._shift, x, first, start = shift, np.zeros_like(y), s / B.D, y.copy()
-        gradient, fun = first.copy(), B.norm(u) ** 2 / 2
-        floor = NOISE * LOCAL.norm(first)
-        for step in block_cg(NormalOperator(B, shift), M, x, gradient, kept, floor):
-            np.add(start, x / B.D, out=y)
-            yield Step(step.residual_norm, max(fun - LOCAL.dot(x, first + gradient).real / 2, 0))
+        self._shift, x, start, fun = shift, np.zeros_like(y), y.copy(), B.norm(u) ** 2 / 2
+        unit = power_of_two(LOCAL.norm(s / B.D))
+        first = s / B.D / unit
+        for step in block_cg(NormalOperator(B, shift), M, x, gradient := first.copy(), kept, NOISE):
+            np.add(start, unit * x / B.D, out=y)
+            gain = unit * unit * LOCAL.dot(x, first + gradient).real / 2
+            yield Step(unit * step.residual_norm, max(fun - gain, 0))
         return None
 
 

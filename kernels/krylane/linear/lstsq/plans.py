@@ -46,8 +46,6 @@ _SOLVES, _SUBSTITUTIONS = 3, 5
 _DENSE_NORMAL_COPIES, _NORMAL_COPIES, _AUGMENTED_COPIES = 4, 8, 12
 #: The most entries of a normal matrix, whose indices have 31 bits and which is added to another.
 _MOST_NORMAL_ENTRIES = 2**30
-#: Less memory is not asked for, which takes a millisecond.
-_TRIFLING_BYTES = 2e7
 
 
 @dataclass(frozen=True)
@@ -221,8 +219,7 @@ class Plans:
                 yield Plan("augmented", Iteration("none", steps), reason, _SOLVES, 0.0, cost)
 
     def _fits(self, numbers: float) -> bool:
-        nbytes = int(numbers * self._B.A.dtype.itemsize)
-        return nbytes < _TRIFLING_BYTES or (nbytes < memory.available() and memory.reserve(nbytes))
+        return memory.fits(numbers * self._B.A.dtype.itemsize)
 
 
 def _dense_plan(method: str, correction: Correction, reason: str, cost: float) -> Plan[Iteration]:

@@ -19,7 +19,7 @@ def refine(B: Design, y: Vector, u: Vector, s: Vector, correction: Correction) -
     while (length := LOCAL.norm(d := np.ascontiguousarray(correction(u, s)))) < previous / 2:
         y += d
         misfit = B.sweep(-d, 1.0, u, s)
-        yield Step(LOCAL.norm(s / B.D), misfit**2 / 2)
+        yield Step(LOCAL.norm(s / B.D), misfit * misfit / 2)
         if previous < math.inf and length / previous * length <= NOISE / 10 * LOCAL.norm(y):
             break
         previous = length

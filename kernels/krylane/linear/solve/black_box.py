@@ -1,6 +1,7 @@
 """What is learnt of an operator while it is being solved with, and when its vectors are kept."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from krylane.registry import KRYLOV_METHODS, Recipe
 from krylane.result import Status
 
 EXAMINED = Stop(Status.STAGNATED, "Examining A has shown a better preconditioner.")
-#: The iterations before a forecast is trusted enough to spend products on.
+#: The products before a forecast is trusted enough to spend more on.
 _FIRST_FORECAST = 12
 #: Krylov methods speed up as they go, so only this share of a forecast is counted on.
 _SPEED_UP = 0.5
@@ -38,7 +39,10 @@ class BlackBox:
         self.recycling = recycling = Recycling(W.size)
         # A subspace with room for every direction does all that a sketch would, for less.
         may_sketch = (lambda: not recycling.has_room) if W.symmetric else None
-        self._examination = Examination(examine_products(W.A, may_sketch)) if is_examined else None
+        has_diagonal = W.diagonal is not None and W.diagonal.all()
+        scaling = np.abs(W.diagonal) ** -0.5 if has_diagonal else None  # type: ignore[arg-type]
+        search = partial(examine_products, W.A, may_sketch, scaling, W.A)
+        self._examination = Examination(search) if is_examined else None
         #: What has been found, until the set-up has taken it over.
         self.finding: Finding | None = None
         #: What there is to tell of the examination.
@@ -49,7 +53,8 @@ class BlackBox:
     def watch(self, history: list[float], target: float, products: int) -> Stop | None:
         """Follow an iteration that takes so many products a step. Stop it for a finding."""
         examination, self._done = self._examination, self._done + products
-        if examination and not examination.is_over and len(history) > _FIRST_FORECAST:
+        is_due = (len(history) - 1) * products >= _FIRST_FORECAST
+        if examination and not examination.is_over and is_due:
             try:
                 left = _SPEED_UP * _forecast(history, target) * products
                 self.finding = examination.within(self._done, left)

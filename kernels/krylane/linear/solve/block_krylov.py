@@ -62,7 +62,7 @@ class BlockSearch:
             X += D * (self._set_up.matrix.scale * self._units)
             R = (B - times(self._set_up.matrix.A, X)) / self._units
             self._history[-1] = norms = column_norms(R) * self._units
-            if stop or (norms <= self._units).all():
+            if stop or (norms <= self._units).all() or not np.isfinite(norms).all():
                 break
         if not self._attempts:
             return [None] * B.shape[1]

@@ -41,6 +41,6 @@ class Recycling:
         self.held, pair = None, 2 * self._length * dtype.itemsize
         wanted = max(min(_ENTRIES // self._length, self._length + 1), _FEWEST, _A_COLUMN * columns)
         capacity = int(min(wanted, _MEMORY_SHARE * memory.available() / pair))
-        if capacity >= least:
+        if capacity >= least and memory.fits(capacity * pair):
             self.held = Subspace(self._length, dtype, capacity, energy=energy)
         return self.held

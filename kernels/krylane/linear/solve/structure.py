@@ -19,7 +19,7 @@ from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.products import times
 from krylane.operators.structured import Composite, Structured
-from krylane.operators.terms import Terms, nearest_stencil, terms_of
+from krylane.operators.terms import Terms, nearest_stencil, terms_of, without_scalings
 from krylane.operators.wrapped import as_operator
 from krylane.options import Options
 from krylane.preconditioners import low_rank
@@ -38,8 +38,8 @@ _LONGEST_ROW, _MOST_GROWTH = 128, 4
 #: The order up to which the eigenvectors of a sparse factor cost less than multigrid on the whole,
 #: and that up to which a factor is made dense at all.
 _SMALL_FACTOR, _LARGEST_FACTOR = 1000, 8000
-#: The dense copies of a factor that its eigenvectors take.
-_DENSE_COPIES = 6
+#: The bytes that a factor's eigenvectors take for each entry: six complex copies of it.
+_DENSE_BYTES = 96
 #: The share of its diagonal that is added to a singular matrix, to give it an inverse.
 _SHIFT = 1e-8
 #: The columns of a low-rank term that cost as much to precondition as one solve does.
@@ -65,13 +65,15 @@ class Transform(FromStructure):
     name, reason = "transform", "a fast transform diagonalises the stencil, or nearly does"
 
     def build(self, A: Properties, hints: Hints) -> Operator:
-        stencil, scaling = nearest_stencil(A.A), None
+        left, core, right = without_scalings(A.A)
+        stencil, diagonal = nearest_stencil(core), core.diagonal()
         assert stencil is not None
-        if A.diagonal is not None and (sizes := np.abs(A.diagonal)).min() > 0:
-            scaling = np.sqrt(np.abs(stencil.diagonal()[0]) / sizes)
-        scaling = scaling if scaling is not None and scaling.all() and A.sign else None
+        if diagonal is not None and (diagonal.real * diagonal[0].real > 0).all():
+            # The stencil has the mean of the diagonal, and this scaling gives it the true one.
+            roots = np.sqrt(np.abs(diagonal / stencil.diagonal()))
+            left, right = left * roots, right * roots
         spectrum = spectra.stencil_spectrum(stencil)
-        return SpectralInverse(spectrum, A.A.dtype, positive=hints.positive, scaling=scaling)
+        return SpectralInverse(spectrum, A.A.dtype, positive=hints.positive, scalings=(left, right))
 
 
 @dataclass(frozen=True)
@@ -236,7 +238,7 @@ def _kronecker_recipes(A: Kronecker | KroneckerSum, terms: Terms) -> list[FromSt
 
 def _may_be_dense(part: Any) -> bool:
     order = part.shape[0]
-    return order <= _LARGEST_FACTOR and 16 * _DENSE_COPIES * order**2 < memory.available()
+    return order <= _LARGEST_FACTOR and order**2 * _DENSE_BYTES < memory.available()
 
 
 def _has_quick_inverse(A: Structured) -> bool:
