@@ -27,6 +27,7 @@ from benchmarks.harness import (
     verified,
 )
 from benchmarks.workloads import _grid_laplacian
+from krylane.direct.factors import Factors
 
 _FIELD = (
     "ng_bracket", "ng_thin_sheet", "ng_navier_stokes", "ng_helmholtz_2d", "ng_room_acoustics",
@@ -76,6 +77,23 @@ def _row(folder: Path, ratios: list[list[float]]) -> list[Any]:
     return [folder.name[:-2], seconds, theirs["seconds"], *ratios[-1]]
 
 
+def _open_factors(scale: float) -> Iterator[list[Any]]:
+    """Time them beside the numeric factorisation of the same matrix, and check them by solves."""
+    for side, dimensions in ((200, 2), (32, 3)):
+        side = max(int(side * scale ** (1 / dimensions)), 8)
+        A = sp.csr_array(_grid_laplacian(side, dimensions))
+        solver, face = krylane.Solver(A, method="direct"), np.arange(side ** (dimensions - 1))
+        direct = solver._system.state.direct
+        factorising = best_time(partial(Factors, direct.analysis, direct.A, A.dtype))[0]
+        column = solver.solve(np.eye(A.shape[0], 1)[:, 0]).x
+        seconds, Z = best_time(solver.selected_inverse)
+        assert np.allclose(Z[[0]].data, column[Z[[0]].indices])
+        yield [f"selected inverse, {side}^{dimensions}", seconds, seconds / factorising]
+        seconds, S = best_time(partial(solver.schur_complement, face))
+        assert np.allclose(S @ column[face], np.eye(len(face))[0])
+        yield [f"Schur complement onto a face, {side}^{dimensions}", seconds, seconds / factorising]
+
+
 def run(scale: float) -> None:
     folders = [*map(field_folder, _FIELD), _laplacian_folder(700, 2), _laplacian_folder(60, 3)]
 
@@ -86,6 +104,7 @@ def run(scale: float) -> None:
 
     times = ["Problem", "Krylane, s", "PARDISO, s", "Faster by"]
     table([*times, "Entries", "Peak memory", "New values, faster by", "64 columns"], rows())
+    table(["Part of the inverse", "Seconds", "In factorisations"], _open_factors(scale))
     with TemporaryDirectory() as cache:
         seconds = _in_new_process("first", folders[0], NUMBA_CACHE_DIR=cache)
     print(f"\nThe first factorisation, of {_FIELD[0]} with no kernel compiled: {seconds:.1f} s")

@@ -8,10 +8,12 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from krylane.errors import InputError
 from krylane.inputs.checks import (
     as_csr,
+    as_indices,
     copy_of_csr,
     csr_from_arrays,
     is_matrix_free,
@@ -20,7 +22,13 @@ from krylane.inputs.checks import (
 )
 from krylane.interface.advice import warn_if_approximation
 from krylane.interface.calls import Callback, check_callback, warn_unless_converged
-from krylane.interface.solver import PER_SOLVE, inverse_operator, linear_operator, options_for_solve
+from krylane.interface.solver import (
+    PER_SOLVE,
+    inverse_operator,
+    linear_operator,
+    options_for_solve,
+    tried_operator,
+)
 from krylane.options import Options, checked_trans
 from krylane.result import Result
 from krylane_client.blocking import run, share_docstrings
@@ -42,6 +50,7 @@ _QUERIES = {
     "H": task_pb2.QUERY_ADJOINT,
 }
 _PRECONDITIONERS = {"N": task_pb2.QUERY_PRECONDITIONER, "H": task_pb2.QUERY_ADJOINT_PRECONDITIONER}
+_INVERSE_FACTORS = {"N": task_pb2.QUERY_INVERSE_FACTOR, "H": task_pb2.QUERY_ADJOINT_INVERSE_FACTOR}
 
 
 class MatrixIds:
@@ -120,10 +129,15 @@ class AsyncRemoteSolver:
         self, b: Any, *, trans: str = "N", callback: Callback = None, **options: Any
     ) -> Result:
         check_callback(callback)
+        return warn_unless_converged(await self._solve(b, trans, callback, options))
+
+    async def _solve(
+        self, b: Any, trans: str, callback: Callback, options: dict[str, Any]
+    ) -> Result:
         merged = options_for_solve(self._options, options)
         per_solve = Options(**{name: getattr(merged, name) for name in PER_SOLVE})
         query = _QUERIES[checked_trans(trans)]
-        return warn_unless_converged(await self._ask(query, b, per_solve, callback))
+        return await self._ask(query, b, per_solve, callback)
 
     async def _precondition(self, r: Any, trans: str) -> np.ndarray:
         return await self._ask(_PRECONDITIONERS[trans], r, Options(), None)
@@ -133,6 +147,20 @@ class AsyncRemoteSolver:
 
     async def inertia(self) -> tuple[int, int, int]:
         return await self._ask(task_pb2.QUERY_INERTIA, np.empty(0), Options(), None)
+
+    async def schur_complement(self, indices: Any) -> np.ndarray:
+        checked = as_indices("indices", indices, self._A.shape[0])
+        return await self._ask(
+            task_pb2.QUERY_SCHUR_COMPLEMENT, checked.astype(float), Options(), None
+        )
+
+    async def selected_inverse(self) -> Any:
+        entries = await self._ask(task_pb2.QUERY_SELECTED_INVERSE, np.empty(0), Options(), None)
+        rows, columns = entries[:2].real.astype(np.int32)
+        return sp.csr_array((entries[2], (rows, columns)), self._A.shape)
+
+    async def _inverse_factor(self, v: Any, trans: str) -> np.ndarray:
+        return await self._ask(_INVERSE_FACTORS[trans], v, Options(), None)
 
     async def update(self, A: Any) -> None:
         async with self._lock:
@@ -287,8 +315,12 @@ class RemoteSolver:
         >>> (client.solver(A).inverse() @ b).round(6).tolist()
         [1.0, 2.0]
         """
-        A = self._solver._A
-        return inverse_operator(self.solve, A.shape[0], number_type("A", A.dtype))
+        solver, A = self._solver, self._solver._A
+        return inverse_operator(
+            lambda b, trans: run(solver._solve(b, trans, None, {})),
+            A.shape[0],
+            number_type("A", A.dtype),
+        )
 
     def preconditioner(self) -> Any:
         """Return the preconditioner as an operator, each of whose products is a call of the server.
@@ -363,6 +395,82 @@ class RemoteSolver:
         (2, 0, 0)
         """
         return run(self._solver.inertia())
+
+    def schur_complement(self, indices: Any) -> np.ndarray:
+        """Eliminate all other unknowns on the server, and fetch the matrix that is left for these.
+
+        Parameters
+        ----------
+        indices : array_like of int, shape (m,)
+            The unknowns to keep, each listed once.
+
+        Returns
+        -------
+        ndarray, shape (m, m)
+            As from `krylane.Solver.schur_complement`.
+
+        Raises
+        ------
+        InputError
+            If `indices` is not valid, or the other unknowns cannot be eliminated.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> client.solver(A).schur_complement([1]).round(6).tolist()
+        [[2.75]]
+        """
+        return run(self._solver.schur_complement(indices))
+
+    def selected_inverse(self) -> Any:
+        """Fetch the entries of A⁻¹ that lie on A's pattern or on the diagonal.
+
+        Returns
+        -------
+        scipy.sparse.csr_array, shape (n, n)
+            As from `krylane.Solver.selected_inverse`.
+
+        Raises
+        ------
+        InputError
+            If A has no entries to factorise, or is singular to working precision.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> (11 * client.solver(A).selected_inverse().diagonal()).round(6).tolist()
+        [3.0, 4.0]
+        """
+        return run(self._solver.selected_inverse())
+
+    def inverse_factor(self) -> Any:
+        """Return an operator R with R Rᴴ = A⁻¹, each of whose products is a call of the server.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            As from `krylane.Solver.inverse_factor`.
+
+        Raises
+        ------
+        InputError
+            If A is not a positive definite matrix.
+        ServerUnavailable
+            If the server cannot be reached.
+
+        Examples
+        --------
+        >>> R = client.solver(A).inverse_factor()
+        >>> (R @ (R.H @ b)).round(6).tolist()
+        [1.0, 2.0]
+        """
+        solver, A = self._solver, self._solver._A
+        dtype = number_type("A", A.dtype)
+        return tried_operator(
+            lambda v, trans: run(solver._inverse_factor(v, trans)), A.shape[0], dtype
+        )
 
     def update(self, A: Any) -> None:
         """Take a new matrix. If its pattern is the same, only its values are sent.

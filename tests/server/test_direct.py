@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from krylane import InputError, LinearSystem, Status
 from krylane_client import Client
-from tests.matrices import convection, normal, poisson
+from tests.matrices import convection, neumann, normal, poisson
 from tests.servers import Server, assert_solves, wait_until
 
 
@@ -25,6 +25,27 @@ def test_a_kept_solver_answers_as_lapack_does(client):
         solver.update(A := poisson(20) - 1.5 * sp.eye_array(400))
         values = np.linalg.eigvalsh(A.toarray())
         assert solver.inertia() == ((values > 0).sum(), (values < 0).sum(), 0)
+
+
+@pytest.mark.parametrize("twist", [0.0, 0.2j])
+def test_the_factors_are_open_remotely_too(client, twist):
+    skew = sp.tril(poisson(12), -1) - sp.triu(poisson(12), 1)
+    A = sp.csr_array(poisson(12) + sp.eye_array(144) + twist * skew)
+    inverse, indices, V = np.linalg.inv(A.toarray()), [9, 2, 70], normal(144, 2)
+    with client.solver(A) as solver:
+        S, Z, R = (
+            solver.schur_complement(indices),
+            solver.selected_inverse(),
+            solver.inverse_factor(),
+        )
+        np.testing.assert_allclose(np.linalg.inv(S), inverse[np.ix_(indices, indices)], atol=1e-12)
+        np.testing.assert_allclose(Z.toarray(), inverse * (A.toarray() != 0), atol=1e-12)
+        np.testing.assert_allclose(R @ (R.H @ V), inverse @ V, atol=1e-12)
+        solver.update(poisson(12, 2, neumann))
+        with pytest.raises(InputError, match="positive definite"):
+            R @ V
+        with pytest.raises(InputError, match=r"singular.*shift"):
+            solver.inverse() @ V
 
 
 @pytest.mark.filterwarnings("ignore::krylane.ConvergenceWarning")

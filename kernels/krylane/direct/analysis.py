@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from krylane.analysis.graph import Graph, inverse_of
 from krylane.analysis.matching import weighted_matching
 from krylane.analysis.properties import MatrixProperties
+from krylane.direct.base import LostPivot
 from krylane.direct.scaling import WEAK, Equilibrated, Symmetry, scale_general, scale_symmetric
 from krylane.direct.structure import Structure
 from krylane.direct.tree import EliminationTree, cheapest_tree
@@ -22,23 +23,36 @@ class Analysis:
     to. Otherwise rows are exchanged to make the diagonal large.
     """
 
-    def __init__(self, A: MatrixProperties) -> None:
+    def __init__(
+        self, A: MatrixProperties, partial: tuple[MatrixProperties, np.ndarray] | None = None
+    ) -> None:
+        """For a `partial` factorisation, give the part of A to eliminate, and the other unknowns.
+
+        That raises LostPivot if rows would have to be exchanged.
+        """
         self.symmetry = Symmetry.of(A)
         #: The row of A that is paired with each column, where rows are exchanged.
         self.matching: np.ndarray | None = None
         self._analysed: tuple[Csr, Equilibrated] | None = None
         scaled = self.scaled(A)
-        weak = scaled.weak_rows(A.diagonal)
-        couplings = _mutual_couplings(scaled, weak)
-        if couplings is None:
+        #: The range of places in the order that are not eliminated.
+        self.spared = (0, 0)
+        if partial:
+            inner, others = partial
+            if not (ordered := _ordered(self.scaled(inner), inner.diagonal)):
+                raise LostPivot
+            self.structure = _with_root(*ordered, A.A, others)
+            first = int(self.structure.position[others].min())
+            self.spared = (first, first + len(others))
+        elif ordered := _ordered(scaled, A.diagonal):
+            self.structure = Structure(*ordered)
+        else:
             self.matching, rows, columns = weighted_matching(A.A.without_zeros(), rounded=True)
             matched = Csr(A.A.matrix[self.matching])
             scaled = Equilibrated(matched, matched.transposed(), rows[self.matching], columns)
-        graph, labels = Graph.of(scaled.A)
-        tree = cheapest_tree(graph)
-        if couplings and len(weak):
-            tree, labels = _with_partners(tree, labels, couplings, scaled.columns, weak)
-        self.structure, self._analysed = Structure(tree, labels), (A.A, scaled)
+            graph, labels = Graph.of(matched)
+            self.structure = Structure(cheapest_tree(graph), labels)
+        self._analysed = (A.A, scaled)
         self.sides = 2 if self.symmetry is Symmetry.GENERAL else 1
 
     @property
@@ -62,6 +76,33 @@ class Analysis:
         if self.symmetry is not Symmetry.GENERAL:
             return scale_symmetric(A)
         return scale_general(A.A if self.matching is None else Csr(A.A.matrix[self.matching]))
+
+
+def _ordered(
+    scaled: Equilibrated, diagonal: np.ndarray
+) -> tuple[EliminationTree, np.ndarray] | None:
+    """Return the tree and each unknown's node, unless rows must be exchanged first."""
+    weak = scaled.weak_rows(diagonal)
+    if (couplings := _mutual_couplings(scaled, weak)) is None:
+        return None
+    graph, labels = Graph.of(scaled.A)
+    tree = cheapest_tree(graph)
+    return (
+        _with_partners(tree, labels, couplings, scaled.columns, weak)
+        if len(weak)
+        else (tree, labels)
+    )
+
+
+def _with_root(tree: EliminationTree, labels: np.ndarray, A: Csr, others: np.ndarray) -> Structure:
+    """Extend the tree of a part of A by one last node, which stands for all the other unknowns."""
+    root = len(tree.graph)
+    nodes = np.full(A.shape[0], root, np.int32)
+    nodes[np.setdiff1d(np.arange(len(nodes)), others, assume_unique=True)] = labels
+    ones = A.with_values(np.ones(len(A.data))).matrix
+    graph = Graph.of_groups(Csr(as_csr("A", ones + ones.T)), nodes, root + 1)
+    order = np.append(tree.order, np.int32(root))
+    return Structure(EliminationTree(graph, order, tree.ordering), nodes, apart=root)
 
 
 def _mutual_couplings(scaled: Equilibrated, weak: np.ndarray) -> Csr | None:

@@ -79,6 +79,7 @@ class Factors(Supernodal):
         claim(analysis.entries, self.nbytes)
         super().__init__(A.size, analysis.symmetry, dtype)
         self.is_single, scaled = dtype != A.A.dtype, analysis.scaled(A)
+        self.parents = structure.parents
         self._place(scaled, analysis.matching, structure.order, structure.order)
         self.values = aligned((analysis.sides, structure.stored), dtype)
         shared = (structure.table, structure.rows, structure.updates)
@@ -88,7 +89,10 @@ class Factors(Supernodal):
         )
         least = _LEAST_SINGLE_PIVOT if self.is_single else least_pivot(A.size)
         self._factorise(
-            scaled, Limits(least, max(replacement, _CLEAR * least), negligible(dtype), SLICE)
+            scaled,
+            Limits(
+                least, max(replacement, _CLEAR * least), negligible(dtype), SLICE, analysis.spared
+            ),
         )
         self.is_stable = self.is_definite
 

@@ -53,7 +53,7 @@ class PivotedFactors(Supernodal):
         out = self._eliminate(
             scaled, Limits(max(least, negligible(dtype)), 1.0, negligible(dtype), SLICE)
         )
-        self._parents, self._schedules = self._tree(out.nodes), dict[int, Schedule]()
+        self.parents, self._schedules = self._tree(out.nodes), dict[int, Schedule]()
         lower, rows = self._triangle(out.table, out.lower_rows, out.lower)
         upper, columns = (
             (lower, rows)
@@ -73,7 +73,7 @@ class PivotedFactors(Supernodal):
     def schedule(self) -> Schedule:
         if (count := threads.current()) not in self._schedules:
             lower = self.triangles[0]
-            self._schedules[count] = Schedule(lower.table, lower.updates, self._parents, count)
+            self._schedules[count] = Schedule(lower.table, lower.updates, self.parents, count)
         return self._schedules[count]
 
     def describe(self) -> str:

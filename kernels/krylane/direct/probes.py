@@ -13,6 +13,7 @@ import numpy as np
 
 from krylane.core.space import Vector
 from krylane.direct.base import Factorisation
+from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.runtime import slices
 
@@ -20,6 +21,9 @@ from krylane.runtime import slices
 _NULL = 8 * float(np.finfo(float).eps)
 #: The powers of G that are searched for one.
 _NULL_STEPS = 3
+#: Stable factors are as accurate as A's condition allows, so it is enough that each of some steps
+#: gains two digits or so. Others must give back a random vector almost to rounding.
+_STABLE_ERROR, _STABLE_STEPS, _UNSTABLE_ERROR = 1e-6, 3, 1e-9
 #: Making a generator takes as long as a small solve, so short random vectors are kept.
 _KEPT = 4096
 
@@ -30,7 +34,13 @@ def error(A: Csr, factors: Factorisation) -> float:
     return float(np.abs(z / factors.scales[1]).max())
 
 
-def contracts(A: Csr, factors: Factorisation, tolerance: float, steps: int) -> bool:
+def are_accurate(A: Operator, factors: Factorisation) -> bool:
+    """Say whether entries of the inverse, or of a part of it, can be read from the factors."""
+    limits = (_STABLE_ERROR, _STABLE_STEPS) if factors.is_stable else (_UNSTABLE_ERROR, 1)
+    return not factors.perturbed and contracts(A, factors, *limits)
+
+
+def contracts(A: Operator, factors: Factorisation, tolerance: float, steps: int) -> bool:
     """Say whether so many powers of G shrink a vector, with entries near one, to this 2-norm."""
     powers = _powers(A, factors, random_vector(A.shape[0]) * factors.scales[1])
     return any(
@@ -54,7 +64,7 @@ def null_residual(A: Csr, factors: Factorisation) -> float | None:
     return None
 
 
-def _powers(A: Csr, factors: Factorisation, z: Vector) -> Iterator[Vector]:
+def _powers(A: Operator, factors: Factorisation, z: Vector) -> Iterator[Vector]:
     """Yield z, G z, G² z, ..."""
     z = z.astype(A.dtype, copy=False)
     while True:

@@ -65,6 +65,8 @@ class DirectSolver:
         """Without `superlu`, a small matrix gets our own factors, which show the inertia."""
         self.A, self._superlu = A, superlu
         self.factors: Factorisation | None = None
+        #: Those that the factor of the inverse is made of, once that has been asked for.
+        self.cholesky: Factors | None = None
         self._method, self._once = Method.PLAIN, False
         #: What has been learnt of the present factors.
         self._needs_polish: bool | None = None
@@ -111,7 +113,7 @@ class DirectSolver:
 
     def inherit(self, old: "DirectSolver") -> None:
         """Take over the analysis of a matrix with the same pattern and symmetry."""
-        old.factors = None
+        old.factors = old.cholesky = None
         if not (old.is_analysed or vars(old).get("blocks")):
             return
         if not same_pattern(self.A.A.matrix, old.A.A.matrix):

@@ -20,11 +20,16 @@ class Structure:
     `krylane.jit.direct.layout` describes the table.
     """
 
-    def __init__(self, tree: EliminationTree, labels: np.ndarray) -> None:
-        """`labels` are the nodes of the unknowns."""
+    def __init__(self, tree: EliminationTree, labels: np.ndarray, apart: int | None = None) -> None:
+        """`labels` are the nodes of the unknowns. The node `apart` is merged with no child."""
         graph, n, self.ordering = tree.graph, len(tree.graph), tree.ordering
         widths, tops = tree.widths.copy(), np.arange(n, dtype=np.int32)
-        symbolic.find_supernodes(tree.parents, widths, tree.belows, _ZEROS_ALLOWED, tops)
+        mergeable = tree.parents
+        if apart is not None:
+            mergeable = np.where(
+                mergeable == np.argmax(tree.order == apart), np.int32(n), mergeable
+            )
+        symbolic.find_supernodes(mergeable, widths, tree.belows, _ZEROS_ALLOWED, tops)
         is_top = tops == np.arange(n)
         numbers = (np.cumsum(is_top, dtype=np.int32) - np.int32(1))[tops]
         count = int(numbers[-1]) + 1

@@ -26,6 +26,8 @@ class Supernodal(Factorisation):
 
     #: L and Uᵀ, which are the same if A is symmetric.
     triangles: tuple[Triangle, Triangle]
+    #: Each panel's parent, or for a root the number of panels.
+    parents: np.ndarray
 
     def __init__(self, n: int, symmetry: Symmetry, dtype: np.dtype) -> None:
         self.symmetry, self.dtype = symmetry, dtype
@@ -65,6 +67,23 @@ class Supernodal(Factorisation):
         for first in range(0, count, step):
             slices.pause("substitution", first / count)
             self._substitute(Columns(B, first), Y, Columns(X, first), transposed)
+
+    def apply_root(self, V: np.ndarray, *, adjoint: bool) -> None:
+        """Multiply columns in place by R = L⁻ᴴ / √D, scaled and ordered as A is, or by Rᴴ."""
+        roots = np.sqrt(self.pivots[layout.DIAGONAL].real)[:, None]
+        lanes, (n, count) = dense.VECTOR_BYTES // self.dtype.itemsize, V.shape
+        step = min(-(-count // lanes), dense.TILE_VECTORS) * lanes
+        Y = self._room_for_vector if count == 1 else aligned((n, step), self.dtype)
+        for first, end in slices.ranges("substitution", count, max(step, 1)):
+            Y[:], own, work = 0, V[:, first:end], Y[:n].reshape(n, -1)[:, : end - first]
+            if adjoint:
+                work[:] = own[self.orders[0]] * self.ordered_scales[0][:, None]
+                self._forward(Y, self.triangles[0])
+                own[:] = work / roots
+            else:
+                work[:] = own * roots
+                self._backward(Y, self.triangles[1])
+                own[:] = work[self.positions[1]].conj() * self.scales[1][:, None]
 
     def slogdet(self) -> tuple[Any, float]:
         sign, logarithm = self._unscaled_product(self._blocks()[0])
@@ -133,24 +152,24 @@ class Supernodal(Factorisation):
         threads.run(
             substitution.copy_rows, bounds, B, order, scales, hermitian and transposed, work
         )
-        self.forward(Y, self.triangles[down])
-        self.backward(Y, self.triangles[up], self.diagonal)
+        self._forward(Y, self.triangles[down])
+        self._backward(Y, self.triangles[up])
         order, scales = self.positions[up], self.scales[up]
         threads.run(
             substitution.copy_rows, bounds, work, order, scales, hermitian and not transposed, X
         )
 
-    def forward(self, Y: np.ndarray, triangle: Triangle) -> None:
+    def _forward(self, Y: np.ndarray, triangle: Triangle) -> None:
         kernel = substitution.forward if Y.ndim == 1 else substitution.forward_block
         (numbers, stages), run = self.schedule().stages, _runner(kernel, Y)
         for number, stage in enumerate(stages):
             run(stage.gathering, Sources(numbers, 0, number - 1, False), triangle)
             run(stage.solving, Sources(numbers, number, number, True), triangle)
 
-    def backward(self, Y: np.ndarray, triangle: Triangle, diagonal: Diagonal) -> None:
+    def _backward(self, Y: np.ndarray, triangle: Triangle) -> None:
         run = _runner(substitution.backward if Y.ndim == 1 else substitution.backward_block, Y)
         for stage in reversed(self.schedule().stages[1]):
-            run(stage.solving, triangle, diagonal)
+            run(stage.solving, triangle, self.diagonal)
 
 
 def _runner(kernel: Callable[..., Any], Y: np.ndarray) -> Callable[..., None]:

@@ -73,6 +73,19 @@ def is_matrix_free(value: Any) -> bool:
     return hasattr(value, "matvec") and hasattr(value, "shape")
 
 
+def as_indices(name: str, value: Any, n: int) -> np.ndarray:
+    """Return a list of distinct unknowns among n."""
+    array = np.asarray(value)
+    is_float = array.dtype.kind == "f" and np.isfinite(array).all()
+    if array.ndim != 1 or not (array.dtype.kind in "iu" or (is_float and not (array % 1).any())):
+        raise InputError(f"{name} must be a flat list of whole numbers, and not a mask")
+    if len(outside := array[(array < 0) | (array >= n)]):
+        raise InputError(f"{name} holds {outside[0]:.0f}, but the unknowns go from 0 to {n - 1}")
+    if (counts := np.bincount(array := array.astype(np.intp))).max(initial=0) > 1:
+        raise InputError(f"{name} holds {counts.argmax()} twice")
+    return array
+
+
 def as_csr(name: str, value: Any) -> sp.csr_array:
     """Return a sparse or dense matrix as valid CSR with int32 indices and canonical values.
 

@@ -5,14 +5,17 @@ from dataclasses import replace
 from threading import RLock
 from typing import Any
 
+import numpy as np
+
 from krylane.errors import InputError
 from krylane.interface.advice import warn_if_approximation
 from krylane.interface.calls import Callback, check_callback, takes_options, warn_unless_converged
 from krylane.options import Options, declarations
-from krylane.result import Result
+from krylane.result import Result, Status
 
 #: The options that may differ from one solve to the next; the others belong to the set-up.
 PER_SOLVE = ("x0", "rtol", "atol", "max_iterations", "time_limit", "threads")
+_SINGULAR = (Status.SINGULAR, Status.INCONSISTENT)
 
 
 def options_for_solve(kept: Options, given: dict[str, Any]) -> Options:
@@ -37,9 +40,25 @@ def linear_operator(apply: Callable[[Any, str], Any], n: int, dtype: Any) -> Any
     return LinearOperator((n, n), forward, adjoint, matmat=forward, rmatmat=adjoint, dtype=dtype)
 
 
-def inverse_operator(solve: Callable[..., Result], n: int, dtype: Any) -> Any:
-    """Return the `LinearOperator` whose products are a kept solver's answers."""
-    return linear_operator(lambda b, trans: solve(b, trans=trans).x, n, dtype)
+def tried_operator(apply: Callable[[Any, str], Any], n: int, dtype: Any) -> Any:
+    """Return `linear_operator` after one product, so that what can go wrong does so now."""
+    apply(np.zeros(n), "N")
+    return linear_operator(apply, n, dtype)
+
+
+def inverse_operator(solve: Callable[[Any, str], Result], n: int, dtype: Any) -> Any:
+    """Return the `LinearOperator` whose products are the answers of `solve(b, trans)`."""
+
+    def apply(b: Any, trans: str) -> Any:
+        result = solve(b, trans)
+        if any(each.status in _SINGULAR for each in result.columns or [result]):
+            raise InputError(
+                "A is singular, so it has no inverse. For eigenvalues, choose a shift sigma that "
+                "is not one of them, such as a small negative one for a semidefinite matrix."
+            )
+        return warn_unless_converged(result).x
+
+    return linear_operator(apply, n, dtype)
 
 
 class Solver:
@@ -156,7 +175,7 @@ class Solver:
         Raises
         ------
         InputError
-            From a product, if the vector is not finite.
+            From a product, if the vector is not finite, or if A is singular and cannot reach it.
 
         Examples
         --------
@@ -164,8 +183,14 @@ class Solver:
         >>> (inverse @ [6.0, 7.0]).round(6).tolist()
         [1.0, 2.0]
         """
+        from krylane.core.driver import Hooks
+
+        def solve(b: Any, trans: str) -> Result:
+            with self._turn:
+                return self._system.solve(b, self._options, Hooks(), trans=trans)
+
         A = self._system.state.matrix.A
-        return inverse_operator(self.solve, A.shape[0], A.dtype)
+        return inverse_operator(solve, A.shape[0], A.dtype)
 
     def preconditioner(self) -> Any:
         """Return the preconditioner as an operator, such as SciPy's solvers take for `M`.
@@ -245,6 +270,89 @@ class Solver:
         """
         with self._turn:
             return self._system.inertia()
+
+    def schur_complement(self, indices: Any) -> Any:
+        """Eliminate all other unknowns, and return the matrix that is left for these.
+
+        Parameters
+        ----------
+        indices : array_like of int, shape (m,)
+            The unknowns I to keep, each listed once. The others are R.
+
+        Returns
+        -------
+        ndarray, shape (m, m)
+            A[I, I] − A[I, R] A[R, R]⁻¹ A[R, I], in the order of `indices`.
+
+        Raises
+        ------
+        InputError
+            If `indices` is not valid, A has no entries to factorise, or A[R, R] is singular.
+        MemoryError
+            If the factors or the result do not fit the memory.
+
+        Examples
+        --------
+        >>> krylane.Solver([[4.0, 1.0], [1.0, 3.0]]).schur_complement([1]).round(6).tolist()
+        [[2.75]]
+        """
+        with self._turn:
+            return self._system.schur_complement(indices)
+
+    def selected_inverse(self) -> Any:
+        """Compute the entries of A⁻¹ that lie on A's pattern or on the diagonal.
+
+        Returns
+        -------
+        scipy.sparse.csr_array, shape (n, n)
+            Those entries. The others are left out, although they are not zero in A⁻¹.
+
+        Raises
+        ------
+        InputError
+            If A has no entries to factorise, or is singular to working precision.
+        MemoryError
+            If the factors do not fit the memory.
+
+        Examples
+        --------
+        >>> Z = krylane.Solver([[2.0, 1.0], [1.0, 3.0]]).selected_inverse()
+        >>> Z.diagonal().round(6).tolist()
+        [0.6, 0.4]
+        """
+        with self._turn:
+            return self._system.selected_inverse()
+
+    def inverse_factor(self) -> Any:
+        """Return an operator R with R Rᴴ = A⁻¹, for a positive definite A.
+
+        If z is standard normal, `R @ z` is a sample of the Gaussian whose precision matrix is A.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            Each product is half a solve with the matrix that the solver holds at that time.
+
+        Raises
+        ------
+        InputError
+            If A has no entries to factorise, or is not positive definite to working precision.
+        MemoryError
+            If the factors do not fit the memory.
+
+        Examples
+        --------
+        >>> R = krylane.Solver([[4.0, 1.0], [1.0, 3.0]]).inverse_factor()
+        >>> (R @ (R.H @ [6.0, 7.0])).round(6).tolist()
+        [1.0, 2.0]
+        """
+
+        def apply(v: Any, trans: str) -> Any:
+            with self._turn:
+                return self._system.inverse_factor(v, trans)
+
+        A = self._system.state.matrix.A
+        return tried_operator(apply, A.shape[0], A.dtype)
 
     def __getstate__(self) -> tuple[Any, dict[str, Any]]:
         A = self._system.state.matrix.A

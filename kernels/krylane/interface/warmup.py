@@ -98,6 +98,7 @@ def _factorisations(factor: complex) -> list[Callable[[], Any]]:
         *(partial(every_use, matrix) for matrix in (saddle, exchanged, factor * _grid(4, 4))),
         *(partial(triangle.solve, np.ones(16), direct, Hooks(), trans=trans) for trans in "NT"),
         *_solves(factor * _grid(2, 9), {"method": "direct"}),
+        triangle.selected_inverse,
     ]
 
 

@@ -26,7 +26,7 @@ from krylane_proto.v1 import options_pb2 as krylane__proto_dot_v1_dot_options__p
 from krylane_proto.v1 import problem_pb2 as krylane__proto_dot_v1_dot_problem__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bkrylane_proto/v1/task.proto\x12\nkrylane.v1\x1a\x1ekrylane_proto/v1/options.proto\x1a\x1ekrylane_proto/v1/problem.proto\"\xc4\x03\n\x04Task\x12\x31\n\rlinear_system\x18\x01 \x01(\x0b\x32\x18.krylane.v1.LinearSystemH\x00\x12\x31\n\rleast_squares\x18\x02 \x01(\x0b\x32\x18.krylane.v1.LeastSquaresH\x00\x12\x30\n\x0cminimization\x18\x03 \x01(\x0b\x32\x18.krylane.v1.MinimizationH\x00\x12\x44\n\x17nonlinear_least_squares\x18\x04 \x01(\x0b\x32!.krylane.v1.NonlinearLeastSquaresH\x00\x12\x37\n\x10nonlinear_system\x18\x05 \x01(\x0b\x32\x1b.krylane.v1.NonlinearSystemH\x00\x12-\n\x0bkept_system\x18\x06 \x01(\x0b\x32\x16.krylane.v1.KeptSystemH\x00\x12$\n\x07options\x18\x07 \x01(\x0b\x32\x13.krylane.v1.Options\x12\x14\n\x0cpayload_size\x18\x08 \x01(\x04\x12 \n\x05query\x18\t \x01(\x0e\x32\x11.krylane.v1.Query\x12\r\n\x05ranks\x18\n \x01(\rB\t\n\x07problem*\xac\x01\n\x05Query\x12\x15\n\x11QUERY_UNSPECIFIED\x10\x00\x12\x13\n\x0fQUERY_TRANSPOSE\x10\x01\x12\x11\n\rQUERY_ADJOINT\x10\x02\x12\x15\n\x11QUERY_DETERMINANT\x10\x03\x12\x11\n\rQUERY_INERTIA\x10\x04\x12\x18\n\x14QUERY_PRECONDITIONER\x10\x05\x12 \n\x1cQUERY_ADJOINT_PRECONDITIONER\x10\x06\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bkrylane_proto/v1/task.proto\x12\nkrylane.v1\x1a\x1ekrylane_proto/v1/options.proto\x1a\x1ekrylane_proto/v1/problem.proto\"\xc4\x03\n\x04Task\x12\x31\n\rlinear_system\x18\x01 \x01(\x0b\x32\x18.krylane.v1.LinearSystemH\x00\x12\x31\n\rleast_squares\x18\x02 \x01(\x0b\x32\x18.krylane.v1.LeastSquaresH\x00\x12\x30\n\x0cminimization\x18\x03 \x01(\x0b\x32\x18.krylane.v1.MinimizationH\x00\x12\x44\n\x17nonlinear_least_squares\x18\x04 \x01(\x0b\x32!.krylane.v1.NonlinearLeastSquaresH\x00\x12\x37\n\x10nonlinear_system\x18\x05 \x01(\x0b\x32\x1b.krylane.v1.NonlinearSystemH\x00\x12-\n\x0bkept_system\x18\x06 \x01(\x0b\x32\x16.krylane.v1.KeptSystemH\x00\x12$\n\x07options\x18\x07 \x01(\x0b\x32\x13.krylane.v1.Options\x12\x14\n\x0cpayload_size\x18\x08 \x01(\x04\x12 \n\x05query\x18\t \x01(\x0e\x32\x11.krylane.v1.Query\x12\r\n\x05ranks\x18\n \x01(\rB\t\n\x07problem*\xa0\x02\n\x05Query\x12\x15\n\x11QUERY_UNSPECIFIED\x10\x00\x12\x13\n\x0fQUERY_TRANSPOSE\x10\x01\x12\x11\n\rQUERY_ADJOINT\x10\x02\x12\x15\n\x11QUERY_DETERMINANT\x10\x03\x12\x11\n\rQUERY_INERTIA\x10\x04\x12\x18\n\x14QUERY_PRECONDITIONER\x10\x05\x12 \n\x1cQUERY_ADJOINT_PRECONDITIONER\x10\x06\x12\x1a\n\x16QUERY_SCHUR_COMPLEMENT\x10\x07\x12\x1a\n\x16QUERY_SELECTED_INVERSE\x10\x08\x12\x18\n\x14QUERY_INVERSE_FACTOR\x10\t\x12 \n\x1cQUERY_ADJOINT_INVERSE_FACTOR\x10\nb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,7 +34,7 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'krylane_proto.v1.task_pb2',
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_QUERY']._serialized_start=563
-  _globals['_QUERY']._serialized_end=735
+  _globals['_QUERY']._serialized_end=851
   _globals['_TASK']._serialized_start=108
   _globals['_TASK']._serialized_end=560
 # @@protoc_insertion_point(module_scope)

@@ -17,6 +17,10 @@ class Query(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     QUERY_INERTIA: _ClassVar[Query]
     QUERY_PRECONDITIONER: _ClassVar[Query]
     QUERY_ADJOINT_PRECONDITIONER: _ClassVar[Query]
+    QUERY_SCHUR_COMPLEMENT: _ClassVar[Query]
+    QUERY_SELECTED_INVERSE: _ClassVar[Query]
+    QUERY_INVERSE_FACTOR: _ClassVar[Query]
+    QUERY_ADJOINT_INVERSE_FACTOR: _ClassVar[Query]
 QUERY_UNSPECIFIED: Query
 QUERY_TRANSPOSE: Query
 QUERY_ADJOINT: Query
@@ -24,6 +28,10 @@ QUERY_DETERMINANT: Query
 QUERY_INERTIA: Query
 QUERY_PRECONDITIONER: Query
 QUERY_ADJOINT_PRECONDITIONER: Query
+QUERY_SCHUR_COMPLEMENT: Query
+QUERY_SELECTED_INVERSE: Query
+QUERY_INVERSE_FACTOR: Query
+QUERY_ADJOINT_INVERSE_FACTOR: Query
 
 class Task(_message.Message):
     __slots__ = ("linear_system", "least_squares", "minimization", "nonlinear_least_squares", "nonlinear_system", "kept_system", "options", "payload_size", "query", "ranks")

@@ -24,10 +24,14 @@ from krylane_proto.v1.result_pb2 import Outcome
 from krylane_proto.v1.solver_service_pb2 import NewValues, SetUp
 from krylane_proto.v1.task_pb2 import (
     QUERY_ADJOINT,
+    QUERY_ADJOINT_INVERSE_FACTOR,
     QUERY_ADJOINT_PRECONDITIONER,
     QUERY_DETERMINANT,
     QUERY_INERTIA,
+    QUERY_INVERSE_FACTOR,
     QUERY_PRECONDITIONER,
+    QUERY_SCHUR_COMPLEMENT,
+    QUERY_SELECTED_INVERSE,
     QUERY_TRANSPOSE,
     Task,
 )
@@ -43,6 +47,7 @@ Solve = Callable[[Options, Hooks], Result]
 _HOLD_SECONDS, _RETRY_SECONDS = 60.0, 0.25
 _TRANS = {QUERY_TRANSPOSE: "T", QUERY_ADJOINT: "H"}
 _PRECONDITIONERS = {QUERY_PRECONDITIONER: "N", QUERY_ADJOINT_PRECONDITIONER: "H"}
+_INVERSE_FACTORS = {QUERY_INVERSE_FACTOR: "N", QUERY_ADJOINT_INVERSE_FACTOR: "H"}
 
 
 class _SetUp(NamedTuple):
@@ -121,9 +126,16 @@ class Runner:
             return encode_determinant(*system.slogdet(hooks)), Payload()
         if query == QUERY_INERTIA:
             return encode_inertia(*system.inertia(hooks)), Payload()
+        if query == QUERY_SELECTED_INVERSE:
+            entries = system.selected_inverse(hooks).tocoo()
+            return encode_array(np.stack([*entries.coords, entries.data]))
+        b = partial(Decoder(payload).array, "b", task.kept_system.b)
         if query in _PRECONDITIONERS:
-            r = Decoder(payload).array("b", task.kept_system.b)
-            return encode_array(system.precondition(r, _PRECONDITIONERS[query], hooks))
+            return encode_array(system.precondition(b(), _PRECONDITIONERS[query], hooks))
+        if query in _INVERSE_FACTORS:
+            return encode_array(system.inverse_factor(b(), _INVERSE_FACTORS[query], hooks))
+        if query == QUERY_SCHUR_COMPLEMENT:
+            return encode_array(system.schur_complement(b(), hooks))
         return None
 
     def _set_up_hooks(self) -> Hooks:

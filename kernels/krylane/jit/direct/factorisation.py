@@ -10,6 +10,7 @@ from krylane.jit.direct.dense import TILE_VECTORS, lanes, subtract_multiple, sub
 from krylane.jit.direct.layout import (
     BESIDE,
     COLUMN,
+    COLUMN_ORIGIN,
     DIAGONAL,
     FIELDS,
     HEIGHT,
@@ -233,6 +234,8 @@ def factor(
             for line in range(0, 8 * SPARE, SPARE // 2):
                 prefetch(at(values, source[VALUES]), coming[1] * depth + line)
             source = at(table, update[0] * FIELDS)
+            if limits.spared[0] <= source[COLUMN] < limits.spared[1]:
+                break
             depth, reach = source[FIELDS + COLUMN] - source[COLUMN], source[HEIGHT] - update[1]
             row = at(rows, source[ROWS] + update[1])
             for i in range(reach):
@@ -248,6 +251,13 @@ def factor(
             work += reach * update[2] * depth
 
         pivots, exchanges = at(pivot_rows, column), at(exchange_rows, column)
+        if limits.spared[0] <= column < limits.spared[1]:
+            for i in range(width):
+                pivots[DIAGONAL * n + i] = pivots[INVERSE * n + i] = 1
+                exchanges[i] = exchanges[COLUMN_ORIGIN * n + i] = exchanges[PARTNER * n + i] = i
+            release(at(finished, p))
+            done, applied, work = done + 1, 0, work + 1
+            continue
         for i in range(width):
             for j in range(width, (width + SPARE - 1) // SPARE * SPARE):
                 T[i * WIDEST + j] = 0

@@ -27,6 +27,8 @@ class Limits(NamedTuple):
     negligible: float
     #: The multiplications after which a kernel returns, so that it can be interrupted.
     budget: int
+    #: The columns from the first up to the second take their updates, but are not eliminated.
+    spared: tuple[int, int] = (0, 0)
 
 
 class Pivots(NamedTuple):

@@ -11,9 +11,9 @@ import numpy as np
 from krylane.analysis.properties import MatrixProperties
 from krylane.core.driver import Driver, Hooks
 from krylane.core.interruptions import Interrupted, SetUpFailed, observed_by
-from krylane.direct import determinant
+from krylane.direct import determinant, inversion, schur
 from krylane.errors import InputError
-from krylane.inputs.checks import as_array, as_columns, copy_of_csr, same_pattern
+from krylane.inputs.checks import as_array, as_columns, as_indices, copy_of_csr, same_pattern
 from krylane.linear.columns import Columns
 from krylane.linear.solve import structured_determinant
 from krylane.linear.solve.block import solve_block
@@ -144,6 +144,22 @@ class PreparedSystem:
             raise InputError("inertia needs a symmetric or Hermitian A, whose eigenvalues are real")
         return self._from_factors("inertia", hooks)
 
+    def schur_complement(self, indices: Any, hooks: Hooks | None = None) -> np.ndarray:
+        checked = as_indices("indices", indices, self.shape[0])
+        with self._factorising("schur_complement", hooks, bool(self.state.entries)):
+            return schur.schur_complement(self.state.exact_direct().A, checked)
+
+    def selected_inverse(self, hooks: Hooks | None = None) -> Any:
+        with self._factorising("selected_inverse", hooks, bool(self.state.entries)):
+            return inversion.selected_inverse(self.state.exact_direct())
+
+    def inverse_factor(self, v: Any, trans: str = "N", hooks: Hooks | None = None) -> np.ndarray:
+        """Apply R, or with `trans` "H" its adjoint, to a vector or to columns."""
+        V = as_columns("v", v, self.shape[0])
+        with self._factorising("inverse_factor", hooks, bool(self.state.entries)):
+            product = inversion.inverse_factor(self.state.exact_direct(), V, adjoint=trans == "H")
+        return product.reshape(np.shape(v))
+
     def _state_for(self, trans: str) -> tuple[SetUp, bool]:
         """Return the set-up, and whether vectors are to be conjugated: Aᴴx = b is Aᵀx̄ = b̄."""
         if checked_trans(trans) == "N":
@@ -153,13 +169,19 @@ class PreparedSystem:
 
     def _from_factors(self, name: str, hooks: Hooks | None) -> Any:
         state = self.state
-        if not (state.entries or isinstance(state.matrix.A, Structured)):
+        is_possible = bool(state.entries) or isinstance(state.matrix.A, Structured)
+        with self._factorising(name, hooks, is_possible):
+            if state.entries:
+                return getattr(determinant, name)(state.exact_direct())
+            return getattr(structured_determinant, name)(state.matrix.A)
+
+    @contextmanager
+    def _factorising(self, name: str, hooks: Hooks | None, is_possible: bool) -> Iterator[None]:
+        if not is_possible:
             raise InputError(f"{name} needs the entries of A, not an operator")
         try:
             with _computing(self.options), observed_by(Driver(Options(), hooks or Hooks())):
-                if state.entries:
-                    return getattr(determinant, name)(state.exact_direct())
-                return getattr(structured_determinant, name)(state.matrix.A)
+                yield
         except SetUpFailed as failure:
             raise MemoryError(failure.stop.message) from None
 
