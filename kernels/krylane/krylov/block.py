@@ -48,8 +48,8 @@ def block_cg(
             return _NOT_FINITE
         P /= np.where(lengths > 0, lengths, 1.0)
         kept.conjugate(P)
-        if not (P := leading_directions(P, _NOISE)).size:
-            kept.clear()  # rounding has spoilt it, or M is singular
+        if kept.size >= len(R) or not (P := leading_directions(P, _NOISE)).size:
+            kept.clear()  # no direction is left, so the rest is rounding, or A or M is singular
             return None
         Q = times(A, P)
         if not np.isfinite(energies := P.conj().T @ Q).all():
@@ -76,6 +76,9 @@ def block_gmres(
         yield projection.step()
     sources, norm = leading_directions(R, enough), np.linalg.norm(R)
     while sources.size:
+        if kept.size >= len(R):  # the rest is rounding
+            kept.clear()
+            return None
         P = times(M, sources)
         Q = times(A, P)
         if not np.isfinite(lengths := column_norms(Q)).all():

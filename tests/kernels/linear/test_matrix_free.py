@@ -237,6 +237,18 @@ def test_an_examination_that_was_interrupted_is_taken_up_again():
     assert "sparse" in result.attempts[-1].reason
 
 
+def test_the_transpose_of_a_black_box_that_has_been_probed():
+    solver, b = krylane.Solver(aslinearoperator(A := convection(40, 40))), normal(1600)
+    assert_right(A, b, solver.solve(b))
+    assert_right(A.T, b, solver.solve(b, trans="T"))
+
+
+def test_kept_directions_end_at_the_rounding_limit():
+    with pytest.warns(ConvergenceWarning):
+        result = krylane.solve(aslinearoperator(kernel(600)), normal(600, 3), rtol=0)
+    assert (result.status, result.iterations < 3000) == ("rounding-limit", True)
+
+
 def test_a_probed_neumann_problem_has_its_null_space():
     A, b = neumann(40), normal(1600)
     assert krylane.solve(Counted(A), b - b.mean()).converged

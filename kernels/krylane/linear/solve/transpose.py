@@ -30,7 +30,8 @@ def transposed_set_up(original: SetUp, options: Options) -> SetUp:
         is_shared = nullspace is not None and nullspace.two_sided
         options = replace(options, nullspace=np.conj(options.nullspace) if is_shared else None)
     set_up = SetUp(transpose, options)
-    if set_up.near.share_factors(original.near):
+    is_alike = set_up.is_approximated == original.is_approximated  # or A alone has been probed
+    if is_alike and set_up.near.share_factors(original.near):
         set_up.planner.proven = original.planner.first()
     return set_up
 
