@@ -35,7 +35,13 @@ METHODS = {
 }
 CLEAR = ("INVALID_ARGUMENT", "RESOURCE_EXHAUSTED", "NOT_FOUND", "PERMISSION_DENIED")
 #: A change may leave a sound request, even a huge one. These keep it short.
-FLAGS = ("--max-dimension=1000", "--max-run-time=60s", "--result-lifetime=2s", "--log-level=error")
+FLAGS = (
+    "--max-dimension=1000",
+    "--max-ranks=1",
+    "--max-run-time=60s",
+    "--result-lifetime=2s",
+    "--log-level=error",
+)
 IN_FLIGHT = 16
 
 

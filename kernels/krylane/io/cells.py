@@ -26,6 +26,7 @@ _BLANK_GROUPED = re.compile(
     r"(?<!\S)[-+]?[1-9]\d{0,2} \d{3},\d|^\s*[-+]?[1-9]\d{0,2}( \d{3})+(\.\d*)?\s*$"
 )
 _INDEX_NAMES = ("", "unnamed: 0", "index", "id")
+_TOTAL = re.compile(r"(?i)(grand )?(totale?|sum|summe|gesamt|somme|suma):?")
 _HAS_CONTENT = re.compile(r"""[^\s,;"]""")
 
 
@@ -44,7 +45,8 @@ def read_table(source: Source, decimal: str | None, *, vector: bool) -> Table:
     """Read rows of numbers, without titles, a header, comments, an index column or remarks."""
     lines = [line for line in numbered_lines(source) if _holds_data(line[1])]
     start, separator = _find_first_row(source, lines, decimal)
-    titles, rows = lines[:start], lines[start:]
+    start, titles = _check_labelled_titles(source, lines, start, separator)
+    rows = lines[start:]
     first = split_cells(_uncommented(rows[0][1]), separator)
     names = _header(source, titles, rows[0], separator)
     if not names and decimal is None and separator == ",":
@@ -174,10 +176,7 @@ def _find_first_row(
 def _header(source: Source, titles: list[Line], first: Line, separator: str | None) -> list[str]:
     """Return the columns' names, having checked that no title is really a damaged row."""
     cells: list[str] = []
-    row = split_cells(_uncommented(first[1]), separator)
-    width = len(row)
-    if separator and not all(map(_is_number, row)):
-        _check_labelled_titles(source, titles, separator, row)
+    width = len(split_cells(_uncommented(first[1]), separator))
     for number, line in titles:
         cells = [cell.lower() for cell in split_cells(line, separator)]
         if not cells and number != titles[-1][0]:  # a blank row between a title and a header
@@ -199,26 +198,32 @@ def _header(source: Source, titles: list[Line], first: Line, separator: str | No
 
 
 def _check_labelled_titles(
-    source: Source, titles: list[Line], separator: str, row: list[str]
-) -> None:
-    """Look for damaged rows between the header and `row`, the first sound one, which has labels.
+    source: Source, lines: list[Line], start: int, separator: str | None
+) -> tuple[int, list[Line]]:
+    """Look for rows between the header and the first sure one, if that has labels.
 
-    Text is in order where `row` has text, so only the other cells can be at fault.
+    Any text is in order where that row has text, so only the other cells can be at fault. Returns
+    the position of the true first row, and the titles above it.
     """
-    places, under_header = [at for at, cell in enumerate(row) if _is_number(cell)], False
-    for number, line in titles:
+    row = split_cells(_uncommented(lines[start][1]), separator)
+    if not separator or all(map(_is_number, row)):
+        return start, lines[:start]
+    places = [at for at, cell in enumerate(row) if _is_number(cell)]
+    titles, under_header = [], False
+    for position, (number, line) in enumerate(lines[:start]):
         cells = split_cells(line, separator)
-        fills_the_width = len(cells) == len(row)
-        if under_header and len(cells) <= len(row) <= line.count(separator) + 1:
-            values = ["".join(cells[at : at + 1]) for at in places]
-            wrong = next((cell for cell in values if not _is_number(cell)), None)
-            if wrong is not None and any(not v or _NUMBER_LIKE.fullmatch(v) for v in values):
-                raise source.error(_not_a_number(wrong), number)
-            source.warn(
-                f"line {number}, {quoted(line.strip())}, is read as part of the header; if it is "
-                "a row, give it numbers"
-            )
-        under_header |= fills_the_width
+        if not (under_header and len(cells) <= len(row) <= line.count(separator) + 1):
+            titles.append((number, line))
+            under_header |= len(cells) == len(row)
+            continue
+        values = ["".join(cells[at : at + 1]) for at in places]
+        if all(map(_is_number, values)):
+            return position, titles
+        if not all(values) or any(map(_NUMBER_LIKE.fullmatch, " ".join(values).split())):
+            raise source.error(_not_a_number(next(v for v in values if not _is_number(v))), number)
+        doubt = "is read as part of the header; if it is a row, give it numbers"
+        source.warn(f"line {number}, {quoted(line.strip())}, {doubt}")
+    return start, titles
 
 
 def _numeric_columns(
@@ -232,6 +237,9 @@ def _numeric_columns(
         if len(kept) > 1 and not any(map(_is_number, cells)):
             source.warn(f"the column {quoted(names[at])} holds no numbers, and is left out")
             kept.remove(at)
+            label = "".join(split_cells(rows[-1][1], separator)[at : at + 1])
+            if _TOTAL.fullmatch(label):
+                source.warn(f"line {rows[-1][0]} is read as values; delete it if it is a total")
     return kept
 
 

@@ -250,6 +250,7 @@ def test_titles_above_one_column(saved):
         ("load,node\n?,north\n2.5,south\n1.5,east\n", r"line 2: '\?' is not a number"),
         ("Loads\nnode,x,y\nnorth,1.5,n/a\nsouth,2.5,1\n", "line 3: 'n/a' is not a number"),
         ("node,x,y\nnorth,1.5,lost\nsouth,2.5,1\neast,1,1\n", "line 2: 'lost' is not a number"),
+        ("node,load\nnorth,about 3\nsouth,2.5\neast,1.5\n", "line 2: 'about 3' is not a number"),
         ("id,load\nA1,n/a\nA2,2.5\nA3,1.5\n", "line 2: 'n/a' is not a number"),
         ("node\tload\nnorth\t-\nsouth\t2.5\n", "line 2: '-' is not a number"),
         ("node,load\nnorth,1.5\nsouth,n/a\neast,1.5\n", "line 3: 'n/a' is not a number"),
@@ -260,9 +261,16 @@ def test_beside_labels_the_bad_cell_is_named(saved, text, message):
         read_vector(saved(text))
 
 
-@pytest.mark.parametrize("second", ["north,missing", "name,kN"])
+@pytest.mark.parametrize("second", ["north,missing", "name,kN", "-,kN/m2"])
 def test_a_second_line_of_words_is_never_dropped_in_silence(saved, second):
     with pytest.warns(UserWarning) as heard:
         values = read_vector(saved(f"node,load\n{second}\nsouth,2.5\neast,1.5\n"))
     assert values.tolist() == [2.5, 1.5]
     assert any(f"line 2, '{second}', is read as part of the header" in str(w) for w in heard)
+
+
+def test_labels_with_digits_and_a_total(saved):
+    with pytest.warns(UserWarning) as heard:
+        values = read_vector(saved("node,load\n66 mm,3.25\nA1,2.5\neast,1.5\nTotal,7.25\n"))
+    assert values.tolist() == [3.25, 2.5, 1.5, 7.25]
+    assert "line 5 is read as values; delete it if it is a total" in str(heard[-1].message)
