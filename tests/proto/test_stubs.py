@@ -20,8 +20,8 @@ def test_stale_stubs_are_noticed(tmp_path):
     assert "array_pb2.py" in subprocess.run(command, capture_output=True, text=True).stderr
 
 
-def test_the_floors_are_the_versions_that_are_tested():
+def test_the_oldest_are_the_versions_that_are_tested():
     project = tomllib.loads((PROTO.parent / "pyproject.toml").read_text())["project"]
-    floors = {each for each in project["dependencies"] if each.startswith(("grpcio", "protobuf"))}
+    oldest = {each for each in project["dependencies"] if each.startswith(("grpcio", "protobuf"))}
     pins = re.findall(r"^([\w-]+)==(.+)\.0$", (PROTO / "oldest-grpc.txt").read_text(), re.M)
-    assert floors == {f"{name}>={version}" for name, version in pins if name != "grpcio-tools"}
+    assert oldest == {f"{name}>={version}" for name, version in pins if name != "grpcio-tools"}

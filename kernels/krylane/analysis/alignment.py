@@ -15,13 +15,15 @@ from krylane.jit.analysis.alignment import order_outwards
 
 #: Components are taken to be right if half the rows have an imbalance below this.
 _BALANCED = 0.01
+#: The rows on which that is judged.
+_SAMPLED_ROWS = 300
 
 
 def aligned(A: MatrixProperties, nodes: Nodes) -> Nodes:
     """Return the nodes with corrected components, for a nodal basis within one process."""
     if nodes.size not in (2, 3) or not (A.assembled and A.symmetric):
         return nodes
-    given = np.median(_imbalance(A, nodes, slice(None, None, A.size // 300 | 1)))
+    given = np.median(_imbalance(A, nodes, slice(None, None, A.size // _SAMPLED_ROWS | 1)))
     if given < _BALANCED:
         return nodes
     found = _ordered(A, nodes, np.array([np.diff(A.A.indptr).argmax()]))

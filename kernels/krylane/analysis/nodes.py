@@ -23,6 +23,17 @@ _REGULAR = 0.7
 _CANCELLED = 1e-4
 #: The share of a node's neighbours that its rows reach. Those of two adjacent nodes reach ¾.
 _SAME_REACH = 0.8
+#: The rows of one node repeat columns, so that fewer than this share are distinct.
+_DISTINCT_COLUMNS = 0.9
+#: The quantile of lengths above which a row is surely a vertex's, and that above which it is
+#: likely to be.
+_VERTEX_ROWS, _LONG_ROWS = 0.97, 0.9
+#: Nodes are consecutive if fewer than this share of rows are like those of another block.
+_STRAY_ROWS = 0.15
+#: The sizes of samples: of nodes whose rows are read, of lengths, and of mere counts.
+_SAMPLED_NODES, _SAMPLED_LENGTHS, _SAMPLED_SIZES = 100, 5000, 100_000
+#: The search for nested rows costs this much for each entry, beside a product.
+_NESTING_COST = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +79,7 @@ def regular_nodes(A: MatrixProperties) -> Nodes | None:
         return None
     for size in (size for size in (2, 3) if A.size % size == 0):
         count = A.size // size
-        sample = np.arange(0, count, count // 100 | 1)
+        sample = np.arange(0, count, count // _SAMPLED_NODES | 1)
         for layout, node_step, step in (
             (Nodes.consecutive, size, 1),
             (Nodes.by_component, 1, count),
@@ -96,7 +107,7 @@ def _lie_together(rows: sp.coo_array, labels: np.ndarray, size: int) -> bool:
         return len(np.unique(owners.astype(np.int64) * rows.shape[1] + reached))
 
     nodes = rows.row // size
-    share_columns = distinct(nodes, rows.col) < 0.9 * len(nodes)
+    share_columns = distinct(nodes, rows.col) < _DISTINCT_COLUMNS * len(nodes)
     return share_columns and distinct(rows.row, labels) > _SAME_REACH * size * distinct(
         nodes, labels
     )
@@ -113,16 +124,18 @@ def _by_pattern(A: MatrixProperties) -> Nodes:
     n, space = A.size, A.space
     # The longest rows are those of vertices, which hold one unknown for each component.
     lengths = np.diff(A.A.indptr)
-    longest = np.flatnonzero(lengths >= np.quantile(space.sample(lengths, 5000), 0.97))
-    sample = np.random.default_rng(0).choice(longest, 100) if len(longest) else longest
+    longest = np.flatnonzero(
+        lengths >= np.quantile(space.sample(lengths, _SAMPLED_LENGTHS), _VERTEX_ROWS)
+    )
+    sample = np.random.default_rng(0).choice(longest, _SAMPLED_NODES) if len(longest) else longest
     leaders, size = _leaders(A.A, [sample]), A.block_size
-    if space.mean(leaders // size != sample // size) < 0.15:  # few rows are like another block's
+    if space.mean(leaders // size != sample // size) < _STRAY_ROWS:
         return Nodes.consecutive(n, size)
     groups = _leaders(A.A, [np.arange(*ends) for ends in pairwise(A.A.bounds)])
     while not np.array_equal(further := groups[groups], groups):
         groups = further
     sizes = np.bincount(groups)[groups]
-    size = int(np.bincount(space.sample(sizes[longest], 100_000)).argmax())
+    size = int(np.bincount(space.sample(sizes[longest], _SAMPLED_SIZES)).argmax())
     if not 1 < size <= _MOST_COMPONENTS:
         return Nodes.consecutive(n, A.block_size)
     ranks = _ranks(groups)
@@ -154,8 +167,13 @@ def vertices_of(A: Csr, nodes: Nodes) -> Csr:
     indptr, indices = _with_overlap(indptr[: halo.own + 1], indices, halo)
     degrees, nested = np.diff(indptr), np.zeros(len(indices), np.uint8)
     count = len(degrees)
-    is_long = degrees >= np.quantile(halo.space.sample(degrees[: halo.own], 100_000), 0.9)
-    is_inner, parts = np.zeros(count, bool), len(threads.split(count, 4 * len(indices))) - 1
+    is_long = degrees >= np.quantile(
+        halo.space.sample(degrees[: halo.own], _SAMPLED_SIZES), _LONG_ROWS
+    )
+    is_inner, parts = (
+        np.zeros(count, bool),
+        len(threads.split(count, _NESTING_COST * len(indices))) - 1,
+    )
     # The longest rows first, after which few of the others can still be vertices.
     for among in (is_long, ~is_long):
         rows = np.flatnonzero(among & ~is_inner)

@@ -11,6 +11,10 @@ from krylane.inputs.checks import as_csr
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 
+#: Beside A's size: the image under Aᴴ that is rounding, and the image under A that is accepted of a
+#: user's null vector, which may have come from single precision or from an eigensolver.
+_ROUNDING, _NEARLY_NULL = 1e-13, 1e-6
+
 
 class NullSpace:
     """An orthonormal basis, of which a rank holds its own rows."""
@@ -22,7 +26,7 @@ class NullSpace:
         if not self.two_sided and isinstance(A := properties.A, Csr):
             v = basis.matrix @ np.random.default_rng(0).uniform(1, 2, self.dimension)
             image = self._space.norm(A.halo.add_back(A.matrix.T @ v.conj()))
-            self.two_sided = image <= 1e-13 * properties.magnitude * self._space.norm(v)
+            self.two_sided = image <= _ROUNDING * properties.magnitude * self._space.norm(v)
 
     @classmethod
     def spanned_by(cls, columns: np.ndarray, properties: Properties) -> "NullSpace | None":
@@ -35,7 +39,9 @@ class NullSpace:
         for number, column in zip(np.flatnonzero(peaks), columns.T, strict=True):
             vector = column.astype(np.result_type(column, A.dtype))
             A.apply(vector, image := np.empty_like(vector))
-            if (share := space.norm(image) / space.norm(vector)) > 1e-6 * properties.magnitude:
+            if (
+                share := space.norm(image) / space.norm(vector)
+            ) > _NEARLY_NULL * properties.magnitude:
                 raise InputError(
                     f"nullspace column {number} is no null vector of A: ‖A v‖ / ‖v‖ is "
                     f"{share:.3g}. For vectors that are only nearly null, use near_nullspace"

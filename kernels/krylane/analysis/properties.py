@@ -18,8 +18,34 @@ from krylane.runtime import threads
 SYMMETRIC = 1e-9
 #: Below this `constant_energy`, the constants are a smooth error that slows Jacobi's method down.
 SMOOTH_CONSTANTS = 0.04
-#: The size of the neighbourhood whose surface tells a mesh from a network.
-_BALL = 8000
+#: The size of the neighbourhood whose surface tells a mesh from a network. It is at most an eighth
+#: of the graph, and a smaller one than the last size is all surface.
+_BALL, _BALL_SHARE, _LEAST_BALL = 8000, 8, 100
+#: In a network, more than this share of its edges leave it.
+_NETWORK_SURFACE = 0.45
+#: Where the first component is small, further roots are tried at this fraction of the rows apart.
+_ROOTS = 16
+#: A numbering is scattered if neighbours lie this share of the rows apart, where at random they
+#: would be a third. Fewer rows than the second number stay in the cache in any order.
+_SCATTERED, _CACHED_ROWS = 0.08, 5000
+#: A smaller dominance deficit is that of boundary rows, or of slightly obtuse elements.
+_SLIGHT_DEFICIT = 0.01
+#: Positive couplings under this share of the deficit do not explain it.
+_UNEXPLAINED = 0.1
+#: Sums of the wrong sign are rounding, and so are those of the right sign up to this many times as
+#: large, or up to the rounding of a long row.
+_NOISE_MARGIN, _SUM_ROUNDING = 10, 16 * np.finfo(float).eps
+#: Rows of vectors or high-order elements have at least this many entries, on average.
+_LEAST_ELEMENT_ROW = 8
+#: The rows sampled for nesting, and for blocks.
+_SAMPLED_ROWS, _SAMPLED_NODES = 300, 3000
+#: Rows are nested if about one other lies within each. One is shorter under this share.
+_NESTED, _SHORTER = 0.9, 7 / 8
+#: Block sizes are looked for up to that of a shell element. Mere neighbours along a grid line fill
+#: blocks by up to ¾ for pairs, and 0.6 for triples. The largest size nearly as full as any wins.
+_LARGEST_BLOCK, _FULL_PAIRS, _FULL_BLOCKS, _NEARLY_AS_FULL = 6, 0.76, 0.62, 0.95
+#: Undoes the variance of a probe's entries, which are uniform in [−1, 1].
+_PROBE_SCALE = 3
 #: A longer row is no element's, and would take long to compare.
 _LONGEST_SAMPLED = 4000
 
@@ -96,8 +122,10 @@ class MatrixProperties(Properties):
             if not rows.unsorted:
                 break
             A = A.tidied()
-        #: Whether the numbering puts this rank's neighbours far apart: at random, by a third.
-        self.scattered = self.size > 5000 and rows.distance > 0.08 * self.size * len(A.data)
+        #: Whether the numbering puts this rank's neighbours far apart.
+        self.scattered = self.size > _CACHED_ROWS and rows.distance > _SCATTERED * self.size * len(
+            A.data
+        )
         pairs, n = zip(rows, self.space.total(rows), strict=True), self.global_size
         totals: list[Any] = [type(own)(total) for own, total in pairs]
         rows = row_statistics.RowStatistics(*totals)
@@ -115,12 +143,15 @@ class MatrixProperties(Properties):
         self.dominance_deficit = rows.deficit / max(n, 1)
         #: Whether couplings are negative and yet outweigh the diagonal, as after scaling unknowns.
         self.seems_rescaled = (
-            self.dominance_deficit > 0.01 and rows.positive_coupling < 0.1 * rows.deficit
+            self.dominance_deficit > _SLIGHT_DEFICIT
+            and rows.positive_coupling < _UNEXPLAINED * rows.deficit
         )
         self.magnitude = self.space.largest(max(maxima))
         A.halo.fetch(probes)
         difference = sum(threads.run(row_statistics.asymmetry, A.bounds, *A.arrays, probes))
-        self.asymmetry = 3 * abs(self.space.total(A.dtype.type(difference))) / math.sqrt(max(n, 1))
+        self.asymmetry = (
+            _PROBE_SCALE * abs(self.space.total(A.dtype.type(difference))) / math.sqrt(max(n, 1))
+        )
 
     @cached_property
     def has_positive_diagonal(self) -> bool:
@@ -139,7 +170,7 @@ class MatrixProperties(Properties):
         self.A.apply(v, image)
         difference = LOCAL.dot(u, image)
         self.A.apply(u, image)
-        return 3 * abs(difference - LOCAL.dot(v, image)) <= SYMMETRIC * self.size**0.5
+        return _PROBE_SCALE * abs(difference - LOCAL.dot(v, image)) <= SYMMETRIC * self.size**0.5
 
     @cached_property
     def skew_share(self) -> float:
@@ -164,35 +195,45 @@ class MatrixProperties(Properties):
         # A tie to the ground, however weak, has the sign of the diagonal. Sums of the other sign
         # show how much is mere rounding, as in entries that were written with too few digits.
         shares = sums / np.where(self.row_sizes > 0, self.row_sizes, 1.0)
-        noise = 10 * self.space.largest((-shares.real * np.sign(self.diagonal.real)).max(initial=0))
-        tied = np.abs(shares) > np.clip(noise, 16 * np.finfo(float).eps, row_statistics.ZERO_SUM)
+        noise = _NOISE_MARGIN * self.space.largest(
+            (-shares.real * np.sign(self.diagonal.real)).max(initial=0)
+        )
+        tied = np.abs(shares) > np.clip(noise, _SUM_ROUNDING, row_statistics.ZERO_SUM)
         is_neumann = self.space.total(np.bincount(component[tied], minlength=count)) == 0
         return np.where(is_neumann, np.cumsum(is_neumann) - 1, -1)[component]
 
     @cached_property
     def is_network(self) -> bool:
-        limit, shares = min(_BALL, self.size // 8), []
-        if limit >= 100:
-            depth, ball = np.zeros(self.A.halo.length, np.uint32), np.empty(limit, np.uint32)
-            graph, count = (self.A.indptr, self.A.indices), 0
-            depth[self.size :] = 1  # the search does not enter the ghosts, which lie outside
-            for root in range(self.size // 2, self.size, self.size // 16):
-                if count < limit and not depth[root]:
-                    count = pattern.breadth_first(*graph, root, depth, ball, count, limit)
-            depth[self.size :] = 0
-            shares.append(pattern.leaving_share(*graph, depth, ball[:count]))
-        return self.space.mean(np.array(shares)) > 0.45
+        limit, shares = min(_BALL, self.size // _BALL_SHARE), []
+        if limit >= _LEAST_BALL:
+            ball, depth = self.ball(limit)
+            shares.append(pattern.leaving_share(self.A.indptr, self.A.indices, depth, ball))
+        return self.space.mean(np.array(shares)) > _NETWORK_SURFACE
+
+    def ball(self, limit: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return so many own unknowns around a middle one, and their depths, which are not zero."""
+        depth, ball = np.zeros(self.A.halo.length, np.uint32), np.empty(limit, np.uint32)
+        graph, count = (self.A.indptr, self.A.indices), 0
+        depth[self.size :] = 1  # the search does not enter the ghosts, which lie outside
+        for root in range(self.size // 2, self.size, self.size // _ROOTS):
+            if count < limit and not depth[root]:
+                count = pattern.breadth_first(*graph, root, depth, ball, count, limit)
+        depth[self.size :] = 0
+        return ball[:count], depth
 
     @property
     def may_be_elements(self) -> bool:
         """Whether rows are long, not full and not dominant, as with vectors or a high order."""
         n = self.global_size
-        return self.dominance_deficit >= 0.01 and 8 * n <= self.entries < n * n / 2
+        return (
+            self.dominance_deficit >= _SLIGHT_DEFICIT
+            and _LEAST_ELEMENT_ROW * n <= self.entries < n * n / 2
+        )
 
     @property
     def has_nested_rows(self) -> bool:
         """Whether rows lie within their neighbours', as with vectors or high-order elements."""
-        return self._nested_rows[0] > 0.9
+        return self._nested_rows[0] > _NESTED
 
     @property
     def shorter_nested_rows(self) -> float:
@@ -206,13 +247,15 @@ class MatrixProperties(Properties):
             return 0.0, 0.0
         indptr, indices = self.A.signed_pattern()
         indptr = self.A.halo.padded(indptr)
-        lengths, sample = np.diff(indptr), np.arange(0, self.size, self.size // 300 | 1)
+        lengths, sample = np.diff(indptr), np.arange(0, self.size, self.size // _SAMPLED_ROWS | 1)
         sample = sample[lengths[sample] < _LONGEST_SAMPLED]
         nested, marks = np.zeros(len(indices), np.uint8), np.full(len(lengths), -1, np.int32)
         nesting.find_nested_rows(sample, indptr, indices, 1, marks, nested)
         entries = entries_of(indptr, sample)
         is_nested = (nested[entries] > 0) & (indices[entries] < self.size)
-        is_shorter = 8 * lengths[indices[entries]] < 7 * np.repeat(lengths[sample], lengths[sample])
+        is_shorter = lengths[indices[entries]] < _SHORTER * np.repeat(
+            lengths[sample], lengths[sample]
+        )
         rows = max(self.space.total(len(sample)), 1)
         return self.space.count(is_nested) / rows, self.space.count(is_nested & is_shorter) / rows
 
@@ -225,18 +268,21 @@ class MatrixProperties(Properties):
 
 def block_size_of(A: Csr) -> int:
     """Find it from the pattern alone, also where the ranks' borders cut through nodes."""
-    fills, halo, stride = {}, A.halo, A.shape[0] // 3000 | 1
-    if halo.space.total(len(A.data)) < 8 * halo.total:
+    fills, halo, stride = {}, A.halo, A.shape[0] // _SAMPLED_NODES | 1
+    if halo.space.total(len(A.data)) < _LEAST_ELEMENT_ROW * halo.total:
         return 1
-    for size in (size for size in range(2, 7) if halo.total % size == 0):
+    for size in (size for size in range(2, _LARGEST_BLOCK + 1) if halo.total % size == 0):
         ghosts = halo.own // size + 2 + np.cumsum(np.diff(halo.ghosts // size, prepend=0) > 0)
         seen, first = np.zeros(halo.own // size + len(ghosts) + 3, np.uint32), -halo.first % size
         counts = pattern.count_blocks(A.indptr, A.indices, size, first, stride, ghosts, seen)
         entries, blocks = halo.space.total(counts)
         fills[size] = entries / max(blocks * size**2, 1)
-    # Mere neighbours along a grid line fill blocks by up to ¾ for pairs, and 0.6 for triples.
-    least = 0.95 * max(fills.values(), default=0.0)
-    full = (size for size, fill in fills.items() if fill > max(least, 0.76 if size == 2 else 0.62))
+    least = _NEARLY_AS_FULL * max(fills.values(), default=0.0)
+    full = (
+        size
+        for size, fill in fills.items()
+        if fill > max(least, _FULL_PAIRS if size == 2 else _FULL_BLOCKS)
+    )
     return max(full, default=1)
 
 

@@ -115,6 +115,13 @@ class Halo:
         """Return the own entries, or rows, with the ghosts' behind them. It may be x itself."""
         return np.concatenate([x, self._received(x)]) if self.is_split else x
 
+    def gathered_rows(self, rows: Rows) -> Rows:
+        """Return all ranks' own rows on every rank, with global columns."""
+        parts = (np.diff(rows.indptr[: self.own + 1]), self.to_global(rows.indices), rows.data)
+        lengths, indices, data = map(self.space.allgatherv, parts)
+        indptr = np.concatenate([[0], np.cumsum(lengths)]).astype(np.uint32)
+        return Rows(indptr, indices.view(np.uint32), data, Halo.whole(self.total))
+
     def add_back(self, x: np.ndarray) -> np.ndarray:
         """Add the ghosts' part of x to their owners', and return the own part."""
         if not self.is_split:

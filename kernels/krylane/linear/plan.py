@@ -5,6 +5,7 @@ entry. The model's figures were fitted on two cores, and only their ratios matte
 neither the clock nor the thread count, so neither do the decisions.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -36,6 +37,8 @@ class Plan(Generic[R]):
     starts_slowly: bool = False
     #: It gives way only to offers, and is taken up again whenever one of those fails.
     resumes: bool = False
+    #: Observes the iterations on a small part of the problem, if that may change the choice.
+    trial: Callable[[], float] | None = None
 
     @property
     def preconditioner(self) -> str:

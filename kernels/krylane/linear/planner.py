@@ -1,6 +1,7 @@
 """Choosing among plans by their costs, for `solve` and for `lstsq`."""
 
 import math
+from collections.abc import Container, Iterator
 from dataclasses import replace
 from typing import Generic
 
@@ -52,11 +53,14 @@ class Planner(Generic[R]):
         plan, solves = self.proven or self.candidates[0], self._done + self.coming
         if not self.is_candidate(plan):
             return plan
-        budget = plan.cost(solves) - (plan.set_up_cost if self.proven else 0.0)
-        compiling = 0.0 if self.proven else plan.compile_cost
-        if plan.iterations <= FEW_ITERATIONS:
-            budget -= self.offers.first_estimate().at_risk
-        return self.offers.within(budget, solves, allowance=compiling) or plan
+        for expected in (plan,) if self.proven else _expectations(plan, self.offers):
+            budget = expected.cost(solves) - (plan.set_up_cost if self.proven else 0.0)
+            if expected.iterations <= FEW_ITERATIONS:
+                budget -= self.offers.first_estimate().at_risk
+            compiling = 0.0 if self.proven else plan.compile_cost
+            if offer := self.offers.within(budget, solves, allowance=compiling):
+                return offer
+        return plan
 
     def is_candidate(self, plan: Plan[R]) -> bool:
         return any(plan.key == each.key for each in self.candidates)
@@ -129,8 +133,19 @@ class PlanQueue(Generic[R]):
         if not self._waiting:
             return self._offers.within(math.inf, tried=self._tried)
         plan = self._waiting[0]
-        trial = plan.set_up_cost + TRIAL_ITERATIONS * plan.iteration_cost
-        budget = max(
-            plan.cost(), 0.0 if plan.resumes else (self.abandoned + trial) / self._patience
-        )
-        return self._offers.within(budget, tried=self._tried, allowance=plan.compile_cost)
+        start = plan.set_up_cost + TRIAL_ITERATIONS * plan.iteration_cost
+        no_room = 0.0 if plan.resumes else (self.abandoned + start) / self._patience
+        for expected in _expectations(plan, self._offers, self._tried):
+            budget = max(expected.cost(), no_room)
+            if offer := self._offers.within(budget, 1, self._tried, plan.compile_cost):
+                return offer
+        return None
+
+
+def _expectations(
+    plan: Plan[R], offers: Offers[R], tried: Container[object] = ()
+) -> Iterator[Plan[R]]:
+    """Yield the plan as it stands and then, if there is an offer to prefer, after its trial."""
+    yield plan
+    if plan.trial and offers.estimate(tried).set_up < math.inf:
+        yield replace(plan, iterations=plan.trial())

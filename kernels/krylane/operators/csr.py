@@ -66,12 +66,7 @@ class Csr(Operator):
 
     def gathered(self) -> "Csr":
         """Return the whole matrix, on every rank."""
-        if not self.halo.is_split:
-            return self
-        parts = (np.diff(self.indptr), self.halo.to_global(self.indices), self.data)
-        lengths, indices, data = map(self.halo.space.allgatherv, parts)
-        indptr = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
-        return Csr.of(Rows(indptr, indices, data, Halo.whole(self.halo.total))).tidied()
+        return Csr.of(self.halo.gathered_rows(self.rows)).tidied() if self.halo.is_split else self
 
     @property
     def bounds(self) -> list[int]:

@@ -28,6 +28,10 @@ _TRIFLING_ENTRIES = 1e6
 _LEAST_FILL = 0.5
 #: The work so far may run ahead of the rows done by this share of the budget, and at this pace.
 _HEAD_START, _PACE = 0.1, 2
+#: The two factors keep within half of the memory that is left.
+_MEMORY_PARTS = 2
+#: A row's two places, two scales and two row pointers.
+_ROW_BYTES = 40
 
 
 class ThresholdLU(Preconditioner):
@@ -50,11 +54,12 @@ class ThresholdLU(Preconditioner):
         self._row_scales, self._column_scales = row_scales[self._rows], column_scales[order]
         ordered = Csr(as_csr("A, scaled,", matrix[order][:, order]))
 
-        n = A.shape[0]
+        n, entry_bytes = A.shape[0], A.indices.itemsize + A.dtype.itemsize
         slices.pause("preconditioner", 0.0)
-        # The two factors keep within half of the memory that is left, and within 32-bit indices.
         if fill * (entries := len(ordered.data) + 2 * n) > _TRIFLING_ENTRIES:
-            room = min(memory.available() / (4 * (4 + A.dtype.itemsize)), 2**32 - 1)
+            room = min(
+                memory.available() / (2 * _MEMORY_PARTS * entry_bytes), np.iinfo(np.uint32).max
+            )
             fill = max(_LEAST_FILL, min(fill, room / entries))
         allowance = (fill * (ordered.indptr[1:] + 2.0 * np.arange(1, n + 1))).astype(np.int64)
         self._lower, self._upper = (
@@ -71,7 +76,7 @@ class ThresholdLU(Preconditioner):
                 break
         entries = int(self._lower[0][-1]) + int(self._upper[0][-1]) + n
         self._fill = entries / len(A.data)
-        self.nbytes = entries * (4 + A.dtype.itemsize) + 40 * n
+        self.nbytes = entries * entry_bytes + _ROW_BYTES * n
 
     def _factorise(self, A: Csr, shift: float, tolerance: float, allowance: np.ndarray) -> float:
         """Factorise with the diagonal enlarged by `shift`; return the worst entry of A (LU)⁻¹ 1."""

@@ -15,6 +15,8 @@ from krylane.jit.compiler import Array, inline
 #: A tuple of zeros whose length is a size. The length is part of the type, so loops over it are
 #: unrolled, and vanish where it is one.
 Size = tuple[int, ...]
+#: A block matrix's `indptr`, `indices` and `data`.
+Matrix = tuple[Array, Array, Array]
 
 _FUSED = ("contract",)
 

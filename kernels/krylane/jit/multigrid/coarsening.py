@@ -11,7 +11,7 @@ from krylane.jit.compiler import (
     span,
     unsigned,
 )
-from krylane.jit.multigrid.blocks import Size, add_scaled, registers
+from krylane.jit.multigrid.blocks import Matrix, Size, add_scaled, registers
 
 FREE = -1
 
@@ -139,17 +139,12 @@ def number_aggregates(
 def scalar_prolongator(
     start: int,
     stop: int,
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    peaks: Array,
+    graph: tuple[Array, Array, Array, Array],
     threshold: float,
-    labels: Array,
-    count: int,
+    aggregates: tuple[Array, int],
     omega: float,
     width: Size,
-    columns: Array,
-    values: Array,
+    result: tuple[Array, Array],
 ) -> None:
     """One Jacobi step on the aggregates' indicators, along strong couplings only.
 
@@ -157,6 +152,9 @@ def scalar_prolongator(
     still reproduced. Shorter rows are padded with zeros, in different columns so that sums
     into them need not wait for each other.
     """
+    indptr, indices, data, peaks = graph
+    labels, count = aggregates
+    columns, values = result
     W = len(width)
     room, list_room = np.zeros(count + 1), np.empty(count + 2, np.int32)
     sums, listed, column = pointer(room), pointer(list_room), 0
@@ -287,21 +285,19 @@ def count_prolongator(
 def block_prolongator(
     start: int,
     stop: int,
-    indptr: Array,
-    indices: Array,
-    data: Array,
+    matrix: Matrix,
     inverses: Array,
-    labels: Array,
-    count: int,
+    aggregates: tuple[Array, int],
     tentative: Array,
     omega: float,
     size: Size,
     coarse_size: Size,
-    P_indptr: Array,
-    P_indices: Array,
-    P_data: Array,
+    prolongator: Matrix,
 ) -> None:
     """P = (I − ω D⁻¹A) T, where T has one block a row. With ω = 0, P is T."""
+    indptr, indices, data = matrix
+    labels, count = aggregates
+    P_indptr, P_indices, P_data = prolongator
     R, C = len(size), len(coarse_size)
     A, T, inverse = pointer(data), pointer(tentative), pointer(inverses)
     place = np.full(count, -1, np.int64)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from krylane.jit.compiler import Array, inline, kernel, opaque, pointer, prefetch, span
-from krylane.jit.multigrid.blocks import Size, add_scaled, entries, registers
+from krylane.jit.multigrid.blocks import Matrix, Size, add_scaled, entries, registers
 
 #: It keeps a sum that has been started from being zero, and is dropped in the end.
 _TRACE = 1e-300
@@ -101,26 +101,15 @@ def list_by_column(
 def block_triple_product(
     start: int,
     stop: int,
-    R_indptr: Array,
-    rows_by_column: Array,
-    positions_by_column: Array,
-    Q_data: Array,
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    P_indptr: Array,
-    P_indices: Array,
-    P_data: Array,
+    restriction: tuple[Array, Array, Array, Array],
+    matrix: Matrix,
+    prolongator: Matrix,
     size: Size,
     coarse_size: Size,
     lengths: Array,
     budget: int,
-    fine_list: Array,
-    fine_sums: Array,
-    coarse_seen: Array,
-    coarse_sums: Array,
-    out_indices: Array,
-    out_data: Array,
+    scratch: tuple[Array, Array, Array, Array],
+    result: tuple[Array, Array],
 ) -> int:
     """These rows of QᵀA P, each as (QᵀA) P with no matrix in between; returns their entry count.
 
@@ -128,6 +117,11 @@ def block_triple_product(
     Qᵀ is given as `list_by_column` lists it. The scratch arrays start as zeros, and those of
     integers have room for each node twice.
     """
+    R_indptr, rows_by_column, positions_by_column, Q_data = restriction
+    indptr, indices, data = matrix
+    P_indptr, P_indices, P_data = prolongator
+    fine_list, fine_sums, coarse_seen, coarse_sums = scratch
+    out_indices, out_data = result
     R, C = len(size), len(coarse_size)
     A, columns, P, P_columns = pointer(data), pointer(indices), pointer(P_data), pointer(P_indices)
     sums, listed, seen = pointer(fine_sums), pointer(fine_list), pointer(fine_list[len(indptr) :])
@@ -220,27 +214,21 @@ def _add_row(
 def scalar_triple_product(
     start: int,
     stop: int,
-    R_indptr: Array,
-    rows_by_column: Array,
-    positions_by_column: Array,
-    Q_data: Array,
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    P_indptr: Array,
-    P_indices: Array,
-    P_data: Array,
+    restriction: tuple[Array, Array, Array, Array],
+    matrix: Matrix,
+    prolongator: Matrix,
     width: Size,
     lengths: Array,
     budget: int,
-    fine_list: Array,
-    fine_sums: Array,
-    coarse_list: Array,
-    coarse_sums: Array,
-    out_indices: Array,
-    out_data: Array,
+    scratch: tuple[Array, Array, Array, Array],
+    result: tuple[Array, Array],
 ) -> int:
     """As `block_triple_product`. It also gives up if a list might overflow."""
+    R_indptr, rows_by_column, positions_by_column, Q_data = restriction
+    indptr, indices, data = matrix
+    P_indptr, P_indices, P_data = prolongator
+    fine_list, fine_sums, coarse_list, coarse_sums = scratch
+    out_indices, out_data = result
     first, columns, A, Q = pointer(indptr), pointer(indices), pointer(data), pointer(Q_data)
     P_first, P_columns, P = pointer(P_indptr), pointer(P_indices), pointer(P_data)
     listed, sums = pointer(fine_list), pointer(fine_sums)

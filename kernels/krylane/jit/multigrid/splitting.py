@@ -14,18 +14,18 @@ from krylane.jit.compiler import (
     prefetch,
     span,
 )
-from krylane.jit.multigrid.blocks import Size, registers
+from krylane.jit.multigrid.blocks import Matrix, Size, registers
 
 #: What stands for a ghost's number when it is compared with a row's.
 EARLIER, TOGETHER, LATER = -1, -2, 2**31 - 1
 
 
 @inline
-def _invert(block: Any, n: int, floors: Any, at: int) -> None:
+def _invert(block: Any, n: int, noise: Any, at: int) -> None:
     """Gauss–Jordan in place. An unknown whose pivot is under its floor is null, and left out."""
     for p in range(n):
         pivot = block[p * n + p]
-        reciprocal = 1 / pivot if abs(pivot) > floors[at + p] else 0.0
+        reciprocal = 1 / pivot if abs(pivot) > noise[at + p] else 0.0
         block[p * n + p] = 1.0
         for b in range(n):
             block[p * n + b] *= reciprocal
@@ -37,9 +37,9 @@ def _invert(block: Any, n: int, floors: Any, at: int) -> None:
 
 
 @kernel
-def invert_dense(matrix: Array, floors: Array) -> None:
+def invert_dense(matrix: Array, noise: Array) -> None:
     """Replace a matrix with a strong diagonal by a generalised inverse."""
-    _invert(pointer(matrix), len(floors), pointer(floors), 0)
+    _invert(pointer(matrix), len(noise), pointer(noise), 0)
 
 
 @kernel
@@ -50,7 +50,7 @@ def invert_diagonal(
     indices: Array,
     data: Array,
     size: Size,
-    floors: Array,
+    noise: Array,
     inverses: Array,
 ) -> None:
     """Invert each diagonal block."""
@@ -61,7 +61,7 @@ def invert_diagonal(
         for k in range(indptr[i] + 0, indptr[i + 1] + 0):
             for e in range(R * R if indices[k] == i else 0):
                 block[e] = data[k * R * R + e]
-        _invert(block, R, pointer(floors), i * R)
+        _invert(block, R, pointer(noise), i * R)
         for e in range(R * R):
             inverses[i * R * R + e] = block[e]
 
@@ -91,21 +91,14 @@ def count_parts(
 def split(
     start: int,
     stop: int,
-    low: int,
-    high: int,
-    ghost_places: Array,
-    indptr: Array,
-    indices: Array,
-    data: Array,
+    colour: tuple[int, int, Array],
+    matrix: Matrix,
     size: Size,
     scale: float,
     symmetric: bool,
     damping: float,
-    floors: Array,
-    lower: tuple[Array, Array, Array],
-    upper: tuple[Array, Array, Array],
-    outside: tuple[Array, Array, Array],
-    inverses: Array,
+    noise: Array,
+    parts: tuple[Matrix, Matrix, Matrix, Array],
 ) -> tuple[int, int]:
     """Write this range's rows of scale · A = L + D̃ + U + X, and D̃⁻¹, counting rows from zero.
 
@@ -117,8 +110,11 @@ def split(
     A scalar row of a nonsymmetric matrix also gets `damping` times what it lacks of diagonal
     dominance. Returns the number of triples, and of rows that lack any.
     """
+    low, high, ghost_places = colour
+    indptr, indices, data = matrix
+    lower, upper, outside, inverses = parts
     R, A, area = len(size), pointer(data), len(size) * len(size)
-    block, guard = registers(data, size, size), registers(floors, size, (0,))
+    block, guard = registers(data, size, size), registers(noise, size, (0,))
     L_columns, L, U_columns, U = (
         pointer(lower[1]), pointer(lower[2]), pointer(upper[1]), pointer(upper[2])
     )  # fmt: skip
@@ -172,7 +168,7 @@ def split(
                 outside[2][across * area + e] = -scale * extra
                 block[e] += extra
             across += 1
-        _invert(block, R, pointer(floors), i * R)
+        _invert(block, R, pointer(noise), i * R)
         for e in range(area):
             pointer(inverses)[(i - start) * area + e] = block[e] / scale
     return across, weak_rows

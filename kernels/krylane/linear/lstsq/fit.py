@@ -33,6 +33,18 @@ _NOT_FINITE = Stop(
     Status.NOT_FINITE, "A product with A was NaN, or too large for double precision."
 )
 _OWN_ROUNDING = Stop(Status.STAGNATED, "Rounding in its own preconditioner ended the plan.")
+#: A smaller cosine between the residual and a column is the rounding of their inner product.
+_LEAST_COSINE = 50 * NOISE
+#: With many columns the backward error may be this many times rtol, which LSMR reaches cheaply.
+_MANY_COLUMNS_MARGIN = 100
+#: A smaller gradient may be what underflow has left of one.
+_UNDERFLOW = 1e-290
+#: By default: this many iterations for each unknown, and at least the second number.
+_ITERATIONS_PER_UNKNOWN, _LEAST_ITERATIONS = 10, 20_000
+#: A run's own norm is checked once it has fallen this far; sooner after it has proved too hopeful.
+_FIRST_REACH, _RESTART_REACH = 1e-20, 1e-6
+#: A misfit that falls by a smaller share may not have fallen at all.
+_MISFIT_ROUNDING = 1e-12
 
 
 def solve_least_squares(
@@ -84,16 +96,16 @@ def _excess_error(B: Design, b: Vector, u: Vector, gradient: Vector, options: Op
         return 0.0
     rtol = max(options.rtol, Options.rtol)
     cosine = np.abs(gradient / np.where(B.norms > 0, B.norms, 1.0)).max() / B.norm(u)
-    if cosine <= 50 * NOISE:  # which spares the passes for the rows' norms
+    if cosine <= _LEAST_COSINE:  # which spares the passes for the rows' norms
         return 0.0
     norms, total = B.row_norms, B.rows.total
     used, allowed = norms > 0, rtol * rtol
     if len(gradient) > _FEW_COLUMNS:
         mean = math.exp(total(float(np.log(norms[used]).sum())) / max(total(int(used.sum())), 1))
-        allowed = 100 * rtol * mean / B.rows.largest(float(norms.max(initial=0.0)))
+        allowed = _MANY_COLUMNS_MARGIN * rtol * mean / B.rows.largest(float(norms.max(initial=0.0)))
     top, weights = u[: len(b)], np.divide(1.0, norms, np.zeros(len(b)), where=used)
     missed = np.divide(B.rows.norm(weights * top), B.rows.norm(weights * B.weighted(b)))
-    return float(np.fmin(cosine, missed) / max(allowed, 50 * NOISE))
+    return float(np.fmin(cosine, missed) / max(allowed, _LEAST_COSINE))
 
 
 class _Fit(Fallback[Iteration]):
@@ -118,7 +130,7 @@ class _Fit(Fallback[Iteration]):
             self.u = np.append(self.u, self.x)
         self.norm = reference = LOCAL.norm(self.gradient)
         self.misfit = B.norm(self.u)
-        if reference < 1e-290 and _underflows(B, b):
+        if reference < _UNDERFLOW and _underflows(B, b):
             raise InputError(
                 "Aᴴb is too small for double precision; multiply A and b by a constant"
             )
@@ -126,7 +138,9 @@ class _Fit(Fallback[Iteration]):
             self._stand_at(x0.astype(b.dtype))
         self.start = self.x
         driver.start(
-            reference, Step(self.norm, self.fun), max(10 * min(len(B.D), B.equations), 20_000)
+            reference,
+            Step(self.norm, self.fun),
+            max(_ITERATIONS_PER_UNKNOWN * min(len(B.D), B.equations), _LEAST_ITERATIONS),
         )
         #: Whether x is accurate, and its backward error over that allowed once its norm passes.
         self.accurate, self.excess = False, math.inf
@@ -206,7 +220,7 @@ class _Fit(Fallback[Iteration]):
     def _iterate(self, plan: Plan[Iteration], queue: PlanQueue[Iteration]) -> Stop | None:
         """Follow the plan, and again from the true residual wherever its own has drifted."""
         B, driver, iteration = self.B, self.driver, plan.recipe
-        target, reach = driver.tolerance, 1e-20
+        target, reach = driver.tolerance, _FIRST_REACH
         history = [self.norm]
         steps: Steps | None = None
 
@@ -236,7 +250,9 @@ class _Fit(Fallback[Iteration]):
             gained = new < norm / 2 or new_misfit < misfit / 2
             is_true = driver.unconfirmed and floor < target and new <= target
             # Every plan lowers the objective at every step, even where the gradient rises.
-            is_lower = new_misfit < (1 - 1e-12) * misfit or (stop and new_misfit <= misfit)
+            is_lower = new_misfit < (1 - _MISFIT_ROUNDING) * misfit or (
+                stop and new_misfit <= misfit
+            )
             if not (math.isfinite(new) and (new < norm or is_lower)):
                 self._stand_at(x)
                 gained = is_true = False
@@ -250,5 +266,5 @@ class _Fit(Fallback[Iteration]):
                 self.accurate = iteration.is_stable or self._passes() or self._is_out_of_reach()
                 break
             if not is_true:
-                steps, target, reach = None, target / 2, 1e-6
+                steps, target, reach = None, target / 2, _RESTART_REACH
         return None

@@ -18,6 +18,10 @@ from krylane.registry.recipes import Multigrid
 _LONGEST_ELIMINATED = 5
 #: CG's steps here are much cheaper than passes over the data, so they do most of the work.
 _REDUCTION, _MOST_STEPS = 1e-5, 40
+#: A pivot under this share of its first value is rounding.
+_ROUNDING = 1e-12
+#: A row costs a product as much as this many entries.
+_ROW_COST = 3
 
 
 class Laplacian:
@@ -37,12 +41,12 @@ class Laplacian:
         multipliers.data /= np.repeat(self._pivots, np.diff(multipliers.indptr))
         S = rows[:, self._kept] - self._links @ multipliers
         # Of the last node of a floating component, only rounding is left.
-        self._live = np.flatnonzero(S.diagonal() > 1e-12 * diagonal[self._kept])
+        self._live = np.flatnonzero(S.diagonal() > _ROUNDING * diagonal[self._kept])
         self._S = Csr(as_csr("A", S[self._live][:, self._live]))
         self._M = None
         if len(self._live):
             self._M = multigrid.scalar(MatrixProperties(self._S), Hints(), Multigrid())
-        self.entries = len(self._S.data) + 3 * len(self._live)
+        self.entries = len(self._S.data) + _ROW_COST * len(self._live)
 
     def solve(self, b: Vector) -> Vector:
         x, first = np.zeros_like(b), b[self._gone] / self._pivots

@@ -19,6 +19,15 @@ _FREE_SEARCH = 1e8
 _ABSENT = 1e-3
 #: A unit vector with a smaller image under B is a null vector.
 _NULL = 1e-13
+#: A search goes to rounding, and so may take some times the iterations of the fit. Without the
+#: scaling of the columns it may take far more.
+_ITERATION_FACTOR, _SPARE_ITERATIONS, _UNSCALED_FACTOR = 4, 50, 100
+#: Each round of a search gains several digits, so a vector that is not null after these is none.
+_MOST_ROUNDS = 3
+#: A unit vector with less outside the basis is a combination of it, as far as the search can tell.
+_DEPENDENT = 1e-7
+#: Indicator columns are suspected if this share of so many sampled entries is ±1.
+_INDICATOR_SHARE, _SAMPLED_ENTRIES = 0.02, 1000
 
 
 class NullSpace:
@@ -42,13 +51,13 @@ class NullSpace:
             return None
         if is_plain and iterations * plan.iteration_cost > _FREE_SEARCH and not _has_indicators(B):
             return None
-        limit = 4 * iterations + 50
+        limit = _ITERATION_FACTOR * iterations + _SPARE_ITERATIONS
         if self._basis is None and isinstance(B.A, Csr):
             self._basis = plans.normal.null_space()
         if self._basis is None:
             self._basis = self._search(plan, limit)
         if not self._is_whole:
-            return self._by_unscaled_lsmr(x, 100 * limit)
+            return self._by_unscaled_lsmr(x, _UNSCALED_FACTOR * limit)
         part = self._basis.T @ (self._basis.conj() @ x)
         return part if part.any() else None
 
@@ -58,7 +67,7 @@ class NullSpace:
         basis = np.empty((0, len(B.D)), B.A.dtype)
         while len(basis) < _MOST_VECTORS:
             z = (generator.standard_normal(len(B.D)) * (B.norms > 0)).astype(B.A.dtype)
-            for _ in range(3):
+            for _ in range(_MOST_ROUNDS):
                 z = _remainder(B, plan, z, limit, _ABSENT)
                 if not (size := LOCAL.norm(z)) > _ABSENT:
                     return basis
@@ -70,7 +79,7 @@ class NullSpace:
             new = z * B.D / LOCAL.norm(z * B.D)
             for _ in range(2):
                 new -= basis.T @ (basis.conj() @ new)
-            if (left := LOCAL.norm(new)) < 1e-7:
+            if (left := LOCAL.norm(new)) < _DEPENDENT:
                 return basis
             basis = np.vstack([basis, new / left])
         self._is_whole = False
@@ -102,5 +111,5 @@ def _has_indicators(B: Design) -> bool:
     """Say whether many entries are ±1. Sets of indicators are the usual dependent columns."""
     if not isinstance(B.A, Csr):
         return False
-    sample = B.A.data[np.random.default_rng(0).integers(len(B.A.data), size=1000)]
-    return bool(np.mean(np.abs(sample) == 1) > 0.02)
+    sample = B.A.data[np.random.default_rng(0).integers(len(B.A.data), size=_SAMPLED_ENTRIES)]
+    return bool(np.mean(np.abs(sample) == 1) > _INDICATOR_SHARE)

@@ -11,6 +11,8 @@ from krylane.operators.design import NOISE, Design
 
 #: Returns nearly the solution of min ‖u − B d‖, given u and Bᴴu.
 Correction = Callable[[Vector, Vector], Vector]
+#: A correction under this share of y would change only its last digit.
+_ROUNDING = NOISE / 10
 
 
 def refine(B: Design, y: Vector, u: Vector, s: Vector, correction: Correction) -> Steps:
@@ -20,7 +22,7 @@ def refine(B: Design, y: Vector, u: Vector, s: Vector, correction: Correction) -
         y += d
         misfit = B.sweep(-d, 1.0, u, s)
         yield Step(LOCAL.norm(s / B.D), misfit * misfit / 2)
-        if previous < math.inf and length / previous * length <= NOISE / 10 * LOCAL.norm(y):
+        if previous < math.inf and length / previous * length <= _ROUNDING * LOCAL.norm(y):
             break
         previous = length
     return None

@@ -25,6 +25,13 @@ _SHIFT, _SHIFT_WITHOUT_ROWS = 1e-12, 1e-9
 _UPPER, _LOWER = 1e-8, 1e-14
 #: The multiplications in one slice of forming the normal matrix.
 _SLICE = 3e7
+#: With a larger share of dense rows, the others would say little of the normal matrix.
+_MOST_DENSE_SHARE = 0.1
+#: Products within this factor of one can be summed and scaled without overflow.
+_SAFE = 1e200
+#: What rounding leaves of a row sum of the normal matrix, and of a constant's image, beside the
+#: diagonal. The first has gathered the errors of forming that matrix.
+_DEFICIT_ROUNDING, _FORCE_ROUNDING = 1e-10, 1e-14
 
 
 def scaled_rows(B: Design) -> sp.csr_array:
@@ -47,7 +54,7 @@ class NormalMatrix:
     def __init__(self, B: Design) -> None:
         assert isinstance(B.A, Csr)
         self._B, aside = B, B.A.dense_rows()
-        self._aside = aside & (aside.sum() <= min(_MOST_DENSE_ROWS, len(aside) / 10))
+        self._aside = aside & (aside.sum() <= min(_MOST_DENSE_ROWS, _MOST_DENSE_SHARE * len(aside)))
         lengths = np.diff(B.A.indptr)
         lengths[self._aside] = 0
         self.multiplications = float(np.einsum("i,i", lengths, lengths, dtype=float))
@@ -102,7 +109,7 @@ class NormalMatrix:
         first, second = values.T * roots[is_edge] if len(roots) else values.T
         products = first * second
         sizes = np.abs(products)
-        in_range = sizes.min(initial=1.0) > 1e-200 and sizes.max(initial=1.0) < 1e200
+        in_range = sizes.min(initial=1.0) > 1 / _SAFE and sizes.max(initial=1.0) < _SAFE
         return (ends, products) if in_range and (np.abs(first) == np.abs(second)).all() else None
 
     @cached_property
@@ -112,7 +119,7 @@ class NormalMatrix:
             return self._signed_components is not None
         constant = self._signed_components[1] / self._B.D
         sums = (self.matrix @ constant) / constant
-        return bool((sums >= -1e-10 * self.matrix.diagonal()).all())
+        return bool((sums >= -_DEFICIT_ROUNDING * self.matrix.diagonal()).all())
 
     def null_space(self) -> sp.csr_array | None:
         """Return orthonormal rows that span A's null space, if its graph shows them."""
@@ -121,7 +128,9 @@ class NormalMatrix:
         (labels, signs), B = self._signed_components, self._B
         B.forward(signs / B.D, image := np.empty(B.height))
         B.backward(image, forces := np.empty(len(signs)))
-        is_held = np.bincount(labels, np.abs(forces * B.D) > 1e-14 * (B.norms * B.D) ** 2) > 0
+        is_held = (
+            np.bincount(labels, np.abs(forces * B.D) > _FORCE_ROUNDING * (B.norms * B.D) ** 2) > 0
+        )
         values = signs * ~is_held[labels] / np.sqrt(np.bincount(labels)[labels])
         return sp.csr_array((values, (labels, np.arange(len(labels)))))
 

@@ -36,7 +36,7 @@ def planner_for(
         candidates = plans.asked_for(A, method, recipe)
     else:
         has_modes = options.near_nullspace is not None or options.coordinates is not None
-        candidates = plans.candidates(A, P, method, has_modes=has_modes)
+        candidates = plans.candidates(A, P, method, near.multigrid_iterations, has_modes=has_modes)
         candidates[:0] = _structured(A, method, found or recipes_for(P.A))
         if P is A and A.assembled and options.method == "auto":
             offers = Offers(partial(_factors, near, costs))

@@ -23,6 +23,10 @@ from krylane.registry.recipes import (
 #: The mean share of a row by which a diagonal may miss dominance and still count as strong. A
 #: complex diagonal has no sign, so there only full dominance tells diffusion from waves.
 _STRONG_DIAGONAL, _STRONG_COMPLEX_DIAGONAL = 0.25, 1e-3
+#: Under this share, the matrix is as good as an M-matrix to multigrid.
+_NEARLY_DOMINANT = 0.1
+#: The iterations expected of multigrid on any other matrix, until a trial has shown them.
+_BEFORE_TRIAL = 35
 #: Convection dominates where the skew part is this large beside all couplings.
 _CONVECTIVE = 0.3
 #: As SMOOTH_CONSTANTS, for high-order elements. In a hierarchical basis, a vector of ones is no
@@ -76,17 +80,10 @@ def _saddle_point(A: Properties) -> bool:
     return isinstance(A, MatrixProperties) and is_saddle_point(A)
 
 
-def _multigrid_iterations(A: Properties, has_modes: bool) -> float:
-    """Few for diffusion or given modes, more for elasticity and high order, many for the rest."""
-    if not isinstance(A, MatrixProperties):
-        return 15
-    if _easy(A) and A.is_network:
-        return 100
-    if _stabilised(A) and _convective(A):
-        return 50
-    if A.dominance_deficit < 0.1 or A.seems_rescaled or has_modes:
-        return FEW_ITERATIONS
-    return 35 if A.has_nested_rows or _dominant(A) else 100
+def _is_known_to_suit_multigrid(A: Properties, has_modes: bool) -> bool:
+    """Theory covers a dominant diagonal on a mesh, and any matrix whose smooth errors are given."""
+    is_dominant = A.dominance_deficit < _NEARLY_DOMINANT
+    return (is_dominant or has_modes) and not (_easy(A) and A.is_network)
 
 
 _SPD = "symmetric with a diagonal of one sign"
@@ -97,13 +94,13 @@ _GENERAL = "gmres needs nothing of the matrix"
 _SMOOTH = "multigrid removes the smooth errors"
 
 # A plan is a candidate if all its conditions hold. Its iterations are those that it typically takes
-# on the problems that it suits; with none, multigrid's are worked out.
+# on the problems that it suits.
 PLANS: tuple[tuple[Plan[Recipe], tuple[Callable[[Properties], bool], ...]], ...] = (
     (Plan("gmres", Schur(), "a saddle point: its Schur complement is approximated", iterations=50),
         (_saddle_point,)),
     (Plan("cg", CoarseCorrection(Jacobi()), f"{_SPD}, and perhaps well conditioned", iterations=30),
         (_definite, _easy)),
-    (Plan("cg", Multigrid(), f"{_SPD}: {_SMOOTH}", iterations=0),
+    (Plan("cg", Multigrid(), f"{_SPD}: {_SMOOTH}", _BEFORE_TRIAL),
         (_definite, _suits_multigrid)),
     (Plan("cg", *Multigrid().stronger(), iterations=STRONGER),
         (_definite, _suits_multigrid)),
@@ -113,16 +110,16 @@ PLANS: tuple[tuple[Plan[Recipe], tuple[Callable[[Properties], bool], ...]], ...]
         (lambda A: A.symmetric,)),
     (Plan("bicgstab", Jacobi(), f"{_DOMINANT}, and perhaps well conditioned", FEW_ITERATIONS),
         (_dominant, _easy)),
-    (Plan("gmres", Multigrid(), f"{_DOMINANT}: {_SMOOTH}", iterations=0),
+    (Plan("gmres", Multigrid(), f"{_DOMINANT}: {_SMOOTH}", _BEFORE_TRIAL),
         (_dominant, _suits_multigrid)),
-    (Plan("gmres", *Multigrid().stronger(), iterations=150),
+    (Plan("gmres", *Multigrid().stronger(), STRONGER),
         (_dominant, _suits_multigrid)),
     (Plan("bicgstab", GaussSeidel(), f"{_STABILISED}, where convection dominates", iterations=35,
           starts_slowly=True),
         (_stabilised, _convective)),
-    (Plan("gmres", Multigrid(), f"{_STABILISED}: {_SMOOTH}", iterations=0),
+    (Plan("gmres", Multigrid(), f"{_STABILISED}: {_SMOOTH}", _BEFORE_TRIAL),
         (_stabilised, _suits_multigrid)),
-    (Plan("gmres", *Multigrid().stronger(), iterations=150),
+    (Plan("gmres", *Multigrid().stronger(), STRONGER),
         (_stabilised, _suits_multigrid)),
     (Plan("gmres", IncompleteLU(), "incomplete factors suit a general matrix", iterations=100),
         (_assembled,)),
@@ -149,16 +146,24 @@ def asked_for(A: Properties, method: str | None, recipe: Recipe) -> list[Plan[Re
 
 
 def candidates(
-    A: Properties, near: Properties, method: str | None, *, has_modes: bool
+    A: Properties,
+    near: Properties,
+    method: str | None,
+    trial: Callable[[], float],
+    *,
+    has_modes: bool,
 ) -> list[Plan[Recipe]]:
-    """List the plans that multiply by A, with the preconditioners that suit the matrix `near`."""
-    plans = [
-        plan
-        if plan.iterations
-        else replace(plan, iterations=_multigrid_iterations(near, has_modes))
-        for plan, conditions in PLANS
-        if all(holds(near) for holds in conditions)
-    ]
+    """List the plans that multiply by A, with the preconditioners that suit the matrix `near`.
+
+    `trial` observes the iterations of multigrid on that.
+    """
+    plans = [plan for plan, conditions in PLANS if all(holds(near) for holds in conditions)]
+    for k, plan in enumerate(plans):
+        if plan.recipe == Multigrid():
+            is_known = _is_known_to_suit_multigrid(near, has_modes)
+            plans[k] = (
+                replace(plan, iterations=FEW_ITERATIONS) if is_known else replace(plan, trial=trial)
+            )
     if not (near.assembled or near.suits_multigrid):
         recipe = Identity() if near.diagonal is None else Jacobi()
         # With symmetry nothing stronger follows, so only failure is a reason to move on.

@@ -15,12 +15,14 @@ from krylane.preconditioners.base import Preconditioner
 from krylane.preconditioners.hints import Hints
 from krylane.preconditioners.inverse import Inverse
 from krylane.registry import KRYLOV_METHODS, Recipe
-from krylane.registry.recipes import Reused
+from krylane.registry.recipes import Multigrid, Reused
 
 #: Prolongators that were made while constants cost this many times more leave out smooth errors.
 _ENERGY_FALL = 10
 #: A smaller `constant_energy` is rounding, whose changes say nothing.
 _NO_ENERGY = 1e-12
+#: A trial on a patch is worth its cost if the matrix is this many times as large.
+_PATCHES = 3
 
 
 class Request(NamedTuple):
@@ -48,6 +50,7 @@ class Preconditioning:
         #: Whether the direct solver is that of the transposed matrix.
         self.shares_factors = False
         self._direct: DirectSolver | None = None
+        self._observed: float | None = None
         #: How little constants cost in the matrix that M was first built for.
         self._energy_at_build = matrix.properties.constant_energy
 
@@ -61,6 +64,16 @@ class Preconditioning:
                 MatrixProperties(self.hints.regular(A)) if self.hints.nullspace else A
             )
         return self._direct
+
+    def multigrid_iterations(self) -> float:
+        """Observe them on a patch. A matrix that is little larger is its own trial."""
+        from krylane.preconditioners.multigrid import trial
+
+        A = self.matrix.properties
+        if self._observed is None and isinstance(A, MatrixProperties):
+            is_large = A.size >= _PATCHES * trial.PATCH
+            self._observed = trial.observed_iterations(A, Multigrid()) if is_large else 0.0
+        return self._observed or 0.0
 
     def exclude(self, nullspace: NullSpace | None) -> None:
         """Take note of the matrix's null space, which outdates all that has been built."""
@@ -92,6 +105,7 @@ class Preconditioning:
         return self.shares_factors
 
     def inherit_analysis(self, old: "Preconditioning") -> None:
+        self._observed = old._observed
         if old._direct and isinstance(self.matrix.properties, MatrixProperties):
             self.direct.inherit(old._direct)
 

@@ -22,6 +22,8 @@ _MOST_ZEROS = 0.45
 _UNLIKE = 1e-8
 #: The rows from which the size of a typical one is taken.
 _SAMPLED_ROWS = 10_000
+#: The diagonal and the row sizes that the properties hold.
+_ROW_BYTES = 16
 
 
 class ReducedMatrix:
@@ -85,7 +87,10 @@ class ReducedMatrix:
     @property
     def nbytes(self) -> int:
         forms = {id(each): each for each in (self.A, self.W, vars(self).get("fastest"))}
-        return sum(getattr(each, "nbytes", 0) for each in forms.values()) + 16 * self.W.shape[0]
+        return (
+            sum(getattr(each, "nbytes", 0) for each in forms.values())
+            + _ROW_BYTES * self.W.shape[0]
+        )
 
     def impose_dirichlet(self, x: Vector, b: Vector) -> None:
         """Solve the Dirichlet rows for their unknowns, given all the others."""

@@ -16,6 +16,11 @@ from krylane.operators.csr import Csr
 from krylane.runtime import threads
 
 NO_INDICES = np.empty(0, np.uint32)
+#: The indices that fill a cache line, and those that keep the scratch of two threads apart.
+_CACHE_LINE, _SPARE_MARKS = 16, 64
+#: A Galerkin product is given up after this many multiplications for each entry of A, several times
+#: what a mesh takes. A small matrix has the spare entries and multiplications too.
+_MOST_WORK, _SPARE_ENTRIES, _SPARE_WORK = 100, 1000, 10**6
 
 
 def size_of(length: int) -> tuple[int, ...]:
@@ -104,11 +109,7 @@ class Blocks:
 
     def gathered(self) -> "Blocks":
         """Return the whole matrix, on every rank."""
-        halo = self.halo
-        lengths = halo.gathered(np.diff(self.indptr[: halo.own + 1]))
-        indices, data = map(halo.space.allgatherv, (halo.to_global(self.indices), self.data))
-        whole = Halo.whole(halo.total)
-        return Blocks(offsets(lengths), indices.view(np.uint32), data, whole, self.size)
+        return Blocks(*self.halo.gathered_rows(Rows(*self.arrays, self.halo)), self.size)
 
     def summed_by_owner(self) -> "Blocks":
         """Add the ghosts' rows, which are not empty here, to their owners'."""
@@ -213,8 +214,8 @@ class Transfer:
         for (first, end), cursor in zip(reach, cursors, strict=True):
             cursor += indptr[first:end]
         # Padding is written to a spare place; each thread has its own, a cache line apart.
-        rows, positions = np.empty((2, int(indptr[-1]) + 16 * len(calls)), np.uint32)
-        ends = range(len(rows), int(indptr[-1]), -16)
+        rows, positions = np.empty((2, int(indptr[-1]) + _CACHE_LINE * len(calls)), np.uint32)
+        ends = range(len(rows), int(indptr[-1]), -_CACHE_LINE)
         filling = [(*call, rows[:end], positions) for call, end in zip(calls, ends, strict=True)]
         threads.run_each(galerkin.list_by_column, filling)
         return indptr, rows, positions
@@ -242,15 +243,16 @@ def _share_of_product(A: Blocks, P: Transfer, Q: Transfer, entries: int) -> Bloc
     R = (*Q.by_column(A.bounds), Q.data)
     bounds = threads.split_rows(R[0], max(1, 2 * len(A.data) // max(A.nodes, 1)))
     count, area, parts = P.coarse_nodes, P.coarse_size**2, len(bounds) - 1
-    most = entries // area + 1000
+    most = entries // area + _SPARE_ENTRIES
     # Twice a fair share, since rows differ. Memory is taken only as it is written.
-    room, budget = min(most, 2 * most // parts) + count + 1, 100 * len(A.indices) // parts + 10**6
+    room = min(most, 2 * most // parts) + count + 1
+    budget = _MOST_WORK * len(A.indices) // parts + _SPARE_WORK
     is_scalar, lengths = A.size == P.coarse_size == 1, np.empty(count, np.uint32)
     sizes = map(size_of, [P.width] if is_scalar else [A.size, P.coarse_size])
-    given = (*R, *A.arrays, *P.arrays, *sizes, lengths, budget)
+    given = (R, A.arrays, P.arrays, *sizes, lengths, budget)
 
     def scratch(nodes: int, block: int) -> tuple[np.ndarray, np.ndarray]:
-        return np.zeros(2 * nodes + 64, np.uint32), np.zeros(nodes * block, A.data.dtype)
+        return np.zeros(2 * nodes + _SPARE_MARKS, np.uint32), np.zeros(nodes * block, A.data.dtype)
 
     # The first thread writes straight into the result, and the others are appended.
     outputs = [
@@ -258,7 +260,7 @@ def _share_of_product(A: Blocks, P: Transfer, Q: Transfer, entries: int) -> Bloc
         for length in [most + count + 1] + [room] * (parts - 1)
     ]
     calls = [
-        (*ends, *given, *scratch(A.nodes, A.size * P.coarse_size), *scratch(count, area), *output)
+        (*ends, *given, scratch(A.nodes, A.size * P.coarse_size) + scratch(count, area), output)
         for ends, output in zip(pairwise(bounds), outputs, strict=True)
     ]
     kernel = galerkin.scalar_triple_product if is_scalar else galerkin.block_triple_product

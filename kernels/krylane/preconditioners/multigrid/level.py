@@ -108,8 +108,11 @@ class Level:
 
     def _split(self, A: Blocks, scale: float, noise: np.ndarray, damping: float) -> bool:
         """Return whether it is scalar and nonsymmetric, with a diagonal that does not dominate."""
-        given = (*A.arrays, self._size, scale, self._symmetric, damping, noise)
-        calls = [(*span, *given, *r[2:]) for span, r in zip(self._spans, self._room, strict=True)]
+        given = (A.arrays, self._size, scale, self._symmetric, damping, noise)
+        calls = [
+            (*span[:2], span[2:], *given, r[2:])
+            for span, r in zip(self._spans, self._room, strict=True)
+        ]
         counts, weak_rows = zip(*self._run(splitting.split, calls), strict=True)
         lengths = (np.array([1, 1, A.size**2]) * count for count in counts)
         self._ranges = [

@@ -29,7 +29,7 @@ class Renumbered(Preconditioner):
         self.M, self._places = build(MatrixProperties(moved)), places
         self._r, self._z = np.zeros((2, length), A.dtype)
         self.shape, self.dtype, self.varies = A.shape, A.dtype, self.M.varies
-        self.nbytes = self.M.nbytes + 3 * self._r.nbytes
+        self.nbytes = self.M.nbytes + self._r.nbytes + self._z.nbytes + places.nbytes
 
     def precondition(self, r: Vector, z: Vector) -> None:
         self._r[self._places] = r

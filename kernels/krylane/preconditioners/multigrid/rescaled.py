@@ -9,7 +9,11 @@ from krylane.core.space import Vector
 from krylane.operators.csr import Csr
 from krylane.preconditioners.base import Preconditioner
 
-_RELAXATIONS = 12
+#: Damped Jacobi sweeps, which leave the smooth shape. One keeps at least the last share of an
+#: entry, so that the vector stays positive.
+_RELAXATIONS, _DAMPING, _LEAST_KEPT = 12, 0.8, 0.2
+#: A mode with an entry under this share of its peak cannot be divided by.
+_LEAST_ENTRY = 1e-100
 
 
 def smooth_vector(A: MatrixProperties, modes: np.ndarray | None) -> Vector | None:
@@ -17,7 +21,7 @@ def smooth_vector(A: MatrixProperties, modes: np.ndarray | None) -> Vector | Non
     if modes is not None:
         mode = modes[:, 0] if A.A.dtype.kind == "c" else modes[:, 0].real
         peak = A.space.largest(np.abs(mode).max(initial=0.0))
-        if modes.shape[1] > 1 or A.space.count(np.abs(mode) <= 1e-100 * peak):
+        if modes.shape[1] > 1 or A.space.count(np.abs(mode) <= _LEAST_ENTRY * peak):
             return None
         if A.space.count(mode != A.space.allgatherv(mode[:1])[0]):
             return mode / peak
@@ -29,7 +33,7 @@ def smooth_vector(A: MatrixProperties, modes: np.ndarray | None) -> Vector | Non
     image = np.empty_like(s)
     for _ in range(_RELAXATIONS):
         A.A.apply(s, image)
-        s *= np.maximum((1 - 0.8 * image / (diagonal * s)).real, 0.2)
+        s *= np.maximum((1 - _DAMPING * image / (diagonal * s)).real, _LEAST_KEPT)
     return s
 
 

@@ -17,6 +17,10 @@ from krylane.runtime import threads
 
 #: The most unknowns in a cluster, and the greatest share of all unknowns that is looked into.
 _LARGEST, _MOST = 16, 0.3
+#: With a unit diagonal, a cluster's smaller eigenvalues are rounding.
+_SINGULAR = 1e-12
+#: An entry's value and index.
+_ENTRY_BYTES = 12
 
 
 class AroundSlivers(Preconditioner):
@@ -61,7 +65,7 @@ class AroundSlivers(Preconditioner):
         self._count, self._rows = int(space.total(len(self._members))), A.matrix[self._members]
         self._reached = np.unique(self._rows.indices)
         self._columns = sp.csr_array(self._rows[:, self._reached].T)
-        self.nbytes = self.M.nbytes + 12 * (self._inverse.nnz + 2 * self._rows.nnz)
+        self.nbytes = self.M.nbytes + _ENTRY_BYTES * (self._inverse.nnz + 2 * self._rows.nnz)
 
 
 def tight_rows(A: Csr, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,5 +94,5 @@ def _inverses(unit: sp.csr_array, clusters: np.ndarray) -> sp.bsr_array:
     count, size = clusters.shape
     rows, columns = np.repeat(clusters, size, axis=1), np.tile(clusters, size)
     blocks = unit[rows.ravel(), columns.ravel()].reshape(count, size, size)
-    inverses = np.linalg.pinv(blocks, rtol=1e-12, hermitian=True)
+    inverses = np.linalg.pinv(blocks, rtol=_SINGULAR, hermitian=True)
     return sp.bsr_array((inverses, np.arange(count), np.arange(count + 1)))

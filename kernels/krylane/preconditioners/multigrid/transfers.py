@@ -17,13 +17,21 @@ from krylane.runtime import threads
 #: A coupling is strong from this share of its row's largest. It lies just above the quarter that
 #: the corner couplings of a stretched bilinear element reach, which must count as weak.
 _STRONG = 0.26
-#: The same for the norms of blocks, which vary less with direction.
-_STRONG_BLOCK = 0.08
+#: The same for the norms of blocks, which vary less with direction, and for the absolute values of
+#: a scalar matrix with given modes, which include its positive couplings.
+_STRONG_BLOCK, _STRONG_ABSOLUTE = 0.08, 0.15
 #: Entries kept in each row of a scalar prolongator.
 _WIDTH = 4
 #: The weight of the Jacobi step that smooths it. Coarse levels of a symmetric matrix gain from a
 #: larger one; those of a nonsymmetric matrix would lose their diagonal to it.
 _WEIGHT, _LARGER_WEIGHT = 0.71, 0.8
+#: With blocks the weight is this over the spectral radius, which best damps the upper half.
+_CHEBYSHEV_WEIGHT = 4 / 3
+#: The radius is found by so many steps of the power method on so many nodes, which falls short of
+#: it by about the last factor.
+_POWER_STEPS, _SAMPLED_NODES, _SHORTFALL = 12, 1500, 1.05
+#: A coarse level with a larger share of the unknowns is not worth having.
+_MOST_COARSE = 0.8
 
 
 class Aggregates:
@@ -37,7 +45,10 @@ class Aggregates:
         if weights.dtype.kind == "c":
             weights = _real_couplings(A)
         if modes is not None:
-            weights, threshold = np.empty(len(A.indices)), _STRONG_BLOCK if A.size > 1 else 0.15
+            weights, threshold = (
+                np.empty(len(A.indices)),
+                _STRONG_BLOCK if A.size > 1 else _STRONG_ABSOLUTE,
+            )
             given = (A.indptr, A.data, size_of(A.size), weights)
             threads.run(coarsening.block_weights, A.bounds, *given)
         self._graph = graph = (A.indptr, A.indices, weights, np.zeros(A.nodes))
@@ -51,7 +62,7 @@ class Aggregates:
         # A rank with no aggregate gets an empty one, as a column for its prolongator's padding.
         self.halo, self.labels = A.halo.mapped(labels, max(count, 1))
         #: Whether a coarse level would be worth having.
-        self.reduces = 0 < coarse_unknowns < 0.8 * A.unknowns
+        self.reduces = 0 < coarse_unknowns < _MOST_COARSE * A.unknowns
         self.coarse_modes = self._fit(modes) if modes is not None and self.reduces else None
 
     def prolongator(self, noise: np.ndarray, dtype: Any, smooth: bool) -> Transfer:
@@ -69,8 +80,14 @@ class Aggregates:
                 columns[free] = np.maximum.accumulate(labels.clip(0))[free]
             return Transfer(NO_INDICES, columns, (labels >= 0).astype(dtype), halo, width=1)
         columns, values = np.zeros(own * _WIDTH, np.uint32), np.zeros(own * _WIDTH, dtype)
-        given = (_STRONG, self.labels, halo.length, self._weight, size_of(_WIDTH), columns, values)
-        threads.run(coarsening.scalar_prolongator, A.bounds, *self._graph, *given)
+        given = (
+            _STRONG,
+            (self.labels, halo.length),
+            self._weight,
+            size_of(_WIDTH),
+            (columns, values),
+        )
+        threads.run(coarsening.scalar_prolongator, A.bounds, self._graph, *given)
         return Transfer(NO_INDICES, columns, values, halo, width=_WIDTH)
 
     def coarsened(self, diagonal: np.ndarray) -> np.ndarray:
@@ -99,15 +116,15 @@ class Aggregates:
         inverses, size = np.empty(A.halo.own * A.size**2), size_of(A.size)
         threads.run(splitting.invert_diagonal, A.bounds, *A.arrays, size, noise, inverses)
         radius = A.halo.space.largest(_spectral_radius(A, inverses)) if smooth else 0.0
-        omega = 4 / 3 / radius if radius > 0 else 0.0
+        omega = _CHEBYSHEV_WEIGHT / radius if radius > 0 else 0.0
         lengths = np.empty(A.halo.own, np.uint32)
         given = (A.indptr, A.indices, *labelled, omega > 0, lengths)
         threads.run(coarsening.count_prolongator, A.bounds, *given)
         indptr = offsets(lengths)
         count = int(indptr[-1])
         P = (indptr, np.empty(count, np.uint32), np.empty(count * A.size * coarse_size, dtype))
-        fitted = (inverses, *labelled, tentative, omega, size, size_of(coarse_size))
-        threads.run(coarsening.block_prolongator, A.bounds, *A.arrays, *fitted, *P)
+        fitted = (inverses, labelled, tentative, omega, size, size_of(coarse_size))
+        threads.run(coarsening.block_prolongator, A.bounds, A.arrays, *fitted, P)
         return Transfer(*P, self.halo, coarse_size)
 
 
@@ -127,13 +144,13 @@ def _real_couplings(A: Blocks) -> np.ndarray:
 
 def _spectral_radius(A: Blocks, inverses: np.ndarray) -> float:
     """Estimate that of D⁻¹A by the power method, on a sample of nodes, since it is local."""
-    nodes = min(A.halo.own, 1500)
+    nodes = min(A.halo.own, _SAMPLED_NODES)
     start = (A.halo.own - nodes) // 2
     x = np.random.default_rng(0).uniform(-1, 1, nodes * A.size)
     y, growth = np.empty_like(x), 0.0
-    for _ in range(12):
+    for _ in range(_POWER_STEPS):
         coarsening.jacobi_product(start, start + nodes, *A.arrays, inverses, size_of(A.size), x, y)
         if not (growth := float(np.sqrt(np.square(y).sum()))) > 0:
             return 0.0
         x = y / growth
-    return 1.05 * growth
+    return _SHORTFALL * growth
