@@ -126,7 +126,8 @@ def test_a_linkage_with_precise_lengths_and_rough_angles(on_the_valley_floor):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 4])
-def test_a_mixture_with_trace_amounts(seed):
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_mixture_with_trace_amounts(seed, exact):
     rng, totals = np.random.default_rng(seed), np.array([3.0, 11, 2])
     atoms = np.c_[2 * np.eye(3), rng.integers(0, 4, (3, 6))]
     energies = np.r_[0, 0, 0, rng.integers(-50, 25, 6)]
@@ -136,7 +137,7 @@ def test_a_mixture_with_trace_amounts(seed):
         "bounds": [(1e-30, None)] * 9,
         "constraints": so.LinearConstraint(atoms, totals, totals),
     }
-    result = krylane.minimize(**problem)
+    result = krylane.minimize(**problem, jac=exact and (lambda n: energies + np.log(n / n.sum())))
     assert result.converged and result.evaluations["fun"] < 2500
     assert result.fun < so.minimize(**problem, tol=1e-12).fun + 1e-6
 

@@ -8,6 +8,9 @@ import scipy.sparse as sp
 from krylane.core.space import LOCAL, Vector
 from krylane.optimize.constraints.kkt import Candidate, Kkt
 
+#: The relative step of a difference of gradients.
+_STEP = 1e-7
+
 
 class DampedBfgs:
     """BFGS, kept positive definite as by Powell (1978)."""
@@ -57,11 +60,7 @@ class ExactHessian:
 
     def matrix(self, at: Candidate) -> Any:
         """Return None where it is not finite."""
-        kkt = self._kkt
-        parts = [
-            kkt.objective.hessian_matrix(at.point),
-            *kkt.constraints.hessians(at.point.x, -at.multipliers),
-        ]
+        kkt, parts = self._kkt, self._parts(at)
         if any(part is None for part in parts):
             return None
         H = sum(map(sp.csr_array, parts[1:]), sp.csr_array(parts[0]))
@@ -72,6 +71,37 @@ class ExactHessian:
             self._damping = max(10 * self._damping, 1e-3)
         elif t == 1:
             self._damping = self._damping / 10 if self._damping > 1e-6 else 0.0
+
+    def _parts(self, at: Candidate) -> list[Any]:
+        kkt = self._kkt
+        return [
+            kkt.objective.hessian_matrix(at.point),
+            *kkt.constraints.hessians(at.point.x, -at.multipliers),
+        ]
+
+
+class DifferencedHessian(ExactHessian):
+    """By differences of exact gradients, with steps in proportion to the unknowns.
+
+    It follows curvature that changes too fast for BFGS, as that of x log x does near a bound.
+    """
+
+    @staticmethod
+    def suits(kkt: Kkt) -> bool:
+        is_exact = not (kkt.objective.differenced or kkt.constraints.differenced)
+        return is_exact and bool(np.isfinite(kkt.constraints.bounds).any())
+
+    def _parts(self, at: Candidate) -> list[Any]:
+        kkt, x, g = self._kkt, at.point.x, self._kkt.lagrangian_gradient(at)
+        h = _STEP * np.where(x == 0, kkt.constraints.typical, np.abs(x))
+        h = kkt.domain.nearest(x + np.where(x + h <= kkt.constraints.bounds[1], h, -h)) - x
+        H = np.zeros((len(x), len(x)))
+        for j in np.flatnonzero(h):
+            moved = kkt.at(x + h * np.eye(1, len(x), j)[0], at.multipliers)
+            H[j] = (kkt.lagrangian_gradient(moved) - g) / h[j]
+        # Of two entries that should be equal, that of the longer step has the less rounding.
+        H = np.where(np.abs(h)[:, None] >= np.abs(h), H, H.T)
+        return [H if np.isfinite(H).all() else None]
 
 
 def _first_guess(kkt: Kkt, at: Candidate) -> Vector:

@@ -10,7 +10,11 @@ from krylane.core.driver import Steps
 from krylane.core.space import LOCAL, Vector
 from krylane.optimize.constraints.kkt import INFEASIBLE, Candidate, Kkt
 from krylane.optimize.constraints.kkt_matrix import KktMatrix
-from krylane.optimize.constraints.lagrangian_hessian import DampedBfgs, ExactHessian
+from krylane.optimize.constraints.lagrangian_hessian import (
+    DampedBfgs,
+    DifferencedHessian,
+    ExactHessian,
+)
 from krylane.optimize.constraints.quadratic_program import QuadraticProgram
 from krylane.optimize.objective import EPSILON
 from krylane.optimize.search import NO_PROGRESS, UNBOUNDED, Search
@@ -36,8 +40,16 @@ class Direction(NamedTuple):
 
 
 def sqp(kkt: Kkt) -> Steps:
+    if kkt.has_hessian_matrix:
+        return (yield from _iterate(kkt, ExactHessian(kkt)))
+    stop = yield from _iterate(kkt, DampedBfgs(kkt))
+    if stop is UNBOUNDED or not DifferencedHessian.suits(kkt) or kkt.accept_stall():
+        return stop
+    return (yield from _iterate(kkt, DifferencedHessian(kkt)))
+
+
+def _iterate(kkt: Kkt, hessian: DampedBfgs | ExactHessian) -> Steps:
     """The multipliers reported at a point are those of the programme solved there."""
-    hessian = ExactHessian(kkt) if kkt.has_hessian_matrix else DampedBfgs(kkt)
     programs, here = Subproblem(kkt), kkt.latest
     merit, idle, lowest = L1Merit(kkt), 0, here.point.f
     direction = programs.solve(here, hessian.matrix(here))
