@@ -297,6 +297,8 @@ def execute(
             raise InputError("across MPI ranks, the objective must be a LinearModel")
         model = problem.fun
         arguments = arguments | vars(model)
+    if isinstance(problem, LeastSquares) and problem.covariance:
+        raise InputError("across MPI ranks, lstsq gives no covariance")
     options = agreed_options(Options.checked(problem.call, given), arguments, ranks)
     if isinstance(problem, LinearSystem):
         return DistributedSystem(problem.A, options, ranks).solve(

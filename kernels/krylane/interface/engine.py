@@ -5,7 +5,6 @@ from typing import assert_never
 
 from krylane.core.driver import Hooks
 from krylane.core.space import LOCAL, Space
-from krylane.errors import InputError
 from krylane.options import Options
 from krylane.problems import (
     LeastSquares,
@@ -35,8 +34,6 @@ def execute(problem: Problem, options: Options, hooks: Hooks, space: Space = LOC
             case LeastSquares(covariance=True):
                 from krylane.optimize.covariance import with_linear_covariance
 
-                if space is not LOCAL:
-                    raise InputError("across MPI ranks, lstsq gives no covariance")
                 plain = replace(problem, covariance=False)
                 return with_linear_covariance(plain, lambda: execute(plain, options, hooks), hooks)
             case LeastSquares():

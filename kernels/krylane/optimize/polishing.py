@@ -39,6 +39,7 @@ def run_to_accuracy(search: Search, method: Method, escape: Escape) -> Steps:
         if accurate or stall:
             if (lower := escape(search)) is None:
                 return ACCURATE if accurate else stall
+            search.is_convex = False
             yield search.move(lower)
             steps, stall = search.run(method), None
             continue
@@ -71,6 +72,7 @@ def polish(search: Search) -> Generator[Step, None, bool]:
             return False
         length, gain = accuracy.length(d), -LOCAL.dot(search.residual, d) / 2
         is_met = passed and accuracy.is_met(search.residual, d)
+        search.is_convex |= is_met and newton.is_definite
         if passed and _has_vanished(search, d, gain):
             return True
         if is_met and accuracy.is_stationary(search.residual):

@@ -70,7 +70,7 @@ class Search:
         #: What the method has come by: a recent Hessian, or else an estimate of its diagonal;
         self.hessian: Operator | None = None
         self.diagonal: Vector | None = None
-        #: whether that Hessian is proven semidefinite, and a preconditioner on given unknowns.
+        #: whether that Hessian is known to be semidefinite, and a preconditioner on given unknowns.
         self.is_convex = False
         self.inverse: Callable[[np.ndarray], Operator | None] | None = None
         self._f_at_noise = -math.inf

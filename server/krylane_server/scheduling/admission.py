@@ -174,6 +174,8 @@ def _obstacle_to_ranks(task: Any) -> str | None:
         if problem.constraints or not problem.fun.HasField("model"):
             return "the objective must be a LinearModel, with no constraints"
         matrix = problem.fun.model.x
+    elif getattr(problem, "covariance", False):
+        return "lstsq gives no covariance"
     elif task.HasField("linear_system") or task.HasField("least_squares"):
         matrix = problem.a
     else:

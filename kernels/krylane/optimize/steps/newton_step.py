@@ -18,6 +18,8 @@ from krylane.preconditioners.jacobi import Jacobi
 FEW_UNKNOWNS = 50
 #: So it is up to this many, once the search has taken as many steps as there are columns.
 _MOST_COLUMNS = 300
+#: An eigenvalue of the balanced Hessian above this is not the error of a difference.
+_DEFINITE = 1e-4
 
 
 class NewtonStep:
@@ -26,6 +28,8 @@ class NewtonStep:
     def __init__(self, search: Search) -> None:
         self._search, self._hessian = search, search.objective.hessian(search.point)
         self._columns: dict[int, Vector] = {}
+        #: Whether the whole Hessian has been seen to be positive definite.
+        self.is_definite = False
 
     def __call__(self, unsettled: np.ndarray) -> Vector:
         """The `unsettled` unknowns may be in other units than the rest."""
@@ -78,9 +82,11 @@ class NewtonStep:
         diagonal = np.where(
             H.diagonal() != 0, H.diagonal(), np.abs(v) / search.accuracy.sizes[free]
         )
+        is_curved = bool(H.diagonal().all())
         np.fill_diagonal(H, diagonal)
         scale = 1 / np.sqrt(np.where(diagonal != 0, np.abs(diagonal), np.inf))
         values, vectors = np.linalg.eigh(np.nan_to_num(scale[:, None] * H * scale))
+        self.is_definite = is_curved and len(free) == len(d) > 0 and values[0] > _DEFINITE
         d[free] = -scale * (vectors @ ((scale * v) @ vectors / np.maximum(np.abs(values), 1e-15)))
         return d
 
