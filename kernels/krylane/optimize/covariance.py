@@ -23,8 +23,8 @@ from krylane.result import Result
 _BLOCK_ENTRIES = 4_000_000
 #: An unknown with this much of a unit null vector is not determined.
 _IN_NULL_SPACE = 1e-6
-#: Beyond this, the variance of an unknown with a unit column is lost in the rounding of JᴴJ.
-_LARGEST_INFLATION = 1e12
+#: The shift of a singular JᴴJ with a unit diagonal, and the share of a variance that it may decide.
+_SHIFT, _DECIDED = 1e-10, 1e-3
 _NAMED = 5
 
 
@@ -104,16 +104,9 @@ def normal_inverse(J: Any, hooks: Hooks, damp: float = 0.0, accuracy: float = 0.
     return Inverse(matrix, undetermined)
 
 
-def _by_columns(N: sp.csr_array, hooks: Hooks) -> sp.csr_array:
-    """Return the inverse's entries on a Hermitian matrix's pattern."""
-    options, n, matrix = Options(method="direct"), N.shape[0], N.copy()
-    system, width = PreparedSystem(N, options), max(1, _BLOCK_ENTRIES // n)
-    rows = np.repeat(np.arange(n), np.diff(N.indptr))
-    for first in range(0, n, width):
-        X = system.solve(np.eye(n, min(width, n - first), -first), options, hooks).x
-        span = slice(N.indptr[first], N.indptr[first + X.shape[1]])
-        matrix.data[span] = X[N.indices[span], rows[span] - first].conj()
-    return matrix
+def _selected_inverse(N: sp.csr_array, shift: float, hooks: Hooks) -> sp.csr_array:
+    (shifted := N.copy()).setdiag(N.diagonal() + shift)
+    return PreparedSystem(shifted, Options(method="direct")).selected_inverse(hooks)
 
 
 def _on_pattern(J: sp.csr_array, damp: float, hooks: Hooks) -> Inverse:
@@ -121,17 +114,18 @@ def _on_pattern(J: sp.csr_array, damp: float, hooks: Hooks) -> Inverse:
     norms = np.sqrt((abs(J) ** 2).sum(axis=0) + damp**2)
     norms[norms == 0] = 1.0
     B = J @ sp.diags_array(1 / norms)
-    # Entries that cancel belong to the pattern too. The shift keeps a singular matrix invertible.
+    # Entries that cancel belong to the pattern too.
     ones = sp.csr_array((np.ones(J.nnz), J.indices, J.indptr), J.shape)
     pattern = sp.coo_array(ones.T @ ones + sp.eye_array(n))
-    shifts = (damp / norms) ** 2 + 4 * EPSILON
+    shifts = (damp / norms) ** 2
     N = sp.coo_array(B.conj().T @ B + sp.diags_array(shifts))
     places = np.r_[N.row, pattern.row], np.r_[N.col, pattern.col]
     N = sp.csr_array((np.r_[N.data, np.zeros(pattern.nnz)], places), (n, n))
-    matrix = _by_columns(N, hooks)
-    is_lost = ~(np.abs(matrix.diagonal()) < _LARGEST_INFLATION / n**0.5) | (
-        matrix.diagonal().real <= 0
-    )
+    try:
+        matrix, is_lost = _selected_inverse(N, 0.0, hooks), np.zeros(n, bool)
+    except InputError:  # it is singular, and the variances that a shift decides mean nothing
+        matrix, other = (_selected_inverse(N, k * _SHIFT, hooks) for k in (1, 2))
+        is_lost = np.abs(other.diagonal() / matrix.diagonal() - 1) > _DECIDED
     rows = np.repeat(np.arange(n), np.diff(matrix.indptr))
     matrix.data /= norms[rows] * norms[matrix.indices]
     matrix.data[is_lost[rows] | is_lost[matrix.indices]] = np.inf

@@ -97,7 +97,7 @@ class DifferencedHessian(ExactHessian):
         h = kkt.domain.nearest(x + np.where(x + h <= kkt.constraints.bounds[1], h, -h)) - x
         H = np.zeros((len(x), len(x)))
         for j in np.flatnonzero(h):
-            moved = kkt.at(x + h * np.eye(1, len(x), j)[0], at.multipliers)
+            moved = kkt.at(x + h * (np.arange(len(x)) == j), at.multipliers)
             H[j] = (kkt.lagrangian_gradient(moved) - g) / h[j]
         # Of two entries that should be equal, that of the longer step has the less rounding.
         H = np.where(np.abs(h)[:, None] >= np.abs(h), H, H.T)

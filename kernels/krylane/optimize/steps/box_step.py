@@ -20,8 +20,10 @@ from krylane.optimize.steps.interior_points import Program, Start, interior_poin
 Solve = Callable[[Any, Vector, float], Vector]
 
 _ACTIVE_SETS, _INTERIOR_ITERATIONS = 12, 40
-#: A guess is poor if more unknowns than this, and this share of all, change sides.
+#: An active set has all but settled if this many unknowns, or this share of all, change sides.
 _FEW_CHANGES, _SMALL_SHARE = 20, 1e-3
+#: It is a poor guess if this share of all change, or if the changes do not fall by this factor.
+_LARGE_SHARE, _SLOW = 0.02, 0.8
 #: The rtol of a solve that only has to find the active set.
 _ROUGH = 1e-2
 #: Interior points start this share of the unconstrained step away from the bounds.
@@ -54,8 +56,9 @@ def step_in_box(solve: Solve, H: sp.csr_array, g: Vector, face: Face, rtol: floa
             return inside
         wanted = d - (g + H @ d) * ~free / diagonal
         new = np.where(wanted <= least, -1, np.where(wanted >= most, 1, 0))
-        changes, sides = int(np.count_nonzero(new != sides)), new
-        if changes > many and not has_guess:
+        before, changes, sides = changes, int(np.count_nonzero(new != sides)), new
+        is_slow = changes > _LARGE_SHARE * len(g) or (changes > many and changes > _SLOW * before)
+        if is_slow and changes > _FEW_CHANGES and not has_guess:
             d, sides = _guess(solve, H, g, face, float(np.abs(d).max()), many)
             has_guess = True
     return best

@@ -10,12 +10,15 @@ from krylane.errors import InputError
 from krylane.linear.solve.system import PreparedSystem
 from krylane.operators.base import Operator
 from krylane.options import Options
+from krylane.registry import PRECONDITIONERS
 from krylane.result import Result, Status
 
 #: The most and the least of its residual that a Newton step from a kept system leaves.
 _LOOSEST, _TIGHTEST = 1e-3, 1e-12
 #: A step need not take the norm further below the tolerance than this.
 _MARGIN = 0.1
+#: The iterations within which a preconditioner that is kept on must reach the tolerance.
+_DOES_WELL = 50
 
 
 def solve_within(driver: Driver, A: Any, b: Vector, rtol: float) -> Result:
@@ -38,24 +41,38 @@ class KeptSystem:
     def __init__(self, driver: Driver) -> None:
         asked = driver.options.preconditioner
         self._driver, self._asked = driver, asked if isinstance(asked, str) else "auto"
+        self._chosen = self._asked
         self._system: PreparedSystem | None = None
         self._matrix: Any = None
         #: The preconditioner that was last used.
         self.name = "none"
+
+    def keep_choice(self) -> None:
+        """Go on with the preconditioner that was chosen last, for as long as it does well.
+
+        A large diagonal on part of a mesh makes a matrix look easier to the planner than it is.
+        """
+        if self._chosen == "auto" and self._system and self.name in PRECONDITIONERS:
+            self._chosen, self._system, self._matrix = self.name, None, None
 
     def update(self, A: Any) -> None:
         if A is self._matrix:
             return
         self._matrix = A
         if self._system is None or self._system.shape != A.shape:
-            self._system = PreparedSystem(A, Options(preconditioner=self._asked), strict=False)
+            self._system = PreparedSystem(A, Options(preconditioner=self._chosen), strict=False)
         else:
             self._system.update(A, self._driver.inner_hooks())
 
     def solve(self, b: Vector, rtol: float) -> Result:
         assert self._system is not None
-        options = Options(preconditioner=self._asked, rtol=rtol)
+        limit = None if self._chosen == self._asked else _DOES_WELL
+        options = Options(preconditioner=self._chosen, rtol=rtol, max_iterations=limit)
         result = self._system.solve(b, options, self._driver.inner_hooks())
+        if limit and not result.converged:
+            A, self._chosen, self._system, self._matrix = self._matrix, self._asked, None, None
+            self.update(A)
+            return self.solve(b, rtol)
         self.name = "direct" if result.method == "direct" else result.preconditioner
         return result
 

@@ -66,6 +66,7 @@ class NewtonSystem:
         # One step can end the search for a quadratic, as if it had come a long way.
         first_norm = np.inf if search.objective.is_quadratic else search.first_norm
         rtol = step_tolerance(search.norm, first_norm, search.tolerance)
+        self._has_bounds = face is not None
         try:
             if face is None:
                 d = self._solve(H.matrix, -search.gradient, rtol)
@@ -109,6 +110,8 @@ class NewtonSystem:
     def _solve(self, A: Any, b: Vector, rtol: float) -> Vector:
         """Solve with A, or with the last matrix if A is None."""
         if A is not None:
+            if self._has_bounds:
+                self._kept.keep_choice()
             self._kept.update(A)
         result = self._kept.solve(b, rtol)
         is_doubtful = A is not None and not self._search.is_convex
