@@ -15,6 +15,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
+from threadpoolctl import threadpool_limits
 
 import krylane
 
@@ -122,7 +123,7 @@ def updated(draw):
     )
     before.sort_indices()
     A = draw.refilled(before)
-    A.data *= 10 ** draw.rng.uniform(-1, 1, A.nnz) ** draw.rng.choice([0, 1, 4])
+    A.data *= 10 ** (draw.rng.uniform(-1, 1, A.nnz) * draw.rng.choice([0, 1, 4, 6]))
     return Case(A, before=before)
 
 
@@ -219,6 +220,7 @@ def test_no_answer_is_less_right_than_superlus():
 
 if __name__ == "__main__":
     count, first = int(sys.argv[1]), int(sys.argv[2]) if len(sys.argv) > 2 else 0
-    faults, counts = run(range(first, first + count))
+    with threadpool_limits(1):  # so that two ranges of seeds can run side by side
+        faults, counts = run(range(first, first + count))
     print(*faults, dict(counts), f"{len(faults)} faults", sep="\n")
     sys.exit(bool(faults))
