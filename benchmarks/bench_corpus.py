@@ -12,7 +12,15 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 import krylane
-from benchmarks.harness import CORPUS, best_time, peer_time, plans_of, table, verified
+from benchmarks.harness import (
+    CORPUS,
+    best_time,
+    geometric_mean,
+    peer_time,
+    plans_of,
+    table,
+    verified,
+)
 
 _KINDS = ("spd", "sym-indefinite", "nonsymmetric", "complex", "laplacian")
 
@@ -31,17 +39,20 @@ def _systems() -> Iterator[tuple[str, str, Any, np.ndarray]]:
 
 def _rows() -> Iterator[list[Any]]:
     totals: Counter[str] = Counter()
+    ratios = []
     for name, kind, A, b in _systems():
-        cells = []
+        cells, times = [], {}
         for method in ("auto", "iterative"):
             seconds, result = best_time(partial(krylane.solve, A, b, method=method))
             solved = verified(A, b, result.x)
             assert solved or not result.converged, "a false success"
+            times[method] = seconds
             plan = plans_of(result) if solved else result.status
             cells += [plan, f"{1e3 * seconds:.1f}"]
             totals.update({method: seconds, f"{method} solved": solved})
         seconds, x = peer_time(partial(spsolve, A, b), 2)
         totals.update({"spsolve": seconds, "systems": 1})
+        ratios.append(seconds / times["auto"])
         note = "" if verified(A, b, x) else " (failed)"
         yield [name, kind, f"{len(b):,}", *cells, f"{1e3 * seconds:.1f}{note}"]
     summary = [
@@ -50,6 +61,9 @@ def _rows() -> Iterator[list[Any]]:
         for cell in (f"{totals[f'{method} solved']} solved", f"{1e3 * totals[method]:.0f}")
     ]
     yield [f"all {totals['systems']}", "", "", *summary, f"{1e3 * totals['spsolve']:.0f}"]
+    mean, losses = geometric_mean(ratios), sum(ratio < 1 for ratio in ratios)
+    print(f"\nspsolve's time over auto's: {min(ratios):.2g} to {max(ratios):.2g}, ", end="")
+    print(f"and {mean:.2g} in the geometric mean. auto is slower on {losses}.")
 
 
 def run(scale: float) -> None:

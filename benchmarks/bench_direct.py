@@ -16,33 +16,18 @@ import scipy.sparse as sp
 
 import krylane
 from benchmarks.harness import (
-    CACHE,
     best_time,
-    field_folder,
+    direct_folders,
     geometric_mean,
     pardiso,
     peak_above,
+    precision_of,
     system_in,
     table,
     verified,
 )
 from benchmarks.workloads import _grid_laplacian
 from krylane.direct.factors import Factors
-
-_FIELD = (
-    "ng_bracket", "ng_thin_sheet", "ng_navier_stokes", "ng_helmholtz_2d", "ng_room_acoustics",
-    "ng_magnetostatics", "skfem_morley", "skfem_control_kkt", "igl_biharmonic",
-)  # fmt: skip
-
-
-def _laplacian_folder(side: int, dimensions: int) -> Path:
-    folder = CACHE / f"laplacian_{side}^{dimensions}-1"
-    if not (folder / "b.npy").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        A = sp.csr_array(_grid_laplacian(side, dimensions))
-        sp.save_npz(folder / "A.npz", A, compressed=False)
-        np.save(folder / "b.npy", np.random.default_rng(0).standard_normal(A.shape[0]))
-    return folder
 
 
 def _in_new_process(task: str, folder: Path, **environment: str) -> Any:
@@ -55,7 +40,7 @@ def _row(folder: Path, ratios: list[list[float]]) -> list[Any]:
     theirs = pardiso(folder, rtol)
     assert theirs is not None
     solve = partial(krylane.solve, A, b, method="direct", rtol=rtol)
-    solve()  # compiles
+    precision = precision_of(A, b, method="direct", rtol=rtol)  # which also compiles
     seconds, result = best_time(solve, 2)
     assert verified(A, b, result.x, rtol)
     solver, B = krylane.Solver(A, method="direct", rtol=rtol), np.outer(b, np.arange(1.0, 65))
@@ -74,7 +59,7 @@ def _row(folder: Path, ratios: list[list[float]]) -> list[Any]:
             many / one,
         ]
     )
-    return [folder.name[:-2], seconds, theirs["seconds"], *ratios[-1]]
+    return [folder.name[:-2], precision, seconds, theirs["seconds"], *ratios[-1]]
 
 
 def _open_factors(scale: float) -> Iterator[list[Any]]:
@@ -95,19 +80,21 @@ def _open_factors(scale: float) -> Iterator[list[Any]]:
 
 
 def run(scale: float) -> None:
-    folders = [*map(field_folder, _FIELD), _laplacian_folder(700, 2), _laplacian_folder(60, 3)]
+    folders = direct_folders()
 
     def rows() -> Iterator[list[Any]]:
         ratios: list[list[float]] = []
         yield from (_row(folder, ratios) for folder in folders)
-        yield ["geometric mean", "", "", *map(geometric_mean, zip(*ratios, strict=True))]
+        yield ["geometric mean", "", "", "", *map(geometric_mean, zip(*ratios, strict=True))]
 
-    times = ["Problem", "Krylane, s", "PARDISO, s", "Faster by"]
+    times = ["Problem", "Factors in", "Krylane, s", "PARDISO, s", "Faster by"]
     table([*times, "Entries", "Peak memory", "New values, faster by", "64 columns"], rows())
     table(["Part of the inverse", "Seconds", "In factorisations"], _open_factors(scale))
     with TemporaryDirectory() as cache:
         seconds = _in_new_process("first", folders[0], NUMBA_CACHE_DIR=cache)
-    print(f"\nThe first factorisation, of {_FIELD[0]} with no kernel compiled: {seconds:.1f} s")
+    print(
+        f"\nThe first factorisation, of the first problem with no kernel compiled: {seconds:.1f} s"
+    )
 
 
 def _measure(task: str, folder: Path) -> float:

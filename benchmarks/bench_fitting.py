@@ -104,7 +104,7 @@ def _row(name: str, problem: Problem) -> list[Any]:
             best, finished, fastest = theirs, passes, peer
     fastest += "" if finished else ", unfinished"
     plan = f"{result.method}, {result.iterations}"
-    return [name, plan, default, seconds, fastest, best, best / seconds]
+    return [name, plan, default, seconds, fastest, best, best / default, best / seconds]
 
 
 def run(scale: float) -> None:
@@ -116,10 +116,13 @@ def run(scale: float) -> None:
     def rows() -> Iterator[list[Any]]:
         for name, problem in fitting.problems(scale):
             yield (row := _row(name, problem))
-            ratios.extend(filter(math.isfinite, row[-1:]))
+            ratios.extend([row[-2:]] * math.isfinite(row[-1]))
 
     header = ["Problem", "Method, iterations", "Default rtol, s", "Krylane, s", "Fastest peer"]
     with warnings.catch_warnings(action="ignore"):
-        table([*header, "Peer, s", "Ratio"], rows())
-    mean = geometric_mean(ratios)
-    print(f"\nRatios from {min(ratios):.2g} to {max(ratios):.2g}; geometric mean {mean:.2g}.")
+        table([*header, "Peer, s", "Ratio at the default", "Ratio"], rows())
+    for label, each in zip(
+        ("At the default rtol", "At the loosest"), zip(*ratios, strict=True), strict=True
+    ):
+        mean = geometric_mean(each)
+        print(f"\n{label}: from {min(each):.2g} to {max(each):.2g}; geometric mean {mean:.2g}.")

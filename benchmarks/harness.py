@@ -5,7 +5,6 @@ import json
 import math
 import os
 import platform
-import shutil
 import subprocess
 import sys
 import time
@@ -18,9 +17,17 @@ import numpy as np
 import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
+from benchmarks.workloads import _grid_laplacian
+
 HERE = Path(__file__).parent
 CACHE = HERE / ".cache"
 CORPUS = Path(os.environ.get("KRYLANE_CORPUS", HERE.parents[1] / "shared" / "corpus"))
+#: A peer's run goes on to this many times the best so far, since a first run may be unlucky.
+_MARGIN = 1.2
+_FACTORISED = (
+    "ng_bracket", "ng_thin_sheet", "ng_navier_stokes", "ng_helmholtz_2d", "ng_room_acoustics",
+    "ng_magnetostatics", "skfem_morley", "skfem_control_kkt", "igl_biharmonic",
+)  # fmt: skip
 
 
 def workload_folder(name: str, scale: float) -> Path:
@@ -46,6 +53,21 @@ def field_folder(name: str, fineness: int = 1) -> Path:
         command = [sys.executable, HERE / "field.py", name, folder, str(fineness)]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     return folder
+
+
+def _laplacian_folder(side: int, dimensions: int) -> Path:
+    folder = CACHE / f"laplacian_{side}^{dimensions}-1"
+    if not (folder / "b.npy").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        A = sp.csr_array(_grid_laplacian(side, dimensions))
+        sp.save_npz(folder / "A.npz", A, compressed=False)
+        np.save(folder / "b.npy", np.random.default_rng(0).standard_normal(A.shape[0]))
+    return folder
+
+
+def direct_folders() -> list[Path]:
+    """Return the systems on which factorisations are compared."""
+    return [*map(field_folder, _FACTORISED), _laplacian_folder(700, 2), _laplacian_folder(60, 3)]
 
 
 def system_in(folder: Path) -> tuple[sp.csr_array, np.ndarray, float]:
@@ -122,28 +144,34 @@ def beside_triad(function: Callable[[], Any]) -> tuple[float, float]:
 
 
 def petsc_time(
-    folder: Path, method: str, *configurations: str, timeout: float | None = None
+    folder: Path, method: str, *configurations: str, rtol: float = 1e-8, limit: float = 60
 ) -> tuple[float, str]:
-    """Return the seconds and name of PETSc's best configuration on two ranks; NaN without PETSc."""
-    homes = sorted(Path("/usr/lib/petscdir").glob("petsc3.*/*-real"))
-    if not homes or not shutil.which("mpirun.openmpi"):
+    """Return the seconds and name of PETSc's best configuration; NaN without PETSc.
+
+    KRYLANE_PETSC_PYTHON names the interpreter that has petsc4py. A run is stopped at the `limit`,
+    or when it can no longer be the best.
+    """
+    if not (python := os.environ.get("KRYLANE_PETSC_PYTHON")):
         return math.nan, "not installed"
-    command = ["mpirun.openmpi", "--allow-run-as-root", "-n", "2", "/usr/bin/python3"]
-    command += [str(HERE / "petsc_solve.py"), str(folder), method]
-    environment = os.environ | {"PETSC_DIR": str(homes[-1]), "OMP_NUM_THREADS": "1"}
+    on_ranks = [Path(python).with_name("mpiexec"), "--allow-run-as-root", "-n", "2"]
 
-    def runs(*names: str) -> list[dict[str, Any]]:
-        limit = [] if timeout is None else ["--timeout", str(math.ceil(timeout * len(names)))]
-        whole = [command[0], *limit, *command[1:], *names]
-        text = subprocess.run(whole, env=environment, text=True, capture_output=True).stdout
-        lines = (line for line in text.splitlines() if line.startswith("{"))
-        return [run for run in map(json.loads, lines) if run["residual"] < 1.5e-8]
+    def run(name: str, threads: int, limit: float) -> float:
+        script = [python, HERE / "petsc_solve.py", folder, method, name, rtol, limit]
+        command = list(map(str, script if name == "cholmod" else on_ranks + script))
+        environment = os.environ | {"OMP_NUM_THREADS": str(threads), "PYTHONPATH": ""}
+        text = subprocess.run(command, env=environment, text=True, capture_output=True).stdout
+        reports = (json.loads(line) for line in text.splitlines() if line.startswith("{"))
+        solved = (each["seconds"] for each in reports if each["residual"] < 1.5 * rtol)
+        return next(solved, math.inf)
 
-    if not (solved := [run for name in configurations for run in runs(name)]):
-        return math.inf, "none in time"
-    best = min(solved, key=lambda run: run["seconds"])
-    again = runs(*[best["configuration"]] * 2)  # the best of three, as for Krylane
-    return min(run["seconds"] for run in (best, *again)), best["configuration"]
+    best = (math.inf, "none in time", 0)
+    for name in configurations:
+        for threads in (2, 1) if name == "cholmod" else (1,):
+            if (seconds := run(name, threads, min(limit, _MARGIN * best[0]))) < best[0]:
+                best = seconds, name, threads
+    seconds, name, threads = best
+    again = (run(name, threads, seconds) for _ in range(2 if threads else 0))  # as for Krylane
+    return min([seconds, *again]), name
 
 
 def verified(A: Any, b: np.ndarray, x: np.ndarray, rtol: float = 1e-8) -> bool:
@@ -158,6 +186,16 @@ def plans_of(result: Any) -> str:
         else f"{each.preconditioner} ×{each.iterations}"
         for each in result.attempts
     )
+
+
+def precision_of(A: Any, b: np.ndarray, **options: Any) -> str:
+    """Say in which precision the preconditioner or the factors of one solve are stored."""
+    from krylane.core.driver import Hooks
+    from krylane.linear.solve.system import PreparedSystem
+    from krylane.options import Options
+
+    (system := PreparedSystem(A, Options(**options))).solve_once(b, Hooks())
+    return "single" if "single precision" in system.describe() else "double"
 
 
 def geometric_mean(ratios: Iterable[float]) -> float:
