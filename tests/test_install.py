@@ -42,10 +42,10 @@ def site(wheel, tmp_path):
     return tmp_path / "site"
 
 
-def run(site, program, **variables):
+def run(site, program, prefix=(), **variables):
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= {"PYTHONPATH": str(site), "PYTHONDONTWRITEBYTECODE": "1", **variables}
-    command = [sys.executable, "-c", program]
+    command = [*prefix, sys.executable, "-c", program]
     done = subprocess.run(command, cwd=site, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done
@@ -74,6 +74,31 @@ def test_a_read_only_wheel(site):
     done = run(site, SOLVE, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
     assert done.stdout == f"{site / 'krylane/__init__.py'} [1. 1.]\n", done.stderr
     assert "NUMBA_CACHE_DIR" in done.stderr
+
+
+#: Mounts the folder that it is given read-only, which stops root too, for the command that follows.
+READ_ONLY = ["unshare", "--mount", "sh", "-c", 'mount --bind -o ro "$0" "$0" && exec "$@"']
+
+
+@pytest.mark.parametrize("has_a_home", [True, False])
+@pytest.mark.parametrize("is_in_the_install", [True, False])
+def test_a_warm_cache_is_read_though_it_cannot_be_written(
+    site, tmp_path, is_in_the_install, has_a_home
+):
+    if sys.platform != "linux" or subprocess.run([*READ_ONLY, site, "true"]).returncode:
+        pytest.skip("a read-only mount needs Linux and root")
+    home = str(tmp_path / "home" if has_a_home else site / "home")
+    variables = {"HOME": home, "XDG_CACHE_HOME": home}
+    if not is_in_the_install:
+        variables["NUMBA_CACHE_DIR"] = str(site / "kernels")
+    assert COMPILING in run(site, DOT, **variables).stderr
+    done = run(site, DOT, prefix=[*READ_ONLY, site], **variables)
+    assert (done.stdout, done.stderr) == ("321.0", "")
+
+
+def test_a_disabled_compiler_is_named(site):
+    with pytest.raises(AssertionError, match="ImportError: NUMBA_DISABLE_JIT is set"):
+        run(site, SOLVE, NUMBA_DISABLE_JIT="1")
 
 
 def test_an_upgrade_that_changes_only_a_helper(wheel, tmp_path):

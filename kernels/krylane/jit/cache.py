@@ -3,7 +3,8 @@
 Numba's own cache watches a kernel's file alone, so it outlives a change to a helper or a constant
 that the kernel imports. It also raises on a damaged file, and writes its index before the code, so
 that a failed write can leave the index pointing at old code. Here Numba still chooses the folder
-and serialises the code, but each signature is one file that verifies itself.
+to write to and serialises the code, but each signature is one file that verifies itself. Numba
+would also pass over a folder that it cannot write to, such as one that an administrator has filled.
 """
 
 import ast
@@ -21,25 +22,46 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
+from numba.core import caching
 from numba.core.serialize import dumps
 
 _PACKAGE = Path(__file__).parents[1]
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
-class KernelCache(FunctionCache):
-    """One kernel's cache. Raises RuntimeError if no folder is writable, OSError without sources."""
+class _ReadOnlyLocator(caching.InTreeCacheLocator):
+    """The last resort, where no folder is writable."""
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], source: str) -> Any:
+        return cls(function, source)
+
+
+class _Serialiser(caching.CompileResultCacheImpl):
+    _locator_classes = (*caching.CompileResultCacheImpl._locator_classes, _ReadOnlyLocator)
+
+
+class KernelCache(caching.FunctionCache):
+    """One kernel's cache. Raises OSError without sources."""
+
+    _impl_class = _Serialiser
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
+        source = inspect.getfile(function)
+        self.is_writable = not isinstance(self._impl.locator, _ReadOnlyLocator)
+        locators = [self._impl.locator, caching.InTreeCacheLocator(function, source)]
+        if numba.config.CACHE_DIR:
+            locators.append(caching.UserProvidedCacheLocator(function, source))
+        folders = dict.fromkeys(locator.get_cache_path() for locator in locators)
+        stems = [Path(folder, self._impl.filename_base) for folder in folders]
         # Taken at import, since the files may be upgraded under a process that is running.
-        stamp = source_stamp(Path(inspect.getfile(function)))
-        self._cache_file = _Files(Path(self.cache_path, self._impl.filename_base), stamp)
+        self._cache_file = _Files(stems, source_stamp(Path(source)))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
-            super().save_overload(signature, compiled)
+            if self.is_writable:
+                super().save_overload(signature, compiled)
         except OSError as error:
             _warn_once(error.strerror)
 
@@ -56,12 +78,16 @@ def _warn_once(cause: str) -> None:
 class _Files:
     """A file for each key: a digest of the stamp and the content, then the key and the code."""
 
-    def __init__(self, stem: Path, stamp: bytes) -> None:
-        self._stem, self._stamp = stem, stamp
+    def __init__(self, stems: list[Path], stamp: bytes) -> None:
+        """Files are read under all the stems, and written under the first."""
+        self._stems, self._stamp = stems, stamp
 
     def load(self, key: Any) -> Any:
+        return next(filter(None, (self._load(stem, key) for stem in self._stems)), None)
+
+    def _load(self, stem: Path, key: Any) -> Any:
         try:
-            content = self._path(key).read_bytes()
+            content = _path(stem, key).read_bytes()
         except OSError:
             return None
         digest, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
@@ -74,7 +100,7 @@ class _Files:
         return compiled if stored_key == key else None
 
     def save(self, key: Any, compiled: Any) -> None:
-        code, path = dumps((key, compiled)), self._path(key)
+        code, path = dumps((key, compiled)), _path(self._stems[0], key)
         partial = path.with_suffix(f".{uuid.uuid4().hex[:16]}")
         try:
             partial.write_bytes(hashlib.sha256(self._stamp + code).digest() + code)
@@ -83,8 +109,9 @@ class _Files:
             with suppress(OSError):
                 partial.unlink()
 
-    def _path(self, key: Any) -> Path:
-        return Path(f"{self._stem}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.kernel")
+
+def _path(stem: Path, key: Any) -> Path:
+    return Path(f"{stem}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.kernel")
 
 
 @cache

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -17,6 +18,12 @@ Array = np.ndarray
 _log = logging.getLogger("krylane")
 
 
+def _refuse(*arguments: Any) -> None:
+    raise ImportError(
+        "NUMBA_DISABLE_JIT is set, but Krylane's kernels work only when they are compiled; unset it"
+    )
+
+
 def _compiler(*fastmath: str, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     # Never the "nnan" or "ninf" flags: they would remove the tests for NaN.
     jit = numba.njit(
@@ -24,10 +31,13 @@ def _compiler(*fastmath: str, **options: Any) -> Callable[[Callable[..., Any]], 
     )
 
     def compile_on_first_call(function: Callable[..., Any]) -> Any:
-        dispatcher = jit(function)
-        try:
+        if numba.config.DISABLE_JIT:
+            return _refuse
+        dispatcher, is_kept = jit(function), False
+        with suppress(RuntimeError, OSError):
             dispatcher._cache = KernelCache(function)  # as `enable_caching` sets Numba's own
-        except (RuntimeError, OSError):
+            is_kept = dispatcher._cache.is_writable
+        if not is_kept:
             _Notice.text = (
                 "krylane: compiling kernels. No cache folder is writable, so every process will; "
                 "set NUMBA_CACHE_DIR to keep them."
