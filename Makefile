@@ -5,13 +5,18 @@ PIP := $(BIN)/python -m pip install --quiet
 
 OLDEST := .venv/oldest-grpc
 
-.PHONY: demo test test-oldest lint benchmark
+.PHONY: demo test test-quick test-oldest lint benchmark
 
 demo: .venv/with-base
 	$(BIN)/python examples/demo.py
 
 test: .venv/with-test $(OLDEST)
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# The library's solvers alone: no servers, ranks or files.
+test-quick: .venv/with-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile \
+		$(addprefix tests/kernels/,linear direct operators preconditioners optimize roots)
 
 # Client and server on the oldest gRPC and protobuf that we allow.
 test-oldest: .venv/with-test $(OLDEST)

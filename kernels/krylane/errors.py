@@ -5,11 +5,29 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input. The message names the argument, or the file and line, and the mend."""
+    """Bad input. The message names the argument, or the file and line, and the mend.
+
+    Examples
+    --------
+    >>> try:
+    ...     krylane.solve([[1.0]], [float("nan")])
+    ... except krylane.InputError as error:
+    ...     print(error)
+    b[0] is nan; every entry must be finite
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """A call returned a point that does not meet the tolerance, or is in doubt; it says why."""
+    """A call returned a point that does not meet the tolerance; the Result says why.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=krylane.ConvergenceWarning):
+    ...     result = krylane.solve([[2.0]], [1.0], max_iterations=0)
+    >>> result.converged
+    False
+    """
 
 
 _WARNING = " Warning: "

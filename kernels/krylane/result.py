@@ -13,7 +13,14 @@ if TYPE_CHECKING:
 
 
 class Status(StrEnum):
-    """Why a call stopped."""
+    """Why a call stopped. A status equals its text, and docs/stopping.md explains each one.
+
+    Examples
+    --------
+    >>> status = krylane.solve([[2.0]], [1.0]).status
+    >>> status is krylane.Status.CONVERGED, status == "converged"
+    (True, True)
+    """
 
     CONVERGED = "converged"
     MAX_ITERATIONS = "max-iterations"
@@ -38,17 +45,39 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Progress:
-    """One entry of the history, as a callback gets it. Iteration 0 is the start."""
+    """One entry of the history, as a callback gets it.
+
+    Attributes
+    ----------
+    iteration : int
+        The iterations done, which is 0 at the start.
+    residual_norm : float
+        The norm that decides convergence, as far as the method knows it.
+    fun : float or None
+        The objective, if the call has one.
+    elapsed : float
+        The seconds since the call began.
+    tolerance : float
+        The residual norm at which the call converges.
+    iterations_left : int or None
+        An estimate from the recent rate. It is None while the residual is not falling.
+    column : int
+        Which right-hand side is being solved, where there are several.
+
+    Examples
+    --------
+    >>> seen = []
+    >>> result = krylane.solve([[2.0]], [3.0], callback=seen.append)
+    >>> seen[0].iteration, seen[0].residual_norm
+    (0, 3.0)
+    """
 
     iteration: int
     residual_norm: float
     fun: float | None
     elapsed: float
-    #: The residual norm at which the call converges.
     tolerance: float = 0.0
-    #: An estimate from the recent rate; None while the residual is not falling.
     iterations_left: int | None = None
-    #: Which right-hand side is being solved, where there are several.
     column: int = 0
 
 
@@ -81,11 +110,51 @@ class Estimates:
 class Result:
     """The best point found, and how it was reached.
 
-    `converged` says that `residual_norm`, recomputed in double precision from `x`, is at most
-    `tolerance`, and that x passed the call's test of its accuracy.
+    With several right-hand sides, `x` has a column for each, and the other fields describe the
+    column that fared worst.
 
-    With several right-hand sides, `columns` has a Result for each, `x` has them
-    all, and the other fields describe the column that fared worst.
+    Attributes
+    ----------
+    x : numpy.ndarray
+        The solution, or the best point if the call did not converge.
+    converged : bool
+        Whether `residual_norm` is at most `tolerance`, and x passed the call's test of accuracy.
+    status : Status
+        Why the call stopped.
+    message : str
+        The same in words, with what to try.
+    iterations : int
+        The iterations of all plans together.
+    residual_norm, tolerance : float
+        The norm, recomputed in double precision from x, and what it had to reach.
+    history : numpy.ndarray
+        The norm at the start and after each iteration.
+    fun : float or None
+        The objective at x, if the call has one.
+    method, preconditioner : str
+        Those that were really used.
+    timings : dict
+        The seconds of "setup", with the checks, of "solve", and their "total".
+    attempts : tuple
+        Each plan that was tried, why it was chosen, and how it ended.
+    estimates : Estimates or None
+        After `cg`, estimates of the extreme eigenvalues and of the error in x.
+    columns : tuple of Result
+        One for each of several right-hand sides.
+    evaluations : dict
+        The calls of your functions, by the name of the argument.
+    multipliers, bound_multipliers : numpy.ndarray or None
+        The Lagrange multipliers of the constraints' rows, and of the bounds.
+    newton_decrement : float or None
+        The length of the last Newton step, in the norm of the Hessian.
+    covariance : numpy.ndarray, sparse array or None
+        That of a fit's unknowns, if it was asked for.
+
+    Examples
+    --------
+    >>> result = krylane.solve([[4.0, 1.0], [1.0, 3.0]], [6.0, 7.0])
+    >>> result.converged, len(result.history) == result.iterations + 1
+    (True, True)
     """
 
     x: np.ndarray
@@ -115,7 +184,28 @@ class Result:
     covariance: Any = None
 
     def plot(self, path: Any = None) -> Any:
-        """Draw the history, save it to `path` if given, and return the Matplotlib axes."""
+        """Draw the history of the residual norm.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path, optional
+            A file to save the picture to.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The plot.
+
+        Raises
+        ------
+        ImportError
+            If Matplotlib, which comes with the extra `plot`, is not installed.
+
+        Examples
+        --------
+        >>> krylane.solve([[2.0]], [1.0]).plot("history.png").get_yscale()
+        'log'
+        """
         return display.plot(self, path)
 
     def __str__(self) -> str:

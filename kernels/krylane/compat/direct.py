@@ -25,7 +25,35 @@ _DENSE_ENTRIES = 2**24
 
 
 def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = True) -> Any:
-    """Solve A x = b to rounding. The ordering is always Krylane's own choice."""
+    """Solve A x = b to rounding by a factorisation, as SciPy's `spsolve` does.
+
+    Parameters
+    ----------
+    A : sparse matrix or array_like, shape (n, n)
+        The matrix.
+    b : array_like or sparse matrix, shape (n,) or (n, k)
+        The right-hand side, or a column for each of several.
+    permc_spec, use_umfpack : optional
+        Accepted and ignored, since the ordering is always Krylane's own choice.
+
+    Returns
+    -------
+    numpy.ndarray or sparse matrix
+        The solution, which is sparse if b is sparse with several columns. For a singular A it is
+        NaN, with a `MatrixRankWarning`.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not fit, or an entry is not finite.
+    MemoryError
+        If the factors do not fit the memory.
+
+    Examples
+    --------
+    >>> krylane.compat.spsolve([[4.0, 1.0], [1.0, 3.0]], [6.0, 7.0]).round(6).tolist()
+    [1.0, 2.0]
+    """
     if permc_spec is not None and str(permc_spec).upper() not in _ORDERINGS:
         raise unknown_name("permc_spec", permc_spec, _ORDERINGS)
     b = b if sp.issparse(b) else np.asanyarray(b)
@@ -41,7 +69,33 @@ def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = T
 
 
 def factorized(A: Any) -> Callable[[Any], np.ndarray]:
-    """Factorise A, and return a function that solves A x = b for a vector or for columns."""
+    """Factorise A for later solves, as SciPy's `factorized` does.
+
+    Parameters
+    ----------
+    A : sparse matrix or array_like, shape (n, n)
+        The matrix, which is copied.
+
+    Returns
+    -------
+    callable
+        A function that solves A x = b for a vector or for columns.
+
+    Raises
+    ------
+    InputError
+        If A is not square, or an entry is not finite.
+    RuntimeError
+        If A is singular.
+    MemoryError
+        If the factors do not fit the memory.
+
+    Examples
+    --------
+    >>> solve = krylane.compat.factorized([[4.0, 1.0], [1.0, 3.0]])
+    >>> solve([6.0, 7.0]).round(6).tolist()
+    [1.0, 2.0]
+    """
     matrix = as_csr("A", A)
     if matrix.shape[0] != (n := matrix.shape[1]):
         raise InputError(f"can only factor square matrices, and A has shape {matrix.shape}")

@@ -27,7 +27,43 @@ def cg(
     A: Any, b: Any, x0: Any = None, *, rtol: float = 1e-5, atol: float = 0.0,
     maxiter: int | None = None, M: Any = None, callback: Observer = None,
 ) -> tuple[Vector, int]:  # fmt: skip
-    """Conjugate gradients. Returns x and info: 0, the iterations spent, or −1 for a breakdown."""
+    """Solve a symmetric and definite system by conjugate gradients, as SciPy's `cg` does.
+
+    Parameters
+    ----------
+    A : sparse matrix, array_like or LinearOperator, shape (n, n)
+        The matrix.
+    b : array_like, shape (n,)
+        The right-hand side.
+    x0 : array_like, shape (n,), optional
+        The start, which is zero by default.
+    rtol, atol : float, default 1e-5 and 0.0
+        The call stops when ‖b − A x‖ ≤ max(rtol ‖b‖, atol).
+    maxiter : int, optional
+        The most iterations.
+    M : sparse matrix, array_like or LinearOperator, optional
+        An approximation of the inverse of A.
+    callback : callable, optional
+        Gets x after each iteration.
+
+    Returns
+    -------
+    x : numpy.ndarray
+        The best point found.
+    info : int
+        0 if the recomputed residual passes, the iterations spent if not, or −1 after a breakdown.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not fit, or an entry is not finite.
+
+    Examples
+    --------
+    >>> x, info = krylane.compat.cg([[4.0, 1.0], [1.0, 3.0]], [6.0, 7.0])
+    >>> x.round(4).tolist(), info
+    ([1.0, 2.0], 0)
+    """
     return _Run("cg", A, b, x0, M, rtol=rtol, atol=atol).whole(maxiter, 10, callback)
 
 
@@ -35,7 +71,43 @@ def bicgstab(
     A: Any, b: Any, x0: Any = None, *, rtol: float = 1e-5, atol: float = 0.0,
     maxiter: int | None = None, M: Any = None, callback: Observer = None,
 ) -> tuple[Vector, int]:  # fmt: skip
-    """BiCGStab. Returns x and info, as `cg` does."""
+    """Solve any square system by BiCGStab, as SciPy's `bicgstab` does.
+
+    Parameters
+    ----------
+    A : sparse matrix, array_like or LinearOperator, shape (n, n)
+        The matrix.
+    b : array_like, shape (n,)
+        The right-hand side.
+    x0 : array_like, shape (n,), optional
+        The start, which is zero by default.
+    rtol, atol : float, default 1e-5 and 0.0
+        The call stops when ‖b − A x‖ ≤ max(rtol ‖b‖, atol).
+    maxiter : int, optional
+        The most iterations.
+    M : sparse matrix, array_like or LinearOperator, optional
+        An approximation of the inverse of A.
+    callback : callable, optional
+        Gets x after each iteration.
+
+    Returns
+    -------
+    x : numpy.ndarray
+        The best point found.
+    info : int
+        0 if the recomputed residual passes, the iterations spent if not, or −1 after a breakdown.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not fit, or an entry is not finite.
+
+    Examples
+    --------
+    >>> x, info = krylane.compat.bicgstab([[4.0, 1.0], [1.0, 3.0]], [6.0, 7.0])
+    >>> x.round(4).tolist(), info
+    ([1.0, 2.0], 0)
+    """
     return _Run("bicgstab", A, b, x0, M, rtol=rtol, atol=atol).whole(maxiter, 10, callback)
 
 
@@ -44,7 +116,49 @@ def minres(
     maxiter: int | None = None, M: Any = None, callback: Observer = None,
     show: bool = False, check: bool = False,
 ) -> tuple[Vector, int]:  # fmt: skip
-    """MINRES on (A − shift·I) x = b. Returns x and info, as `cg` does."""
+    """Solve the symmetric system (A − shift·I) x = b by MINRES, as SciPy's `minres` does.
+
+    Parameters
+    ----------
+    A : sparse matrix, array_like or LinearOperator, shape (n, n)
+        The matrix.
+    b : array_like, shape (n,)
+        The right-hand side.
+    x0 : array_like, shape (n,), optional
+        The start, which is zero by default.
+    rtol : float, default 1e-5
+        The call stops when the residual's norm is at most rtol ‖b‖.
+    shift : float, default 0.0
+        What is subtracted from the diagonal.
+    maxiter : int, optional
+        The most iterations.
+    M : sparse matrix, array_like or LinearOperator, optional
+        An approximation of the inverse of A.
+    callback : callable, optional
+        Gets x after each iteration.
+    show : bool, default False
+        Whether to print how the call ended.
+    check : bool, default False
+        Whether to raise if A or M is not symmetric.
+
+    Returns
+    -------
+    x : numpy.ndarray
+        The best point found.
+    info : int
+        0 if the recomputed residual passes, the iterations spent if not, or −1 after a breakdown.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not fit, or an entry is not finite.
+
+    Examples
+    --------
+    >>> x, info = krylane.compat.minres([[4.0, 1.0], [1.0, 3.0]], [6.0, 7.0])
+    >>> x.round(4).tolist(), info
+    ([1.0, 2.0], 0)
+    """
     if shift:
         A = operators.Sum((A, operators.Diagonal(np.full(as_operator("A", A).shape[0], -shift))))
     run = _Run("minres", A, b, x0, M, rtol=rtol)
@@ -66,7 +180,47 @@ def gmres(
     restart: int | None = None, maxiter: int | None = None, M: Any = None,
     callback: Observer = None, callback_type: str | None = None,
 ) -> tuple[Vector, int]:  # fmt: skip
-    """Restarted GMRES. `maxiter` counts cycles, or with a "legacy" callback iterations."""
+    """Solve any square system by restarted GMRES, as SciPy's `gmres` does.
+
+    Parameters
+    ----------
+    A : sparse matrix, array_like or LinearOperator, shape (n, n)
+        The matrix.
+    b : array_like, shape (n,)
+        The right-hand side.
+    x0 : array_like, shape (n,), optional
+        The start, which is zero by default.
+    rtol, atol : float, default 1e-5 and 0.0
+        The call stops when ‖b − A x‖ ≤ max(rtol ‖b‖, atol).
+    restart : int, default 20
+        The iterations in a cycle.
+    maxiter : int, optional
+        The most cycles, or with a "legacy" callback the most iterations.
+    M : sparse matrix, array_like or LinearOperator, optional
+        An approximation of the inverse of A.
+    callback : callable, optional
+        Gets what `callback_type` says.
+    callback_type : {'x', 'pr_norm', 'legacy'}, optional
+        With 'x' it gets x after each cycle, and otherwise the relative residual at each iteration.
+
+    Returns
+    -------
+    x : numpy.ndarray
+        The best point found.
+    info : int
+        0 if the recomputed residual passes, the cycles spent if not, or −1 after a breakdown.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not fit, or an entry is not finite.
+
+    Examples
+    --------
+    >>> x, info = krylane.compat.gmres([[4.0, 1.0], [1.0, 3.0]], [6.0, 7.0])
+    >>> x.round(4).tolist(), info
+    ([1.0, 2.0], 0)
+    """
     if callback and callback_type is None:
         advice = 'gmres called without specifying `callback_type`; "legacy" is assumed, as in SciPy'
         warnings.warn(advice, DeprecationWarning, stacklevel=2)

@@ -19,7 +19,42 @@ def lsmr(
     A: Any, b: Any, damp: float = 0.0, atol: float = 1e-6, btol: float = 1e-6,
     conlim: float = 1e8, maxiter: int | None = None, show: bool = False, x0: Any = None,
 ) -> tuple[Vector, int, int, float, float, float, float, float]:  # fmt: skip
-    """Returns x, istop, itn, normr, normar, norma, conda and normx."""
+    """Minimise ‖b − A x‖² + damp² ‖x‖², as SciPy's `lsmr` does.
+
+    Parameters
+    ----------
+    A : sparse matrix, array_like or LinearOperator, shape (m, n)
+        The matrix.
+    b : array_like, shape (m,)
+        The data to fit.
+    damp : float, default 0.0
+        The strength of Tikhonov regularisation.
+    atol, btol : float, default 1e-6
+        The relative errors that A and b are taken to have. They set when the call stops.
+    conlim : float, default 1e8
+        The call stops if its estimate of A's condition number reaches this.
+    maxiter : int, optional
+        The most iterations.
+    show : bool, default False
+        Whether to print how the call ended.
+    x0 : array_like, shape (n,), optional
+        The start, which is zero by default.
+
+    Returns
+    -------
+    tuple
+        x, istop, itn, normr, normar, norma, conda and normx, with SciPy's meanings.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not fit, or an entry is not finite.
+
+    Examples
+    --------
+    >>> krylane.compat.lsmr([[1.0], [1.0]], [1.0, 3.0])[0].round(6).tolist()
+    [2.0]
+    """
     fit = _Fit(A, b, damp, x0)
     stop = fit.run(atol, btol, conlim, min(fit.B.A.shape) if maxiter is None else maxiter, show)
     norms = (fit.residual, fit.gradient, fit.norm, fit.condition, LOCAL.norm(fit.x))
@@ -31,7 +66,44 @@ def lsqr(
     conlim: float = 1e8, iter_lim: int | None = None, show: bool = False,
     calc_var: bool = False, x0: Any = None,
 ) -> tuple[Vector, int, int, float, float, float, float, float, float, Vector]:  # fmt: skip
-    """Returns x, istop, itn, r1norm, r2norm, anorm, acond, arnorm, xnorm and var."""
+    """Minimise ‖b − A x‖² + damp² ‖x‖², as SciPy's `lsqr` does.
+
+    Parameters
+    ----------
+    A : sparse matrix, array_like or LinearOperator, shape (m, n)
+        The matrix.
+    b : array_like, shape (m,)
+        The data to fit.
+    damp : float, default 0.0
+        The strength of Tikhonov regularisation.
+    atol, btol : float, default 1e-6
+        The relative errors that A and b are taken to have. They set when the call stops.
+    conlim : float, default 1e8
+        The call stops if its estimate of A's condition number reaches this.
+    iter_lim : int, optional
+        The most iterations.
+    show : bool, default False
+        Whether to print how the call ended.
+    calc_var : bool, default False
+        Whether to estimate the diagonal of the inverse of the normal matrix.
+    x0 : array_like, shape (n,), optional
+        The start, which is zero by default.
+
+    Returns
+    -------
+    tuple
+        x, istop, itn, r1norm, r2norm, anorm, acond, arnorm, xnorm and var, with SciPy's meanings.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not fit, or an entry is not finite.
+
+    Examples
+    --------
+    >>> krylane.compat.lsqr([[1.0], [1.0]], [1.0, 3.0])[0].round(6).tolist()
+    [2.0]
+    """
     fit = _Fit(A, b, damp, x0, variances=calc_var)
     stop = fit.run(atol, btol, conlim, 2 * len(fit.x) if iter_lim is None else iter_lim, show)
     norms = (fit.misfit, fit.residual, fit.norm, fit.condition, fit.gradient, LOCAL.norm(fit.x))

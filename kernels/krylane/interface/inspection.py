@@ -78,7 +78,29 @@ class Inspection:
 
 @takes_options("solve")
 def inspect(A: Any, **options: Any) -> Inspection:
-    """Examine A, in linear time, and list the plans that `solve` would try with these options."""
+    """Examine A in linear time, and list the plans that `solve` would try with these options.
+
+    Parameters
+    ----------
+    A : sparse matrix, array_like or operator
+        As for `solve`. One that is not square gets the plan of `lstsq`.
+
+    Returns
+    -------
+    Inspection
+        The properties of A, and the plans in order with their expected costs. It prints as a table.
+
+    Raises
+    ------
+    InputError
+        If an entry is not finite, or an option is not valid.
+
+    Examples
+    --------
+    >>> found = krylane.inspect([[4.0, 1.0], [1.0, 3.0]])
+    >>> found.symmetric, found.positive_diagonal
+    (True, 2)
+    """
     checked, operator = Options.checked("solve", options), as_operator("A", A)
     known: dict[str, Any] = {"shape": operator.shape, "dtype": str(operator.dtype)}
     known["entries"] = len(operator.data) if isinstance(operator, Csr) else None

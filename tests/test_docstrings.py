@@ -1,4 +1,4 @@
-"""The docstrings of the client, the readers and the MPI calls are whole, and their examples run."""
+"""The docstrings of all public calls and classes are whole, and their examples run."""
 
 import doctest
 import inspect
@@ -16,7 +16,7 @@ from tests.kernels.distributed.test_ranks import MPIEXEC, needs_mpi
 from tests.promises import surface
 from tests.servers import Server
 
-PACKAGES = ("krylane_client.batch", "krylane_client", "krylane.io", "krylane.distributed")
+PACKAGES = sorted(surface.MODULES, key=len, reverse=True)
 #: Only the clients call these, though their names do not say so.
 INNER = ("krylane_client.Job.find", "krylane_client.AsyncRemoteSolver.create")
 A, B = [[4.0, 1.0], [1.0, 3.0]], [6.0, 7.0]
