@@ -1,8 +1,10 @@
 """The examples, and the Python blocks of the README and the docs, run as written."""
 
+import inspect
 import re
 import subprocess
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -53,3 +55,25 @@ def test_every_status_option_and_public_name_is_documented():
         *krylane.Result.__annotations__,
     ]
     assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", reference)] == []
+
+
+def signatures():
+    """Those of the calls and classes, without annotations or the options that all calls share."""
+    methods = [f"Solver.{name}" for name in vars(krylane.Solver) if not name.startswith("_")]
+    calls = ("solve", "lstsq", "minimize", "least_squares", "root", "inspect", "Solver")
+    problems = ("LinearSystem", "LeastSquares", "Minimization", "LinearModel", "Quadratic")
+    for name in (*calls, *methods, *problems):
+        signature = inspect.signature(attrgetter(name)(krylane))
+        own = [
+            each.replace(annotation=each.empty)
+            for each in signature.parameters.values()
+            if each.name != "self"
+            and not (each.kind is each.KEYWORD_ONLY and each.name in declarations())
+        ]
+        options = [inspect.Parameter("options", inspect.Parameter.VAR_KEYWORD)] * (name in calls)
+        yield f"{name}{inspect.Signature(own + options)}"
+
+
+def test_the_reference_gives_whole_signatures():
+    reference = " ".join((ROOT / "docs" / "reference.md").read_text("utf-8").split())
+    assert [each for each in signatures() if each not in reference] == []

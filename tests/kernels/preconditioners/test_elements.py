@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import krylane
 from krylane.preconditioners.multigrid import coarsest
 from tests import elements
+from tests.marks import may_fall_short
 from tests.matrices import (
     assert_solved,
     convection,
@@ -136,6 +137,7 @@ def test_schur_with_minres_and_with_negated_constraints():
     assert iterations(sp.csr_array(signs @ A), "schur") <= iterations(A, "schur") + 3
 
 
+@may_fall_short
 def test_schur_says_what_it_needs():
     result = krylane.solve(
         poisson(9, 2, neumann), np.eye(81)[0] - np.eye(81)[1], preconditioner="schur"

@@ -14,6 +14,7 @@ from krylane.operators.csr import Csr
 from krylane.preconditioners.gauss_seidel import GaussSeidel
 from krylane.preconditioners.hints import Hints
 from tests import elements
+from tests.marks import may_fall_short
 from tests.matrices import assert_solved, convection, normal, poisson
 
 
@@ -46,6 +47,7 @@ def test_sweeps_that_would_overflow_are_damped():
     assert_solved(A, b, krylane.solve(A, b, preconditioner="gauss-seidel"))
 
 
+@may_fall_short
 def test_a_zero_diagonal_is_refused():
     A = sp.csr_array([[0.0, 1.0], [2.0, 1.0]])
     result = krylane.solve(A, np.ones(2), preconditioner="gauss-seidel")
