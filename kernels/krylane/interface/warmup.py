@@ -185,6 +185,9 @@ def _rare() -> Iterator[Task]:
             *_solves(network, {}, b=1j),
         ],
     )
+    unlike = sp.block_diag([A, 1e-9 * A], "csr")
+    fields = [partial(solve, M, M @ np.arange(1800.0), **amg) for M in (unlike, 1j * unlike)]
+    yield "fields in unlike units", fields
     factors = [{"preconditioner": name} for name in ("ic", "ilu", "block-jacobi")]
     yield "incomplete factors", _solves(A, *factors)
     methods = [{"method": name, "preconditioner": "jacobi"} for name in METHODS["solve"][2:6]]
