@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+from scipy.sparse.csgraph import connected_components
 
 from krylane.analysis.properties import MatrixProperties
 from krylane.core.space import Vector
 from krylane.direct.base import Factorisation
+from krylane.direct.transversal import largest_matching
 from krylane.inputs.checks import as_csr
 from krylane.jit.analysis import pattern
 from krylane.operators.csr import Csr
@@ -42,7 +43,7 @@ def block_form(A: MatrixProperties) -> BlockForm | None:
         return None
     matrix, matching = graph.with_values(np.ones(len(graph.data))).matrix, None
     if A.zero:
-        if (matching := maximum_bipartite_matching(matrix)).min() < 0:
+        if (matching := largest_matching(graph)).min() < 0:
             return None
         matrix = matrix[matching]
     count, labels = connected_components(matrix, connection="strong")
@@ -53,7 +54,7 @@ def block_form(A: MatrixProperties) -> BlockForm | None:
     if (np.maximum.reduceat(labels[matrix.indices], matrix.indptr[:-1]) > labels).any():
         return None
     columns, bounds = np.argsort(labels, kind="stable").astype(np.int32), [0]
-    rows = columns if matching is None else matching[columns].astype(np.int32)
+    rows = columns if matching is None else matching[columns]
     while count < n and (start := bounds[-1]) < n:
         first, last = ends.searchsorted([start, start + _GROUPED], "right")
         bounds.append(int(ends[max(first, last - 1)]))

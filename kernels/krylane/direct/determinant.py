@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from krylane.analysis.matching import structural_deficiency
 from krylane.analysis.properties import MatrixProperties
 from krylane.core.interruptions import SetUpFailed
 from krylane.direct import probes
@@ -28,6 +27,7 @@ from krylane.direct.scaling import (
 )
 from krylane.direct.solver import DirectSolver
 from krylane.direct.superlu import SuperLU
+from krylane.direct.transversal import structural_deficiency
 from krylane.direct.triangular import TriangularFactors
 from krylane.errors import InputError
 from krylane.inputs.checks import as_csr

@@ -4,7 +4,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from krylane.analysis.graph import members_of
-from krylane.analysis.matching import structural_deficiency
 from krylane.analysis.properties import MatrixProperties
 from krylane.direct import probes
 from krylane.direct.analysis import Analysis
@@ -14,6 +13,7 @@ from krylane.direct.pivoted import PivotedFactors
 from krylane.direct.scaling import Symmetry
 from krylane.direct.solver import DirectSolver
 from krylane.direct.supernodal import SLICE, Supernodal
+from krylane.direct.transversal import structural_deficiency
 from krylane.errors import InputError
 from krylane.inputs.checks import as_csr
 from krylane.jit.direct import dense, inversion, layout

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from krylane.analysis.matching import NO_MATCHING, structural_deficiency
+from krylane.analysis.matching import NO_MATCHING
 from krylane.analysis.properties import MatrixProperties
 from krylane.core.driver import Stop
 from krylane.core.interruptions import SetUpFailed
@@ -21,6 +21,7 @@ from krylane.direct.plain import Plain, plain_factors, plain_structure
 from krylane.direct.refinement import Outcome, Refinement
 from krylane.direct.scaling import Symmetry, is_symmetric_to_rounding
 from krylane.direct.superlu import SuperLU
+from krylane.direct.transversal import structural_deficiency
 from krylane.direct.triangular import TriangularFactors
 from krylane.inputs.checks import same_pattern
 from krylane.operators.csr import Csr

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from krylane.analysis.matching import NO_MATCHING, structural_deficiency
+from krylane.analysis.matching import NO_MATCHING
 from krylane.analysis.properties import MatrixProperties
 from krylane.core.driver import Stop
 from krylane.core.interruptions import SetUpFailed
@@ -13,6 +13,7 @@ from krylane.core.space import Vector
 from krylane.direct.base import Factorisation, LostPivot, by_rows
 from krylane.direct.probes import random_vector
 from krylane.direct.scaling import equilibrate, scale_by_matching, scaled_by
+from krylane.direct.transversal import structural_deficiency
 from krylane.inputs.checks import transpose_of_csr
 from krylane.krylov.cg import cg
 from krylane.operators.scaling import RowScaling
