@@ -7,7 +7,6 @@ import numpy as np
 
 from krylane.analysis.fields import EPSILON, ROUNDING, Unsolved, residual_and_terms, unsolved_fields
 from krylane.analysis.nullspace import NullSpace
-from krylane.analysis.properties import MatrixProperties
 from krylane.core.driver import Driver, Step
 from krylane.core.space import Vector
 from krylane.linear.solve.reduced import ReducedMatrix
@@ -97,16 +96,17 @@ class Iterate:
 
     def unsolved(self, *, margin: bool = True) -> Unsolved | None:
         """Return the fields on a small scale that x does not yet solve."""
-        A, options = self.matrix.original, self.driver.options
-        is_tested = self._strict and self.norm > options.atol
-        if not is_tested or self._terms is None or self.inconsistency > self.driver.tolerance:
+        A, options = self.matrix.entries, self.driver.options
+        is_tested = self._strict and self.norm > options.atol and not self._at_zero
+        if not is_tested or A is None or self.inconsistency > self.driver.tolerance:
             return None
-        assert isinstance(A, MatrixProperties)
         if margin not in self._unsolved:
+            if (terms := self._terms) is None:  # an operator, whose entries have been probed
+                terms = residual_and_terms(A.A, self.x, self.b, np.empty_like(self.x))
             exponent = _FIELD_EXPONENT if margin and not self.matrix.has_penalties else 1
             floating = self.matrix.floating_rows if self.may_miss_regions else None
             self._unsolved[margin] = unsolved_fields(
-                A, self.x, self.b, self._residual(), self._terms, options.rtol**exponent, floating
+                A, self.x, self.b, self._residual(), terms, options.rtol**exponent, floating
             )
         return self._unsolved[margin]
 

@@ -43,6 +43,8 @@ class ReducedMatrix:
             properties = MatrixProperties(properties.A.without_zeros())
         self.original = properties
         self.A = properties.A
+        #: The properties of A's entries, or of an exact copy of them, if there is either.
+        self.entries = properties if isinstance(properties, MatrixProperties) else None
         self.elimination: Elimination | None = None
         properties = self._eliminate(properties, penalties)
         self.dirichlet_rows = self.elimination.rows if self.elimination else np.empty(0, np.intp)
@@ -70,13 +72,13 @@ class ReducedMatrix:
 
     @cached_property
     def floating_rows(self) -> np.ndarray:
-        assert isinstance(self.original, MatrixProperties)
-        return floating_rows(self.original)
+        assert self.entries is not None
+        return floating_rows(self.entries)
 
     @cached_property
     def has_penalties(self) -> bool:
-        A = self.original
-        return isinstance(A, MatrixProperties) and A.space.total(len(penalty_rows(A))) > 0
+        assert self.entries is not None
+        return self.entries.space.total(len(penalty_rows(self.entries))) > 0
 
     @cached_property
     def has_unlike_rows(self) -> bool:
@@ -91,6 +93,10 @@ class ReducedMatrix:
             sum(getattr(each, "nbytes", 0) for each in forms.values())
             + _ROW_BYTES * self.W.shape[0]
         )
+
+    def use_copy(self, copy: "ReducedMatrix") -> None:
+        """Iterate with an operator's probed entries. Residuals still come from the operator."""
+        self.entries, self.fastest = copy.entries, scaled(copy.A, self.scale)
 
     def impose_dirichlet(self, x: Vector, b: Vector) -> None:
         """Solve the Dirichlet rows for their unknowns, given all the others."""

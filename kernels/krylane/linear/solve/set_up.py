@@ -128,8 +128,7 @@ class SetUp:
     @property
     def entries(self) -> MatrixProperties | None:
         """The properties of A's entries, or of an exact copy of them, if there is either."""
-        A = self.near.matrix.original if self.box and self.box.is_copied else self.matrix.original
-        return A if isinstance(A, MatrixProperties) else None
+        return self.matrix.entries
 
     def exact_direct(self) -> DirectSolver:
         """Return a direct solver for A itself, which is the plans' own unless they change A."""
@@ -237,10 +236,9 @@ class SetUp:
         return self._linear[0]
 
     def _multiply_by_copy(self) -> None:
-        """Iterate with the probed entries. Residuals still come from the operator itself."""
         assert self.box is not None
         self.box.is_copied, self.box.recycling.held = True, None
-        self.matrix.fastest = scaled(self.near.matrix.A, self.matrix.scale)
+        self.matrix.use_copy(self.near.matrix)
         if not self.nullspace and not self.near.matrix.elimination:
             self.nullspace = self.near.hints.nullspace
 

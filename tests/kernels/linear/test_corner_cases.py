@@ -1,0 +1,48 @@
+"""Features of `solve` where they meet: probing, approximations, small fields and null spaces."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, splu, spsolve
+
+import krylane
+from krylane import ConvergenceWarning
+from tests.matrices import normal, poisson
+from tests.operators import Counted
+
+SIDE = 50
+SIZE = SIDE**2
+
+
+def error(x, exact):
+    return np.linalg.norm(x - exact) / np.linalg.norm(exact)
+
+
+def neumann():
+    A = poisson(SIDE)
+    return sp.csr_array(A - sp.diags_array(A @ np.ones(SIZE)))
+
+
+def small_source():
+    A, b = poisson(SIDE), normal(SIZE)
+    return sp.block_diag([A + 0.01 * sp.eye_array(SIZE), A], "csr"), np.r_[b, 1e-10 * b]
+
+
+def small_rows():
+    A, b = poisson(SIDE), normal(SIZE)
+    return sp.block_diag([A + sp.eye_array(SIZE), 1e-10 * A], "csr"), np.r_[b, 1e-10 * b]
+
+
+def penalties():
+    springs = np.where(np.arange(SIZE) < SIDE, 1e30, 0.0)
+    return sp.csr_array(neumann() + sp.diags_array(springs)), (1 + springs) * normal(SIZE)
+
+
+@pytest.mark.parametrize("preconditioner", ["jacobi", "amg"])
+@pytest.mark.parametrize("problem", [small_source, small_rows, penalties])
+def test_a_probed_operator_is_solved_field_by_field(problem, preconditioner):
+    A, b = problem()
+    result = krylane.solve(Counted(A), b, sparsity=A, preconditioner=preconditioner)
+    assert result.converged
+    for x, exact in zip(np.split(result.x, 2), np.split(spsolve(A.tocsc(), b), 2), strict=True):
+        assert error(x, exact) < 1e-6
