@@ -13,6 +13,9 @@ from krylane.core.space import LOCAL, Space, Vector
 from krylane.operators.base import Operator
 from krylane.result import Status
 
+#: Where r · z has fallen by this much in one step, r is largely rounding. It is then no longer
+#: orthogonal to the last direction, which the flexible recurrence relies on.
+_CANCELLED = float(np.finfo(float).eps)
 _INDEFINITE = Stop(
     Status.INDEFINITE,
     "A is indefinite or singular, and cg needs a definite matrix. Use minres, or method='auto'.",
@@ -73,7 +76,8 @@ def cg(
         rho, previous = norm**2 if M is None else _precondition(M, r, z, space), rho
         if rho / previous < 0:
             return _BAD_PRECONDITIONER
-        beta = -space.dot(q, z).real / curvature if M and M.varies else rho / previous
+        is_flexible = M is not None and M.varies and rho / previous > _CANCELLED
+        beta = -space.dot(q, z).real / curvature if is_flexible else rho / previous
         if record:
             record.betas.append(rho / previous)
         space.update(1.0, z, beta, p)

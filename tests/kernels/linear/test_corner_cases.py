@@ -46,3 +46,15 @@ def test_a_probed_operator_is_solved_field_by_field(problem, preconditioner):
     assert result.converged
     for x, exact in zip(np.split(result.x, 2), np.split(spsolve(A.tocsc(), b), 2), strict=True):
         assert error(x, exact) < 1e-6
+
+
+@pytest.mark.parametrize("side", [20, 24, 32, 50])
+def test_cg_with_exact_factors_stops_soon_at_rounding(side):
+    A, b = poisson(side), np.ones(side**2)
+    factors = splu(A.tocsc())
+    own = LinearOperator(A.shape, factors.solve, dtype=float)
+    for given, options in ((Counted(A), {"sparsity": A}), (A, {"preconditioner": own})):
+        with pytest.warns(ConvergenceWarning, match="Rounding"):
+            result = krylane.solve(given, b, rtol=0, **options)
+        assert (result.method, result.iterations <= 8) == ("cg", True)
+        assert error(result.x, factors.solve(b)) < 1e-12
