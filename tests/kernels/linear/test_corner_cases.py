@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, splu, spsolve
 
 import krylane
+from benchmarks import matrix_free
 from krylane import ConvergenceWarning
 from tests.matrices import normal, poisson
 from tests.operators import Counted
@@ -58,3 +59,11 @@ def test_cg_with_exact_factors_stops_soon_at_rounding(side):
             result = krylane.solve(given, b, rtol=0, **options)
         assert (result.method, result.iterations <= 8) == ("cg", True)
         assert error(result.x, factors.solve(b)) < 1e-12
+
+
+def test_an_approximation_is_factorised_where_that_saves_products():
+    given = matrix_free.hessian_source_inversion()
+    A, b = given["operator"], given["b"]
+    result = krylane.solve(box := Counted(A), b, approximation=given["approx"])
+    assert np.linalg.norm(b - A @ result.x) <= 1e-8 * np.linalg.norm(b)
+    assert (result.preconditioner, box.products <= 30) == ("direct", True)

@@ -19,13 +19,21 @@ SCATTERED_MULTIPLICATION = 4.0
 #: An operator is taken to multiply as a matrix with this many entries a row would. With nothing to
 #: compare it with, it is taken to be so large that the Python around it does not count.
 _OPERATOR_ROW, _LARGE = 10, 10**8
+#: An operator that comes with an approximation commonly hides solves or dense blocks, and is taken
+#: to cost this many products with the approximation.
+_APPROXIMATED = 10
 
 
 class Costs:
-    def __init__(self, A: Properties, near: Properties) -> None:
-        """Methods multiply by A, and preconditioners are built from the matrix `near`."""
+    def __init__(self, A: Properties, near: Properties, *, is_given: bool = False) -> None:
+        """Methods multiply by A, and preconditioners are built from the matrix `near`.
+
+        `is_given` says that this is the user's approximation, and no probed copy.
+        """
         self._n = near.global_size if isinstance(near, MatrixProperties) else _LARGE
         self.product, self._near_product = self._product(A), self._product(near)
+        if is_given and not isinstance(A, MatrixProperties):
+            self.product = max(self.product, _APPROXIMATED * self._near_product)
 
     def of(self, plan: Plan[Recipe]) -> Plan[Recipe]:
         """Return the plan with its costs filled in."""

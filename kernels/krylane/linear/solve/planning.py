@@ -31,7 +31,7 @@ def planner_for(
     The preconditioners that examining A has `found` come first, as those of its structure do.
     """
     P, method = near.matrix.properties, options.method if options.method in KRYLOV_METHODS else None
-    costs, offers = Costs(A, P), Offers[Recipe]()
+    costs, offers = Costs(A, P, is_given=options.approximation is not None), Offers[Recipe]()
     if recipe is not None:
         candidates = plans.asked_for(A, method, recipe)
     else:
