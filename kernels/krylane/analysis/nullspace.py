@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from krylane.analysis.properties import Properties
+from krylane.analysis.properties import MatrixProperties, Properties
 from krylane.core.space import LOCAL, Vector
 from krylane.errors import InputError
 from krylane.inputs.checks import as_csr
@@ -14,6 +14,8 @@ from krylane.operators.csr import Csr
 #: Beside A's size: the image under Aᴴ that is rounding, and the image under A that is accepted of a
 #: user's null vector, which may have come from single precision or from an eigensolver.
 _ROUNDING, _NEARLY_NULL = 1e-13, 1e-6
+#: The rounding error of an operator's product, beside the size of one row.
+_ROW_ROUNDING = 64 * np.finfo(float).eps
 
 
 class NullSpace:
@@ -64,6 +66,24 @@ class NullSpace:
         basis = sp.csr_array((sizes[labels] ** -0.5, labels, indptr), (len(component), len(sizes)))
         return cls(Csr(as_csr("nullspace", basis)), properties)
 
+    @classmethod
+    def of_constants(cls, A: Properties) -> "NullSpace | None":
+        """Build it from the constants on each connected component that is a Neumann problem."""
+        if not (isinstance(A, MatrixProperties) and A.zero_sum_rows):
+            return None
+        return cls.of_components(A.neumann_components, A)
+
+    def shared_with(self, A: Properties, own: MatrixProperties) -> "NullSpace | None":
+        """Return it as the null space of an operator near its `own` matrix, if a product agrees.
+
+        Each row is judged by the size that it has in that matrix, so that weak ones count too.
+        """
+        weights = np.random.default_rng(0).uniform(1, 2, self.dimension)
+        v = (self.basis.matrix @ weights).astype(A.A.dtype)
+        A.A.apply(v, image := np.empty_like(v))
+        sizes = own.row_sizes * (A.magnitude / (own.magnitude or 1.0)) * np.abs(v).max()
+        return NullSpace(self.basis, A) if (np.abs(image) <= _ROW_ROUNDING * sizes).all() else None
+
     @property
     def dimension(self) -> int:
         return self.basis.shape[1]
@@ -103,3 +123,12 @@ class Projected(Operator):
     def apply(self, x: Vector, out: Vector) -> None:
         self.M.apply(x, out)
         self.nullspace.remove(out)
+
+
+class ProjectedTwice(Projected):
+    """Also drops what is out of reach in its argument, and so is Hermitian where M is."""
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        if self.nullspace.two_sided:
+            self.nullspace.remove(x := x.copy())
+        super().apply(x, out)

@@ -67,3 +67,41 @@ def test_an_approximation_is_factorised_where_that_saves_products():
     result = krylane.solve(box := Counted(A), b, approximation=given["approx"])
     assert np.linalg.norm(b - A @ result.x) <= 1e-8 * np.linalg.norm(b)
     assert (result.preconditioner, box.products <= 30) == ("direct", True)
+
+
+def least_norm(A, b):
+    """Solve a Neumann problem for the part of b that is within reach."""
+    x = np.r_[0.0, spsolve(A[1:, 1:].tocsc(), (b - b.mean())[1:])]
+    return x - x.mean()
+
+
+@pytest.mark.parametrize("preconditioner", ["auto", "amg"])
+def test_an_operator_shares_the_null_space_of_its_approximation(preconditioner):
+    A, b = neumann(), 1 + normal(SIZE)
+    solver = krylane.Solver(Counted(3 * A), approximation=A, preconditioner=preconditioner)
+    with pytest.warns(ConvergenceWarning, match="null space"):
+        result = solver.solve(b)
+    assert (result.status, result.iterations < 20) == ("inconsistent", True)
+    assert error(result.x, least_norm(3 * A, b)) < 1e-6
+    solver.update(Counted(regular := A + 1e-4 * sp.eye_array(SIZE)))
+    assert error(solver.solve(b).x, spsolve(regular.tocsc(), b)) < 1e-6
+
+
+@pytest.mark.parametrize("preconditioner", ["auto", "amg"])
+def test_the_preconditioner_of_a_neumann_problem_is_symmetric(preconditioner):
+    M = krylane.Solver(neumann(), preconditioner=preconditioner).preconditioner()
+    V = 1 + normal(SIZE, 4)
+    gram = V.T @ (M @ V)
+    assert error(gram, gram.T) < 1e-6
+    assert np.linalg.eigvalsh(gram).min() > 0
+
+
+def test_a_failed_plan_does_not_make_a_solver_forget_a_probed_null_space():
+    A, b = neumann(), 1 + normal(SIZE)
+    solver = krylane.Solver(box := Counted(A), sparsity=A)
+    box._matmat = lambda X: np.full_like(X, np.nan)
+    with pytest.warns(ConvergenceWarning):
+        solver.solve(b)
+    del box._matmat
+    with pytest.warns(ConvergenceWarning, match="null space"):
+        assert error(solver.solve(b).x, least_norm(A, b)) < 1e-6

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from krylane.analysis.nullspace import NullSpace, Projected
+from krylane.analysis.nullspace import NullSpace, Projected, ProjectedTwice
 from krylane.analysis.probing import Copy
-from krylane.analysis.properties import MatrixProperties, Properties
+from krylane.analysis.properties import MatrixProperties
 from krylane.analysis.sketch import Sketch
 from krylane.core.driver import Stop
 from krylane.core.space import LOCAL
@@ -73,7 +73,7 @@ class SetUp:
         self.matrix = ReducedMatrix(A, penalties=not isinstance(self.recipe, Factorisation))
         self.near = near or Preconditioning(ReducedMatrix(P) if P else self.matrix, hints)
         if P and not near:
-            self.near.exclude(_constants(self.near.matrix.properties))
+            self.near.exclude(NullSpace.of_constants(self.near.matrix.properties))
         properties = self.matrix.properties
         self.planner = planner_for(properties, self.near, options, self.recipe)
         self.box: BlackBox | None = None
@@ -93,8 +93,8 @@ class SetUp:
             or properties.zero_sum_rows == properties.global_size
         ):
             self.search_null_space()
-        if copy and copy.is_exact:
-            self._multiply_by_copy()
+        if self.box:
+            self._learn_from_near(is_copy=bool(copy and copy.is_exact))
 
     @property
     def is_approximated(self) -> bool:
@@ -173,9 +173,8 @@ class SetUp:
             hints = replace(earlier.hints, nullspace=None)
             self.near = Preconditioning(ReducedMatrix(scaled(P, 1 / self.matrix.scale)), hints)
             self.near.is_used_once = earlier.is_used_once
-            self.near.exclude(_constants(self.near.matrix.properties))
-        if isinstance(found, Copy) and found.is_exact:
-            self._multiply_by_copy()
+            self.near.exclude(NullSpace.of_constants(self.near.matrix.properties))
+            self._learn_from_near(is_copy=isinstance(found, Copy) and found.is_exact)
         coming, self._linear = self.planner.coming, None
         self.planner = planner_for(self.matrix.properties, self.near, self._options, None, recipes)
         self.planner.coming = coming
@@ -194,8 +193,9 @@ class SetUp:
         if self._searched:
             return None
         self._searched = True
-        self._exclude(_constants(self.matrix.properties))
-        return self.nullspace
+        if found := NullSpace.of_constants(self.matrix.properties):
+            self._exclude(found)
+        return found
 
     def refusal(self, plan: Plan[Recipe]) -> Stop | None:
         """Return why the plan's method cannot solve this matrix, if that is plain at once."""
@@ -232,25 +232,22 @@ class SetUp:
                 M.rtol = _PRECONDITIONING_ERROR
             if M and not isinstance(recipe, Given):
                 M = self.near.matrix.restored(M, positive=False)
-            self._linear = (Projected(M, self.nullspace) if M and self.nullspace else M,)
+            self._linear = (ProjectedTwice(M, self.nullspace) if M and self.nullspace else M,)
         return self._linear[0]
 
-    def _multiply_by_copy(self) -> None:
+    def _learn_from_near(self, *, is_copy: bool) -> None:
+        """Give an operator the entries of its exact copy, and the null space that it shares."""
         assert self.box is not None
-        self.box.is_copied, self.box.recycling.held = True, None
-        self.matrix.use_copy(self.near.matrix)
-        if not self.nullspace and not self.near.matrix.elimination:
-            self.nullspace = self.near.hints.nullspace
+        near, found = self.near.matrix, self.near.hints.nullspace
+        if is_copy:
+            self.box.is_copied, self.box.recycling.held = True, None
+            self.matrix.use_copy(near)
+        if found and near.entries and not (self.nullspace or near.elimination):
+            A = self.matrix.original
+            self.nullspace = found if is_copy else found.shared_with(A, near.entries)
 
     def _exclude(self, nullspace: NullSpace | None) -> None:
         self.nullspace = nullspace
         if nullspace and not self.is_approximated:
             self.near.exclude(nullspace)
             self._linear = None
-
-
-def _constants(A: Properties) -> NullSpace | None:
-    """Return the constants on each connected component that is a Neumann problem."""
-    if not (isinstance(A, MatrixProperties) and A.zero_sum_rows):
-        return None
-    return NullSpace.of_components(A.neumann_components, A)
