@@ -200,8 +200,9 @@ def _for_operator(A: Properties, plans: list[Plan[Recipe]]) -> list[Plan[Recipe]
     """
     plans = [replace(plan, reason=f"for the approximation, {plan.reason}") for plan in plans]
     general = [replace(plan, method="gmres") for plan in plans]
+    special = [plan for plan in plans if plan.method != "gmres"]
     kept: dict[object, Plan[Recipe]] = {}
-    for plan in sorted(plans + general, key=lambda plan: plan.recipe.reads != "entries"):
+    for plan in sorted(special + general, key=lambda plan: plan.recipe.reads != "entries"):
         needs = KRYLOV_METHODS[plan.method]
         if (A.symmetric or not needs.symmetric) and (_definite(A) or not needs.definite):
             kept.setdefault(plan.key, plan)
