@@ -105,3 +105,13 @@ def test_a_failed_plan_does_not_make_a_solver_forget_a_probed_null_space():
     del box._matmat
     with pytest.warns(ConvergenceWarning, match="null space"):
         assert error(solver.solve(b).x, least_norm(A, b)) < 1e-6
+
+
+def test_a_kept_solver_refines_only_as_far_as_it_is_asked_to():
+    A, b = poisson(SIDE), normal(SIZE)
+    exact, solver = spsolve(A.tocsc(), b), krylane.Solver(A, rtol=1e-2)
+    result = solver.solve(b, rtol=1e-13)
+    assert (result.method, result.converged) == ("direct", True)
+    assert error(result.x, exact) < 1e-12
+    assert solver._system.state.M.rtol > 0
+    assert krylane.Solver(A, method="direct")._system.state.M.rtol == 0

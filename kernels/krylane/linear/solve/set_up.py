@@ -39,8 +39,8 @@ from krylane.result import Status
 _ALWAYS_SEARCHED = 50_000
 #: A method for symmetric matrices is not even tried on one that is less symmetric than this.
 _ROUGHLY_SYMMETRIC = 1e-5
-#: Factors for one solve are refined to a backward error of this share of rtol, since the terms of
-#: A x are commonly so much larger than b.
+#: Factors that `auto` chose are refined to a backward error of this share of rtol, since the terms
+#: of A x are commonly so much larger than b.
 _BACKWARD_SHARE = 1e-4
 #: The backward error that is left to factors which only precondition an iteration.
 _PRECONDITIONING_ERROR = 1e-6
@@ -211,7 +211,7 @@ class SetUp:
         request = Request.of(plan)
         M = self.near.get(request, budget / SCATTERED_MULTIPLICATION)
         if isinstance(M, Inverse) and not self.is_approximated:
-            is_exact = self._options.method in KRYLOV_METHODS or not self.near.is_used_once
+            is_exact = self._options.method in KRYLOV_METHODS
             M.rtol = 0.0 if is_exact else _BACKWARD_SHARE * self._options.rtol
         elif isinstance(M, Inverse):
             M.rtol, M.varies = _PRECONDITIONING_ERROR, True
