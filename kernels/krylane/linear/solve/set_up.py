@@ -12,10 +12,9 @@ from krylane.analysis.sketch import Sketch
 from krylane.core.driver import Stop
 from krylane.core.space import LOCAL
 from krylane.direct.solver import DirectSolver
-from krylane.inputs.checks import as_columns, same_pattern
+from krylane.inputs.checks import as_columns
 from krylane.krylov.subspace import Subspace
 from krylane.linear.plan import Plan
-from krylane.linear.planner import FEW_ITERATIONS
 from krylane.linear.solve.black_box import BlackBox, probed_copy
 from krylane.linear.solve.costs import SCATTERED_MULTIPLICATION
 from krylane.linear.solve.planning import planner_for
@@ -31,7 +30,7 @@ from krylane.preconditioners.inverse import Inverse
 from krylane.preconditioners.low_rank import Nystrom
 from krylane.preconditioners.user import checked_approximation, chosen_recipe
 from krylane.registry import KRYLOV_METHODS, Recipe
-from krylane.registry.recipes import Factorisation, Given, Reused
+from krylane.registry.recipes import Factorisation, Given
 from krylane.result import Status
 
 #: Up to this size, Neumann components are looked for in every matrix; above it, in one whose rows
@@ -137,31 +136,6 @@ class SetUp:
         if (is_changed or self.matrix.W is not self.matrix.A) and self._exact_direct is None:
             self._exact_direct = DirectSolver(self.entries)
         return self._exact_direct or self.direct
-
-    def inherit(self, old: "SetUp") -> None:
-        """Take over what a set-up for other values has learnt and built."""
-        planner, proven = self.planner, old.planner.proven
-        if self.is_approximated or old.is_approximated:
-            if (
-                self.near is old.near
-                and proven
-                and self.matrix.properties.symmetric == old.matrix.properties.symmetric
-            ):
-                planner.proven = proven
-            return
-        self.near.inherit_analysis(old.near)
-        W, earlier = (getattr(each.matrix.W, "matrix", None) for each in (self, old))
-        if not same_pattern(W, earlier):
-            return
-        if old.planner.needed_offer:
-            planner.proven, planner.needed_offer = proven, True
-        first = planner.first()
-        if reused := self.near.take_over(old.near, Request.of(first)):
-            # It is given up once it is slower than a fresh one, which is expected to do as well.
-            is_known = proven and not isinstance(proven.recipe, Reused)
-            expected = proven.iterations if proven and is_known else FEW_ITERATIONS
-            afresh = replace(first, iterations=expected, reason="set up afresh for the new values")
-            planner.candidates[:1] = replace(first, recipe=reused, gives_way=True), afresh
 
     def adopt_finding(self) -> None:
         """Plan afresh with what examining the operator has found."""

@@ -22,6 +22,7 @@ from krylane.linear.solve.search import Search
 from krylane.linear.solve.set_up import SetUp
 from krylane.linear.solve.structure import planned_form
 from krylane.linear.solve.transpose import transposed_set_up
+from krylane.linear.solve.update import inherit
 from krylane.operators.base import Operator
 from krylane.operators.csr import Csr
 from krylane.operators.structured import Structured
@@ -91,7 +92,7 @@ class PreparedSystem:
             near = None if self.options.approximation is None else self.state.near
             state = SetUp(new, self.options, near)
             self._transposed = None
-            state.inherit(self.state)
+            inherit(state, self.state)
             self.state = state
         self.set_up(hooks)
 
