@@ -3,6 +3,7 @@
 import numpy as np
 
 from krylane.analysis.properties import MatrixProperties
+from krylane.core.halo import entries_of
 from krylane.core.space import Vector
 from krylane.jit.analysis.row_statistics import DOMINANT
 from krylane.jit.operators.csr import decouple
@@ -14,6 +15,10 @@ _SAMPLED_ROWS = 1000
 #: A row is taken for a penalty up to the first change, but eliminated only up to the second, which
 #: is rounding.
 _PENALTY_CHANGE, _EXACT_CHANGE = 1e-3, float(np.finfo(float).eps)
+#: Convection makes a row's couplings differ from its column's, but not by more than this factor.
+_ALIKE = 1e3
+#: Knuth's multiplier, which scatters consecutive numbers.
+_HASH = np.uint32(2654435761)
 
 
 class Elimination:
@@ -43,6 +48,7 @@ def penalty_rows(A: MatrixProperties, change: float = _PENALTY_CHANGE) -> np.nda
 
     Eliminating one may alter its neighbours' diagonal entries by at most the share `change`. That
     tells a penalty from an unknown in other units, and from a barrier term beside a zero diagonal.
+    It bounds the fill between the neighbours too, if the row's couplings are like its column's.
     """
     if A.dominant_rows in (0, A.global_size):
         return np.empty(0, np.intp)
@@ -52,11 +58,12 @@ def penalty_rows(A: MatrixProperties, change: float = _PENALTY_CHANGE) -> np.nda
     typical = np.median(A.space.sample(ordinary, _SAMPLED_ROWS))
     if not A.space.count(heavy := dominant & (size > DOMINANT * typical)):
         return np.empty(0, np.intp)
-    rows, couplings = np.flatnonzero(heavy), A.A.matrix[heavy].tocoo()
-    sizes = np.abs(couplings.data) * (couplings.col != rows[couplings.row])
-    changes = np.bincount(couplings.row, sizes, len(rows)) / size[rows]
+    rows = np.flatnonzero(heavy)
     with np.errstate(all="ignore"):
-        return rows[changes * _column_shares(A.A, heavy, size)[rows] <= change]
+        (across, down, shares), is_mutual = _couplings(A.A, heavy, size)
+        changes = across[rows] / size[rows] * shares[rows]
+    is_alike = is_mutual & (across <= _ALIKE * down) & (down <= _ALIKE * across)
+    return rows[(changes == 0) | ((changes <= change) & is_alike[rows])]
 
 
 def identity_rows(A: MatrixProperties) -> np.ndarray:
@@ -77,11 +84,29 @@ def rows_to_eliminate(A: MatrixProperties, *, penalties: bool) -> np.ndarray:
     return both if A.space.total(len(both)) < A.global_size else heavy
 
 
-def _column_shares(A: Csr, wanted: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """Return Σᵢ |Aᵢⱼ / Aᵢᵢ| over the other rows i, for the wanted columns."""
-    places = np.flatnonzero(A.halo.extended(wanted)[A.indices])
-    rows = np.searchsorted(A.indptr, places, "right") - 1
-    is_coupling = (rows != A.indices[places]) & (A.data[places] != 0)
-    places, rows = places[is_coupling], rows[is_coupling]
-    shares = np.abs(A.data[places]) / size[rows]
-    return A.halo.add_back(np.bincount(A.indices[places], shares, A.halo.length).astype(float))
+def _couplings(A: Csr, wanted: np.ndarray, size: np.ndarray) -> tuple[list[Vector], np.ndarray]:
+    """Return, for the wanted unknowns i, Σⱼ |Aᵢⱼ|, Σⱼ |Aⱼᵢ| and Σⱼ |Aⱼᵢ / Aⱼⱼ| over the others.
+
+    The second result says whether the row and the column reach the same unknowns.
+    """
+    halo, own = A.halo, np.flatnonzero(wanted)
+
+    def couplings(places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rows = np.searchsorted(A.indptr, places, "right") - 1
+        is_kept = (rows != A.indices[places]) & (A.data[places] != 0)
+        return rows[is_kept], A.indices[places[is_kept]], np.abs(A.data[places[is_kept]])
+
+    def by_column(values: np.ndarray) -> Vector:
+        return halo.add_back(np.bincount(columns, values, halo.length).astype(float))
+
+    rows, columns, sizes = couplings(entries_of(A.indptr, own))
+    across = np.bincount(rows, sizes, len(size))
+    reached = np.bincount(rows, _marks(halo.to_global(columns)), len(size))
+    rows, columns, sizes = couplings(np.flatnonzero(halo.extended(wanted)[A.indices]))
+    is_mutual = reached == by_column(_marks(rows + halo.first))
+    return [across, by_column(sizes), by_column(sizes / size[rows])], is_mutual
+
+
+def _marks(indices: np.ndarray) -> np.ndarray:
+    """Return whole numbers whose exact sums tell one set of indices from another."""
+    return ((indices + 1).astype(np.uint32) * _HASH) ** 2 >> 1

@@ -1,9 +1,7 @@
 """The matching of rows to columns that makes the diagonal large, with its scaling (as in MC64)."""
 
 import numpy as np
-from scipy.sparse.csgraph import structural_rank
 
-from krylane.analysis.properties import MatrixProperties
 from krylane.core.driver import Stop
 from krylane.core.interruptions import SetUpFailed
 from krylane.jit.analysis import matching
@@ -19,11 +17,6 @@ _STEPS_AN_OCTAVE = 2
 #: Costs that differ by less than this are equal but for rounding.
 _TIED = 1e-11
 _BALANCING_SWEEPS, _ROWS_A_SLICE = 8, 500
-
-
-def structural_deficiency(A: MatrixProperties) -> int:
-    """Count the rows that no matching reaches, each of which makes A singular."""
-    return A.size - int(structural_rank(A.A.without_zeros().matrix)) if A.zero else 0
 
 
 def weighted_matching(

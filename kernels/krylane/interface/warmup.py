@@ -186,7 +186,10 @@ def _rare() -> Iterator[Task]:
         ],
     )
     unlike = sp.block_diag([A, 1e-9 * A], "csr")
-    fields = [partial(solve, M, M @ np.arange(1800.0), **amg) for M in (unlike, 1j * unlike)]
+    fields = [
+        partial(solve, M, M @ np.arange(1800.0), preconditioner="amg")
+        for M in (unlike, 1j * unlike)
+    ]
     yield "fields in unlike units", fields
     factors = [{"preconditioner": name} for name in ("ic", "ilu", "block-jacobi")]
     yield "incomplete factors", _solves(A, *factors)

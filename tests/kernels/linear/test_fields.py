@@ -8,6 +8,7 @@ from scipy.sparse.linalg import aslinearoperator, splu, spsolve
 import krylane
 from krylane import Status
 from tests.fields import assert_right_by_field, diffusion, sealed, two_fields
+from tests.marks import may_fall_short
 from tests.matrices import (
     assert_near,
     assert_solved,
@@ -156,3 +157,14 @@ def test_rows_in_unlike_units_are_no_evidence_of_a_singular_matrix():
     with pytest.warns(krylane.ConvergenceWarning):
         result = krylane.solve(A, np.cos(np.arange(8.0)), method="gmres", preconditioner="none")
     assert result.status is not Status.SINGULAR
+
+
+@may_fall_short  # the norm of the residual cannot pass in such units
+@pytest.mark.parametrize("corner", [0.0, 1.0])
+def test_a_row_with_couplings_one_way_is_no_penalty_row(corner):
+    B = np.eye(30) + 0.9 * np.eye(30, k=1) + corner * np.eye(30, k=-29)
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        (rows, columns), x = 10 ** rng.uniform(-15, 15, (2, 30)), rng.standard_normal(30)
+        result = krylane.solve(sp.csr_array(rows[:, None] * B * columns), rows * (B @ x))
+        assert_near(columns * result.x, x, 1e-10)
