@@ -115,3 +115,11 @@ def test_a_kept_solver_refines_only_as_far_as_it_is_asked_to():
     assert error(result.x, exact) < 1e-12
     assert solver._system.state.M.rtol > 0
     assert krylane.Solver(A, method="direct")._system.state.M.rtol == 0
+
+
+@pytest.mark.parametrize("side", [10, 12, 14, 16])
+def test_lstsq_has_the_least_norm_when_lsmr_resumes_after_a_preconditioner(side):
+    steps = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
+    A = sp.vstack([sp.kron(steps, sp.eye_array(side)), sp.kron(sp.eye_array(side), steps)], "csr")
+    b = np.random.default_rng(1).standard_normal((A.shape[0], 2))[:, 0]
+    assert error(krylane.lstsq(Counted(A), b).x, np.linalg.lstsq(A.toarray(), b, 1e-12)[0]) < 1e-7

@@ -144,6 +144,8 @@ class _Fit(Fallback[Iteration]):
         )
         #: Whether x is accurate, and its backward error over that allowed once its norm passes.
         self.accurate, self.excess = False, math.inf
+        #: The last preconditioned iteration that ran, which may have left a part in the null space.
+        self._preconditioned: Plan[Iteration] | None = None
 
     def result(self, null_space: NullSpace | None, doubt: Stop | None) -> Result:
         """With a `doubt` of the adjoint, only an x that meets every equation is right."""
@@ -189,6 +191,8 @@ class _Fit(Fallback[Iteration]):
         return self.accurate
 
     def run(self, plan: Plan[Iteration], queue: PlanQueue[Iteration]) -> Stop | None:
+        if not (plan.recipe.is_exact or plan.recipe.has_least_norm or self.B.is_scaled):
+            self._preconditioned = plan
         return self._iterate(plan, queue) or (None if self.accurate else _OWN_ROUNDING)
 
     def outcome(self) -> tuple[Status, float]:
@@ -197,7 +201,7 @@ class _Fit(Fallback[Iteration]):
 
     def _shorten(self, null_space: NullSpace) -> Stop | None:
         """Move to the solution that is nearest to the start."""
-        plan = self.plan
+        plan = (self.plan.recipe.has_least_norm and self._preconditioned) or self.plan
         iterations = sum(each.iterations for each in self.attempts if each.method == plan.method)
         is_mixed = self.B.is_scaled and len(self.attempts) > 1
         for _ in range(2):  # a correction may again have a part in the null space
