@@ -10,6 +10,7 @@ from importlib import import_module
 import pytest
 
 import krylane
+from krylane.operators.base import Operator
 from krylane.options import declarations
 from krylane_client import Client
 from tests.kernels.distributed.test_ranks import MPIEXEC, needs_mpi
@@ -19,6 +20,8 @@ from tests.servers import Server
 PACKAGES = sorted(surface.MODULES, key=len, reverse=True)
 #: Only the clients call these, though their names do not say so.
 INNER = ("krylane_client.Job.find", "krylane_client.AsyncRemoteSolver.create")
+#: What the solvers ask of an operator. The manual offers none of it.
+PROTOCOL = {*vars(Operator), "taps", "is_wide"}
 A, B = [[4.0, 1.0], [1.0, 3.0]], [6.0, 7.0]
 
 
@@ -26,6 +29,8 @@ def public():
     for name in surface.names():
         package = next((each for each in PACKAGES if name.startswith(f"{each}.")), None)
         if package and "__" not in name and name not in INNER:
+            if package == "krylane.operators" and name.rpartition(".")[2] in PROTOCOL:
+                continue
             path = name.removeprefix(f"{package}.").split(".")
             value = reduce(lambda of, part: getattr(of, part, None), path, import_module(package))
             if inspect.isroutine(value) or inspect.isclass(value):

@@ -12,7 +12,7 @@ from krylane.interface.calls import (
     warn_unless_converged,
 )
 from krylane.options import Options
-from krylane.problems import LinearModel, Problem
+from krylane.problems import LinearModel, Problem, Quadratic
 from krylane.result import Result
 from krylane_client import operations
 from krylane_client.connected import Connected
@@ -82,7 +82,7 @@ class AsyncClient(Connected):
 
     async def submit(
         self,
-        problem: Problem | LinearModel,
+        problem: Problem | LinearModel | Quadratic,
         *,
         request_id: str | None = None,
         name: str = "",

@@ -1,10 +1,12 @@
 """Threads, processes, signals and the compiler's cache."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -106,9 +108,10 @@ except KeyboardInterrupt:
 
 
 def test_compiling_is_announced_once_a_machine(tmp_path):
-    first, second = (
-        python(SYSTEM + "solve(rtol=0.5)", NUMBA_CACHE_DIR=str(tmp_path)) for _ in "12"
-    )
+    package = Path(krylane.__file__).parent
+    shutil.copytree(package, tmp_path / "krylane", ignore=shutil.ignore_patterns("__pycache__"))
+    fresh = {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    first, second = (python(SYSTEM + "solve(rtol=0.5)", **fresh) for _ in "12")
     assert (first.stderr.count("compiling"), second.stderr) == (1, "")
 
 

@@ -188,7 +188,7 @@ def test_a_long_pause_such_as_compiling_does_not_make_a_run_long(monkeypatch):
     ours, theirs = socket.socketpair()
     with ours, theirs:
         ours.sendall(frame(Assignment(None, "")) + frame(Preempt()))
-        (seen_by_worker := channel.Channel(theirs)).next_assignment()
+        (seen_by_worker := channel.SocketChannel(theirs)).next_assignment()
         for pause in (8.0, 3.0, 0.01):
             clock.now += pause
             assert seen_by_worker.poll() is None

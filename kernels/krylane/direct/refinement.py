@@ -100,6 +100,8 @@ class Refinement(Operator):
         is_settled &= change < _UNSETTLED or not now[STRICT]
         # A replaced pivot keeps corrections small, however large x has grown along its direction.
         is_settled &= not (factors.perturbed and now[LEFT] > _UNSETTLED * now[GIVEN])
+        # So does an x so large that its rounding alone leaves more than b.
+        is_settled &= now[LEFT] <= now[GIVEN]
         is_blown_up = is_doubted and not is_settled and now[LEFT] > _MOST_LEFT * now[GIVEN]
         return Outcome.UNSETTLED if is_blown_up else Outcome.SOLVED
 

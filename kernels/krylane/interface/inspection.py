@@ -115,7 +115,7 @@ def inspect(A: Any, **options: Any) -> Inspection:
             PlannedAttempt(
                 method=p.method, preconditioner=p.preconditioner, reason=p.reason, cost=cost
             )
-            for p, cost in _listed(system)
+            for p, cost in _listed(system, is_given=checked.approximation is not None)
         )
         if isinstance(properties, MatrixProperties) and properties.size:
             sizes = properties.row_sizes
@@ -134,9 +134,10 @@ def inspect(A: Any, **options: Any) -> Inspection:
     return Inspection(**known, plans=chosen, symmetric=bool(properties.symmetric))
 
 
-def _listed(system: SetUp) -> list[tuple[Plan, float]]:
+def _listed(system: SetUp, *, is_given: bool) -> list[tuple[Plan, float]]:
     """List the plans with their costs in products with A. A factorisation's is its forecast."""
-    product = Costs(system.matrix.properties, system.near.matrix.properties).product
+    A, near = system.matrix.properties, system.near.matrix.properties
+    product = Costs(A, near, is_given=is_given).product
     rows = [(plan, plan.cost() / product) for plan in system.planner.candidates]
     is_asked_for = isinstance(system.recipe, Factorisation)
     if is_asked_for or system.planner.offers.first_estimate().set_up < math.inf:

@@ -5,8 +5,6 @@ from dataclasses import replace
 from threading import RLock
 from typing import Any
 
-import numpy as np
-
 from krylane.errors import InputError
 from krylane.interface.advice import warn_if_approximation
 from krylane.interface.calls import Callback, check_callback, takes_options, warn_unless_converged
@@ -42,6 +40,8 @@ def linear_operator(apply: Callable[[Any, str], Any], n: int, dtype: Any) -> Any
 
 def tried_operator(apply: Callable[[Any, str], Any], n: int, dtype: Any) -> Any:
     """Return `linear_operator` after one product, so that what can go wrong does so now."""
+    import numpy as np
+
     apply(np.zeros(n), "N")
     return linear_operator(apply, n, dtype)
 

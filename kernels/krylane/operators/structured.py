@@ -40,19 +40,107 @@ class Structured(Operator):
             object.__setattr__(self, name, value)
 
     def matvec(self, x: Any) -> Vector:
-        """Return A x."""
+        """Return A x.
+
+        Parameters
+        ----------
+        x : array_like
+            A vector with an entry for each column of A.
+
+        Returns
+        -------
+        numpy.ndarray
+            The product.
+
+        Raises
+        ------
+        InputError
+            If `x` has the wrong shape, or does not hold numbers.
+
+        Examples
+        --------
+        >>> from krylane.operators import Diagonal
+        >>> Diagonal([1, 2]).matvec([3, 4]).tolist()
+        [3.0, 8.0]
+        """
         return self._multiply(False, as_vector("the vector", x, self.shape[1], finite=False), x)
 
     def rmatvec(self, y: Any) -> Vector:
-        """Return Aᴴ y."""
+        """Return Aᴴ y.
+
+        Parameters
+        ----------
+        y : array_like
+            A vector with an entry for each row of A.
+
+        Returns
+        -------
+        numpy.ndarray
+            The product.
+
+        Raises
+        ------
+        InputError
+            If `y` has the wrong shape, or does not hold numbers.
+
+        Examples
+        --------
+        >>> from krylane.operators import Diagonal
+        >>> Diagonal([1, 2]).rmatvec([3, 4]).tolist()
+        [3.0, 8.0]
+        """
         return self._multiply(True, as_vector("the vector", y, self.shape[0], finite=False), y)
 
     def matmat(self, X: Any) -> np.ndarray:
-        """Return A X, for an array of columns."""
+        """Return A X, for an array of columns.
+
+        Parameters
+        ----------
+        X : array_like
+            An array with a row for each column of A.
+
+        Returns
+        -------
+        numpy.ndarray
+            The product.
+
+        Raises
+        ------
+        InputError
+            If `X` has the wrong shape, or does not hold numbers.
+
+        Examples
+        --------
+        >>> from krylane.operators import Diagonal
+        >>> Diagonal([1, 2]).matmat([[3], [4]]).tolist()
+        [[3.0], [8.0]]
+        """
         return self._multiply(False, _as_block(X, self.shape[1]), X)
 
     def rmatmat(self, Y: Any) -> np.ndarray:
-        """Return Aᴴ Y, for an array of columns."""
+        """Return Aᴴ Y, for an array of columns.
+
+        Parameters
+        ----------
+        Y : array_like
+            An array with a row for each row of A.
+
+        Returns
+        -------
+        numpy.ndarray
+            The product.
+
+        Raises
+        ------
+        InputError
+            If `Y` has the wrong shape, or does not hold numbers.
+
+        Examples
+        --------
+        >>> from krylane.operators import Diagonal
+        >>> Diagonal([1, 2]).rmatmat([[3], [4]]).tolist()
+        [[3.0], [8.0]]
+        """
         return self._multiply(True, _as_block(Y, self.shape[0]), Y)
 
     def _multiply(self, adjoint: bool, x: np.ndarray, given: Any) -> np.ndarray:
@@ -60,7 +148,24 @@ class Structured(Operator):
         return out[:, None] if np.ndim(given) > out.ndim else out
 
     def toarray(self) -> np.ndarray:
-        """Assemble it as a dense array, which only a small one should be."""
+        """Assemble it as a dense array, which only a small one should be.
+
+        Returns
+        -------
+        numpy.ndarray
+            A new array.
+
+        Raises
+        ------
+        MemoryError
+            If it is too large for the memory.
+
+        Examples
+        --------
+        >>> from krylane.operators import Diagonal
+        >>> Diagonal([1, 2]).toarray().tolist()
+        [[1.0, 0.0], [0.0, 2.0]]
+        """
         return self @ np.eye(self.shape[1])
 
     def tocsr(self) -> sp.csr_array:

@@ -18,10 +18,11 @@ from krylane_client import from_files
 from krylane_client.cli.parser import build_parser, parse
 
 COMMAND = [sys.executable, "-m", "krylane_client.cli"]
+COMMANDS = {"solve": "solve", "lstsq": "lstsq", "fit": "minimize", "inspect": "solve"}
 JACOBI = "--method cg --preconditioner jacobi"
 
 
-@pytest.mark.parametrize(("command", "call"), [*from_files.CALLS.items(), ("inspect", "solve")])
+@pytest.mark.parametrize(("command", "call"), COMMANDS.items())
 def test_every_option_has_a_flag(command, call):
     for name, option in declarations(call).items():
         value = option.choices[call][-1] if option.choices[call] else "3"
@@ -33,6 +34,7 @@ def test_every_option_has_a_flag(command, call):
 def test_every_argument_of_a_problem_has_a_flag(kind, problem):
     fields = {field.name: field.default for field in dataclasses.fields(problem)[2:]}
     flags = from_files.ARGUMENTS[kind]
+    fields.pop("covariance", None)  # a command writes x alone
     assert fields.keys() - {"bounds"} == flags.keys() - {"lower", "upper"}
     assert all(
         (flags[n].default or None) == (fields[n] or None) for n in fields.keys() & flags.keys()

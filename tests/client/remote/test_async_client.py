@@ -35,8 +35,9 @@ def awaiting(server, use):
     [(Client, AsyncClient), (Job, AsyncJob), (RemoteSolver, AsyncRemoteSolver)],
 )
 def test_every_method_is_there_with_the_same_parameters(blocking, awaited):
+    operators = {"inverse", "inverse_factor", "preconditioner"}  # SciPy cannot await a product
     for name, method in inspect.getmembers(blocking, inspect.isfunction):
-        if not name.startswith("_") and name != "inverse":  # SciPy cannot await a product
+        if not name.startswith("_") and name not in operators:
             twin = getattr(awaited, name)
             assert inspect.signature(twin).parameters == inspect.signature(method).parameters
             assert inspect.iscoroutinefunction(twin) or name == "watch"

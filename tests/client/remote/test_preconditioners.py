@@ -18,9 +18,10 @@ def test_an_approximation_travels_with_a_call_a_job_and_a_kept_solver(client):
     with client.solver(A, approximation=NEAR) as solver:
         results = [
             client.solve(aslinearoperator(A), B, approximation=NEAR),
-            client.submit(LinearSystem(A, B), approximation=NEAR).result(),
+            (job := client.submit(LinearSystem(A, B), approximation=NEAR)).result(),
             solver.solve(B),
         ]
+    job.delete()
     for result in results:
         assert_solved(A, B, result)
         assert (result.preconditioner, result.iterations) == ("direct", local.iterations)

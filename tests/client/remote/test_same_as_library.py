@@ -421,9 +421,11 @@ def test_a_solver_on_an_operator(api):
 
 
 def test_a_quadratic_programme_as_a_job(client):
-    assert_same(client.submit(PROGRAMME).result(), krylane.minimize(**vars(PROGRAMME)))
-    x = client.submit(PROGRAMME.fun).result().x
-    np.testing.assert_allclose(x, spsolve(sp.csc_array(P), ONES))
+    constrained, free = client.submit(PROGRAMME), client.submit(PROGRAMME.fun)
+    assert_same(constrained.result(), krylane.minimize(**vars(PROGRAMME)))
+    np.testing.assert_allclose(free.result().x, spsolve(sp.csc_array(P), ONES))
+    constrained.delete()
+    free.delete()
 
 
 def test_a_sparse_covariance(api):

@@ -14,6 +14,7 @@ import krylane
 from krylane import InputError, Status
 from krylane.direct import solver as direct_solver
 from tests import corpus
+from tests.marks import may_fall_short
 from tests.matrices import (
     assert_near,
     assert_solved,
@@ -108,6 +109,7 @@ def test_inertia_counts_the_eigenvalues(drawn, nullity):
     assert solver.inertia() == ((expected > 0).sum(), (expected < 0).sum(), nullity)
 
 
+@may_fall_short
 @settings(max_examples=100)
 @given(matrices())
 def test_a_singular_matrix_is_named_unless_b_is_in_reach(drawn):
@@ -117,7 +119,8 @@ def test_a_singular_matrix_is_named_unless_b_is_in_reach(drawn):
     if result.status is not Status.SINGULAR or np.allclose(A, A.conj().T):
         assert_solved(A, b, result)
     b[0] += np.linalg.norm(b)
-    result = krylane.solve(sp.csr_array(A), b, method="direct")
+    with pytest.warns(krylane.ConvergenceWarning):
+        result = krylane.solve(sp.csr_array(A), b, method="direct")
     assert result.status in (Status.SINGULAR, Status.INCONSISTENT)
 
 

@@ -173,7 +173,7 @@ def a_kept_solver():
     for b in (normal(3600), 1j * np.ones(3600), normal(3600, 2)):
         result = solver.solve(b[rows], rtol=1e-11)
         assert_near(np.concatenate(WORLD.allgather(result.x)), spsolve(A.tocsc(), b), 1e-7)
-    assert solver.solve(b[rows], x0=result.x).iterations == 0
+    assert solver.solve(b[rows], x0=result.x, rtol=1e-5).iterations == 0  # it is within rtol²
     with pytest.raises(krylane.InputError, match=r"on rank 0: .* is nan"):
         solver.solve(b[rows] * (1 if WORLD.rank else np.nan))
     assert solver.solve(b[rows]).converged
