@@ -53,6 +53,26 @@ def test_few_iterations_reach_the_answer_of_a_itself(name, method, form):
     assert method == "auto" or result.preconditioner == "amg"
 
 
+@pytest.mark.parametrize("units", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("gap", [1e-6, 1e-12])
+def test_an_operators_small_field_is_found_from_the_approximation(gap, units):
+    A = sp.block_diag([WIDE, gap * WIDE], "csr")
+    near = sp.block_diag([WIDE, gap * (P + 0.02 * sp.eye_array(N))], "csr")
+    result = krylane.solve(aslinearoperator(A), np.r_[B, gap * B], approximation=units * near)
+    for field in np.split(result.x, 2):
+        assert_near(field, spsolve(WIDE.tocsc(), B), 1e-5)
+
+
+@pytest.mark.parametrize("units", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("penalty", [0, 1e10, 1e20])
+def test_an_operator_with_penalty_rows_and_a_point_source(penalty, units):
+    held = sp.diags_array(penalty * (np.arange(N) < 100), dtype=float)
+    A, b = sp.csr_array(WIDE + held), held @ np.ones(N) + 10 * (np.arange(N) == 5050)
+    result = krylane.solve(aslinearoperator(A), b, approximation=units * (P + held))
+    assert_near(result.x, spsolve(A.tocsc(), b), 1e-5)
+    assert result.iterations < 40
+
+
 @pytest.mark.parametrize("name", ["jacobi", "amg", "ic", "ilu", "pyamg-rs"])
 def test_a_named_preconditioner_is_built_from_it(name):
     result = krylane.solve(aslinearoperator(P), B, approximation=P, preconditioner=name)

@@ -96,12 +96,12 @@ class Iterate:
 
     def unsolved(self, *, margin: bool = True) -> Unsolved | None:
         """Return the fields on a small scale that x does not yet solve."""
-        A, options = self.matrix.entries, self.driver.options
+        A, options = self.matrix.coupling, self.driver.options
         is_tested = self._strict and self.norm > options.atol and not self._at_zero
         if not is_tested or A is None or self.inconsistency > self.driver.tolerance:
             return None
         if margin not in self._unsolved:
-            if (terms := self._terms) is None:  # an operator, whose entries have been probed
+            if (terms := self._terms) is None:  # an operator
                 terms = residual_and_terms(A.A, self.x, self.b, np.empty_like(self.x))
             exponent = _FIELD_EXPONENT if margin and not self.matrix.has_penalties else 1
             floating = self.matrix.floating_rows if self.may_miss_regions else None

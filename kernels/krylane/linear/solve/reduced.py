@@ -45,6 +45,8 @@ class ReducedMatrix:
         self.A = properties.A
         #: The properties of A's entries, or of an exact copy of them, if there is either.
         self.entries = properties if isinstance(properties, MatrixProperties) else None
+        #: The matrix whose entries show the fields of x: A, or else an operator's approximation.
+        self.coupling = self.entries
         self.elimination: Elimination | None = None
         properties = self._eliminate(properties, penalties)
         self.dirichlet_rows = self.elimination.rows if self.elimination else np.empty(0, np.intp)
@@ -72,13 +74,13 @@ class ReducedMatrix:
 
     @cached_property
     def floating_rows(self) -> np.ndarray:
-        assert self.entries is not None
-        return floating_rows(self.entries)
+        assert self.coupling is not None
+        return floating_rows(self.coupling)
 
     @cached_property
     def has_penalties(self) -> bool:
-        assert self.entries is not None
-        return self.entries.space.total(len(penalty_rows(self.entries))) > 0
+        assert self.coupling is not None
+        return self.coupling.space.total(len(penalty_rows(self.coupling))) > 0
 
     @cached_property
     def has_unlike_rows(self) -> bool:
@@ -96,7 +98,16 @@ class ReducedMatrix:
 
     def use_copy(self, copy: "ReducedMatrix") -> None:
         """Iterate with an operator's probed entries. Residuals still come from the operator."""
-        self.entries, self.fastest = copy.entries, scaled(copy.A, self.scale)
+        self.entries = self.coupling = copy.entries
+        self.fastest = scaled(copy.A, self.scale)
+
+    def use_approximation(self, near: "ReducedMatrix") -> None:
+        """Find an operator's fields from the entries of its approximation, taken to A's units."""
+        if near.entries:
+            factor = self.original.magnitude / Properties(near.A).magnitude  # by the same probe
+            self.coupling = MatrixProperties(
+                near.entries.A.with_values(factor * near.entries.A.data)
+            )
 
     def impose_dirichlet(self, x: Vector, b: Vector) -> None:
         """Solve the Dirichlet rows for their unknowns, given all the others."""

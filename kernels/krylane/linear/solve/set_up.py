@@ -216,6 +216,8 @@ class SetUp:
         if is_copy:
             self.box.is_copied, self.box.recycling.held = True, None
             self.matrix.use_copy(near)
+        elif self._options.approximation is not None:
+            self.matrix.use_approximation(near)
         if found and near.entries and not (self.nullspace or near.elimination):
             A = self.matrix.original
             self.nullspace = found if is_copy else found.shared_with(A, near.entries)
